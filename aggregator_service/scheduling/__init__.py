@@ -1,0 +1,1 @@
+"""Pure scheduling: a snapshot of one site goes in, a plan comes out."""

@@ -1,0 +1,42 @@
+"""What a policy sees and what it returns. Time is counted in slots from now, so no policy needs a clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+from msgspec import Struct
+
+TOLERANCE_KW = 1e-9
+TOLERANCE_KWH = 1e-6
+
+
+class Waiting(Struct, frozen=True, gc=False):
+    """A request that is at the site and still needs energy."""
+
+    id: str
+    remaining_kwh: float
+    energy_kwh: float
+    due_slots: float  # until the deadline: 1 in the last free slot, 0 or less when late; fractional on a live site
+    modes_kw: tuple[float, ...]  # rising
+    criticality: float = 1.8
+    mobile: bool = False
+    onboard_kwh: float = 0.0
+    mode_kw: float = 0.0  # what it had before this plan
+
+
+class Snapshot(Struct, frozen=True):
+    """One site at one moment."""
+
+    cap_kw: float
+    slot_hours: float
+    requests: Sequence[Waiting]
+
+
+# The mode in kW for each request id. A request that is left out draws nothing.
+Plan = Mapping[str, float]
+MoveRule = Literal["never", "when_late"]
+
+
+class Policy(Struct, frozen=True):
+    name: str
+    plan: Callable[[Snapshot], Plan]
+    moves: MoveRule = "never"

@@ -1,0 +1,40 @@
+"""Fitting modes under a cap: the steps that the policies share."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable
+from typing import Any
+
+from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Snapshot, Waiting
+
+
+def top_useful_kw(request: Waiting, slot_hours: float) -> float:
+    """The lowest mode that would finish the request in this slot, or its highest if none would."""
+    due_slots, modes_kw = request.due_slots, request.modes_kw
+    hours = slot_hours * due_slots if 0 < due_slots < 1 else slot_hours  # a live deadline may fall inside the slot
+    return modes_kw[bisect_left(modes_kw, (request.remaining_kwh - TOLERANCE_KWH) / hours, 0, len(modes_kw) - 1)]
+
+
+def highest_fitting_kw(modes_kw: tuple[float, ...], limit_kw: float) -> float:
+    """The highest mode within the limit, or 0."""
+    index = bisect_right(modes_kw, limit_kw + TOLERANCE_KW)
+    return modes_kw[index - 1] if index else 0.0
+
+
+def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], spare_kw: float, slot_hours: float) -> None:
+    """Raise each request in `plan` to its highest useful mode that fits."""
+    for request in ranked:
+        if spare_kw <= TOLERANCE_KW:
+            break
+        held_kw = plan.get(request.id, 0.0)
+        mode_kw = highest_fitting_kw(request.modes_kw, min(top_useful_kw(request, slot_hours), held_kw + spare_kw))
+        if mode_kw > held_kw:
+            plan[request.id] = mode_kw
+            spare_kw -= mode_kw - held_kw
+
+
+def fill(site: Snapshot, key: Callable[[Waiting], Any]) -> dict[str, float]:
+    """Give each request its highest useful mode that fits, lowest `key` first, ties to the lower id."""
+    plan: dict[str, float] = {}
+    ranked = sorted(site.requests, key=lambda request: (key(request), request.id))
+    raise_in_turn(ranked, plan, site.cap_kw, site.slot_hours)
+    return plan

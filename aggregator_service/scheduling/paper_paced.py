@@ -1,0 +1,23 @@
+"""The paper's second reading: "lowest feasible mode" is the lowest that would meet the deadline if held."""
+
+from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot, Waiting
+from aggregator_service.scheduling.modes import highest_fitting_kw, raise_in_turn, top_useful_kw
+from aggregator_service.scheduling.paper import rank
+
+
+def paced_kw(request: Waiting, slot_hours: float) -> float:
+    top_kw = top_useful_kw(request, slot_hours)
+    hours = request.due_slots * slot_hours
+    enough = (kw for kw in request.modes_kw if kw * hours >= request.remaining_kwh - TOLERANCE_KWH)
+    return min(next(enough, top_kw), top_kw)
+
+
+def plan(site: Snapshot) -> Plan:
+    ranked, spare_kw = rank(site), site.cap_kw
+    modes_kw: dict[str, float] = {}
+    for request in ranked:
+        if mode_kw := highest_fitting_kw(request.modes_kw, min(paced_kw(request, site.slot_hours), spare_kw)):
+            modes_kw[request.id] = mode_kw
+            spare_kw -= mode_kw
+    raise_in_turn(ranked, modes_kw, spare_kw, site.slot_hours)
+    return modes_kw

@@ -1,0 +1,13 @@
+"""From a scenario's decimal kW and kWh to the protocol's whole W and Wh, rounded to the safe side."""
+
+import math
+
+
+def milli_up(kilo: float) -> int:
+    """For what is needed: modes, remaining energy, a trip."""
+    return math.ceil(kilo * 1000 - 1e-6)
+
+
+def milli_down(kilo: float) -> int:
+    """For what is available: a cap, energy on board."""
+    return math.floor(kilo * 1000 + 1e-6)

@@ -1,0 +1,57 @@
+"""The `gridhop` command. Each subcommand is a module of `gridhop.commands`, imported only when it is run."""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from aggregator_service.errors import InputError, RunError
+
+COMMANDS = {
+    "demo": "run a broker, five sites and a fleet on this machine, in fast time",
+    "simulate": "replay a scenario, offline or through a real broker",
+    "import": "turn charging records into a scenario",
+    "generate": "make a synthetic scenario",
+    "init": "write the configuration of a new installation",
+    "broker": "run the embedded MQTT broker",
+    "serve": "run one site's aggregator",
+    "fleet": "run simulated devices",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="gridhop", description="Share limited power among devices, over MQTT.")
+    parser.add_argument("--version", action="version", version=f"gridhop {version('gridhop')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    try:
+        for name, summary in COMMANDS.items():
+            command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+            if arguments[:1] == [name]:
+                module = importlib.import_module(f"gridhop.commands.{'import_' if name == 'import' else name}")
+                module.add_arguments(command)
+                command.add_argument("-v", "--verbose", action="store_true", help="log the details")
+                command.set_defaults(run=module.run)
+        options = parser.parse_args(arguments)
+        _start_logging(options.verbose)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind as on Ctrl-C, so that children stop too
+        options.run(options)
+    except (InputError, RunError) as error:
+        print(f"gridhop: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader has gone, as `| head` does; keep the exit quiet
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _start_logging(verbose: bool) -> None:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
+    for package in ("aggregator_service", "gridhop", "sim_devices"):
+        logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)

@@ -1,0 +1,1 @@
+"""Scenarios, simulated devices, replay and studies."""
