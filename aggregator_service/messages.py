@@ -1,0 +1,130 @@
+"""The messages of protocol version 1, as docs/protocol.md describes them. Unknown fields are ignored."""
+
+from typing import Annotated, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from aggregator_service.documents import ID_PATTERN, explain
+
+MAX_MESSAGE_BYTES = 4096
+MAX_ROUTES = 16
+MAX_POWER_W = 10**9
+MAX_ENERGY_WH = 2 * 10**9
+MAX_TIME_MS = 4 * 10**11
+
+Id = Annotated[str, Meta(pattern=ID_PATTERN)]
+Watts = Annotated[int, Meta(ge=0, le=MAX_POWER_W)]
+WattHours = Annotated[int, Meta(ge=0, le=MAX_ENERGY_WH)]
+Count = Annotated[int, Meta(ge=0, le=MAX_TIME_MS)]
+Due = Annotated[int, Meta(ge=-MAX_TIME_MS, le=MAX_TIME_MS)]
+Modes = Annotated[tuple[Annotated[int, Meta(ge=1, le=MAX_POWER_W)], ...], Meta(min_length=1, max_length=64)]
+Settle = Annotated[int, Meta(ge=0, le=600_000)]
+Dwell = Annotated[int, Meta(ge=0, le=86_400_000)]
+
+Kind = TypeVar("Kind")
+
+
+class Message(Struct, frozen=True, gc=False):
+    """Something to publish."""
+
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class RefusedError(ValueError):
+    """A message cannot be acted on. The text is the reason that its sender gets."""
+
+
+class Request(Struct, frozen=True, gc=False):
+    id: Id
+    energy_wh: Annotated[int, Meta(ge=1, le=MAX_ENERGY_WH)]
+    remaining_wh: WattHours
+    due_ms: Due
+    modes_w: Modes
+    criticality: Annotated[float, Meta(ge=0, le=100)] = 1.8
+    mobile: bool = False
+    onboard_wh: WattHours = 0
+    interruptible: bool = True
+
+
+class Moving(Struct, frozen=True, gc=False):
+    to: Id
+    ms: Count
+
+
+class Report(Struct, frozen=True, gc=False, omit_defaults=True):
+    boot: Id
+    seq: Count
+    mode_w: Watts
+    request: Request | None = None
+    moving: Moving | None = None
+    draw_w: Watts | None = None
+    safe_w: Watts = 0
+    settle_ms: Settle = 0
+    ramp_ms: Settle = 0
+    min_on_ms: Dwell = 0
+    min_off_ms: Dwell = 0
+    name: Annotated[str, Meta(max_length=80)] = ""
+    kind: Id = "other"
+
+
+class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
+    boot: Id
+    seq: Count
+    serial: Count
+    mode_w: Watts
+    lease_ms: Count
+    reason: str
+    safe_w: Watts = 0
+    move: str = ""
+
+
+class Refusal(Struct, frozen=True, gc=False):
+    reason: str
+
+
+class Route(Struct, frozen=True, gc=False):
+    to: Id
+    ms: Count
+    wh: WattHours
+
+
+class Routes(Struct, frozen=True):
+    slot_ms: Count
+    routes: tuple[Route, ...]
+
+
+class Status(Struct, frozen=True):
+    online: bool
+    instance: str = ""
+    serial: Count = 0
+    ttl_ms: Count = 0
+    policy: str = ""
+    cap_w: Watts = 0
+    load_w: Count = 0
+    held_w: Count = 0
+    spare_w: Watts = 0
+    devices: Count = 0
+    drawing: Count = 0
+    waiting: Count = 0
+    late: Count = 0
+    alarms: tuple[str, ...] = ()
+
+
+OFFLINE = b'{"online":false}'
+ONLINE = b'{"online":true}'
+
+encode = msgspec.json.Encoder().encode
+
+
+def decode(payload: bytes, kind: type[Kind], max_bytes: int = MAX_MESSAGE_BYTES) -> Kind:
+    if len(payload) > max_bytes:
+        raise RefusedError(f"the message has {len(payload)} bytes; the limit is {max_bytes}")
+    try:
+        return msgspec.json.decode(payload, type=kind)
+    except msgspec.DecodeError as error:
+        raise RefusedError(explain(error)[:300]) from None
+    except (UnicodeError, RecursionError):
+        raise RefusedError("JSON is malformed: not UTF-8, or nested too deeply") from None

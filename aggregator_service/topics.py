@@ -1,0 +1,27 @@
+"""The topics of protocol version 1. Pass "+" for a level to get a filter."""
+
+ROOT = "gridhop/v1"
+
+
+def of_site(site: str, kind: str) -> str:
+    """`status` and `routes` from a site, `command` to it."""
+    return f"{ROOT}/sites/{site}/{kind}"
+
+
+def to_site(site: str, kind: str, sender: str) -> str:
+    """`report` from a device."""
+    return f"{ROOT}/sites/{site}/{kind}/{sender}"
+
+
+def to_device(device: str, kind: str, site: str) -> str:
+    """`grant` and `refusal` from a site."""
+    return f"{ROOT}/devices/{device}/{kind}/{site}"
+
+
+def presence(device: str) -> str:
+    return f"{ROOT}/presence/{device}"
+
+
+def levels(topic: str) -> list[str]:
+    """The levels below the root; none for a foreign topic."""
+    return topic[len(ROOT) + 1 :].split("/") if topic.startswith(ROOT + "/") else []

@@ -1,0 +1,191 @@
+"""The device logic, without I/O. Time comes in as milliseconds that only grow; messages leave through `send`."""
+
+import json
+
+from device_firmware import fields, topics
+from device_firmware.lease import Lease
+from device_firmware.move_rules import Neighbour, choose_when_late
+from device_firmware.neighbours import Neighbours
+from device_firmware.profile import Profile
+from device_firmware.request import Request
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any
+
+WATT_MS_PER_WH = 3_600_000
+
+
+class Agent:
+    """Call `tick` often and `receive` for each message; after either, set the load to `output_w`."""
+
+    def __init__(self, profile: Profile, boot: str, send: "Callable[[str, bytes], None]", now_ms: int) -> None:
+        self.profile = profile
+        self.site = profile.site  # while on the road, where it is going
+        self.request: Request | None = None
+        self.trip_ms: int | None = None  # what is left of the trip, while on the road
+        self.safe_w = 0  # the safe mode, once the site has set power aside for it
+        self.draw_w: int | None = None
+        self.lease = Lease(boot)
+        self.neighbours = Neighbours()
+        self.reason = ""  # the site's last word on why the device has its mode, or why it was refused
+        self.dropped = 0  # messages that made no sense
+        self._send = send
+        self._now_ms = now_ms
+        self._watt_ms = 0
+        self._news = True  # something has changed that the site must hear
+        self._move_rule = ""
+
+    @property
+    def output_w(self) -> int:
+        return self.safe_w if self.lease.ends_ms is None else self.lease.mode_w
+
+    @property
+    def needs_energy(self) -> bool:
+        return self.request is not None and self.request.remaining_wh > 0
+
+    def subscriptions(self) -> list[str]:
+        wanted = [topics.inbox(self.profile.device)]
+        if self.request and self.request.mobile and self.needs_energy:
+            wanted.append(topics.of_site(self.site, "routes"))
+            wanted += [topics.of_site(neighbour.site, "status") for neighbour in self.neighbours.sites]
+        return wanted
+
+    def connected(self) -> None:
+        self.neighbours.distrust()
+        self._news = True
+
+    def start(self, request: Request | None, now_ms: int) -> None:
+        """Take on a request in place of the present one; None cancels."""
+        self._advance(now_ms)
+        self.request, self._watt_ms, self._move_rule = request, 0, ""
+        self._fit_mode()
+        self._news = True
+
+    def measure(self, energy_wh: int, draw_w: int) -> None:
+        """A meter's reading: the energy since the last one, and the power now."""
+        self._deliver(energy_wh)
+        limit_w = self.output_w + self.output_w // 10
+        if draw_w > limit_w >= (self.draw_w or 0):  # the site must make up for an overdraw at once
+            self._news = True
+        self.draw_w = draw_w
+
+    def finish(self) -> None:
+        """The load is full, whatever the count says."""
+        self._deliver(fields.MAX_ENERGY_WH)
+
+    def go(self, to: Neighbour, now_ms: int) -> None:
+        """Switch off, tell the site, and set off."""
+        self._advance(now_ms)
+        self.lease.drop()
+        if self.trip_ms is None:
+            self.lease.open_report(now_ms)
+            self._report({"moving": {"to": to.site, "ms": to.travel_ms}})
+        if self.request:
+            self.request.spend(to.travel_wh)
+        self.site, self.trip_ms, self.safe_w, self._move_rule = to.site, to.travel_ms, 0, ""
+        self.neighbours = Neighbours()
+
+    def relocate(self, site: str, now_ms: int) -> None:
+        """The device has been carried to another site."""
+        if site != self.site:
+            self.go(Neighbour(site, 0, 0), now_ms)
+            self.arrive()
+
+    def arrive(self) -> None:
+        if self.trip_ms is not None:
+            self.trip_ms, self._news = None, True
+
+    def tick(self, now_ms: int) -> None:
+        self._advance(now_ms)
+        if self.trip_ms == 0 and not self.profile.waits_for_plug:
+            self.arrive()
+        if self.trip_ms is not None:
+            return
+        if self._news or self.lease.wants_renewal(now_ms):
+            self._news = False
+            self.lease.open_report(now_ms)
+        elif not self.lease.take_retry(now_ms):
+            return
+        self._report({"request": self.request.as_dict()} if self.request else {})
+
+    def consider_move(self, now_ms: int) -> None:
+        """Apply the move rule that the last grant named. Apart from `tick` so that a replay can call it last."""
+        request = self.request
+        if not (self._move_rule and request and request.mobile and self.needs_energy and self.lease.answered):
+            return
+        if self._move_rule == "when_late":
+            choice = choose_when_late(request, self.neighbours.fresh(now_ms), self.neighbours.slot_ms)
+            if choice:
+                self.go(choice, now_ms)
+
+    def receive(self, topic: str, payload: bytes, now_ms: int) -> None:
+        self._advance(now_ms)
+        levels = topic[len(topics.ROOT) :].split("/")
+        try:
+            message = fields.decode(payload)
+            if levels[0] == "sites" and len(levels) == 3:
+                if levels[2] == "status":
+                    self.neighbours.learn_status(levels[1], message, now_ms)
+                elif levels[1:] == [self.site, "routes"]:
+                    self.neighbours.learn_routes(message)
+            elif levels[0] == "devices" and levels[3:] == [self.site] and self.trip_ms is None:
+                if levels[2] == "grant":
+                    self._take_grant(message, now_ms)
+                elif levels[2] == "refusal":
+                    self.reason = fields.text(message, "reason", 400)
+        except ValueError:
+            self.dropped += 1
+
+    def _take_grant(self, grant: "dict[str, Any]", now_ms: int) -> None:
+        safe_w = fields.whole(grant, "safe_w", 0, fields.MAX_POWER_W, 0)
+        reason = fields.text(grant, "reason", 400, "")
+        move_rule = fields.text(grant, "move", 48, "")
+        before_w = self.lease.mode_w
+        if not self.lease.accept(grant, now_ms):
+            return
+        self.safe_w = self.profile.safe_w if safe_w >= self.profile.safe_w else 0
+        self.reason, self._move_rule = reason, move_rule
+        self._fit_mode()
+        if self.lease.mode_w != before_w:
+            self._news = True
+
+    def _fit_mode(self) -> None:
+        """Take the highest own mode that the grant covers, which is never a raise."""
+        modes_w = self.request.modes_w + [self.safe_w] if self.request and self.needs_energy else []
+        self.lease.mode_w = max([0] + [mode_w for mode_w in modes_w if mode_w <= self.lease.mode_w])
+
+    def _advance(self, now_ms: int) -> None:
+        ends_ms = self.lease.ends_ms
+        if ends_ms is not None and now_ms >= ends_ms:
+            self._run_until(ends_ms)
+            self.lease.drop()
+            self._news, self._move_rule = True, ""
+        self._run_until(now_ms)
+
+    def _run_until(self, now_ms: int) -> None:
+        if now_ms <= self._now_ms:
+            return
+        elapsed_ms = (now_ms - self._now_ms) * self.profile.speed
+        self._now_ms = now_ms
+        if self.trip_ms:
+            self.trip_ms = max(0, self.trip_ms - elapsed_ms)
+        if self.request and self.needs_energy:
+            self.request.due_ms = max(-fields.MAX_TIME_MS, self.request.due_ms - elapsed_ms)
+            if not self.profile.metered:
+                energy_wh, self._watt_ms = divmod(self._watt_ms + self.output_w * elapsed_ms, WATT_MS_PER_WH)
+                self._deliver(energy_wh)
+
+    def _deliver(self, energy_wh: int) -> None:
+        if self.request and self.needs_energy and energy_wh:
+            self.request.deliver(energy_wh)
+            if not self.request.remaining_wh:
+                self.lease.mode_w, self._news = 0, True
+
+    def _report(self, report: "dict[str, Any]") -> None:
+        report.update(self.profile.reported)
+        report["boot"], report["seq"], report["mode_w"] = self.lease.boot, self.lease.seq, self.lease.mode_w
+        if self.draw_w is not None:
+            report["draw_w"] = self.draw_w
+        self._send(topics.to_site(self.site, "report", self.profile.device), json.dumps(report).encode())

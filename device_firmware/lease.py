@@ -1,0 +1,62 @@
+"""The device's half of the safety rules: which grants count, and until when."""
+
+from device_firmware import fields
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+MAX_LEASE_MS = 300_000_000  # well inside half the range of the ESP32's 30-bit ticks
+FIRST_RENEW_MS = 10_000
+RETRY_MS = 1000
+
+
+class Lease:
+    """Only a grant that answers this boot's latest report counts, and it runs from when that report was first sent.
+
+    So a report that states a mode is also a promise: no older grant can raise the device above it any more.
+    """
+
+    def __init__(self, boot: str) -> None:
+        self.boot = boot
+        self.seq = 0
+        self.mode_w = 0
+        self.ends_ms: int | None = None
+        self.answered = False
+        self._serial = -1
+        self._sent_ms = 0
+        self._renew_ms = FIRST_RENEW_MS
+        self._retry_ms = RETRY_MS
+        self._retry_at_ms = 0
+
+    def open_report(self, now_ms: int) -> None:
+        self.seq += 1
+        self.answered, self._serial, self._sent_ms = False, -1, now_ms
+        self._retry_ms = min(RETRY_MS, self._renew_ms // 2)
+        self._retry_at_ms = now_ms + self._retry_ms
+
+    def wants_renewal(self, now_ms: int) -> bool:
+        return now_ms - self._sent_ms >= self._renew_ms
+
+    def take_retry(self, now_ms: int) -> bool:
+        """Whether to send the open report again now. The waits double."""
+        if self.answered or now_ms < self._retry_at_ms:
+            return False
+        self._retry_ms *= 2
+        self._retry_at_ms = now_ms + self._retry_ms
+        return True
+
+    def accept(self, grant: "dict[str, Any]", now_ms: int) -> bool:
+        serial = fields.whole(grant, "serial", 0, fields.MAX_TIME_MS)
+        mode_w = fields.whole(grant, "mode_w", 0, fields.MAX_POWER_W)
+        lease_ms = fields.whole(grant, "lease_ms", 100, MAX_LEASE_MS)
+        if grant.get("boot") != self.boot or grant.get("seq") != self.seq or serial <= self._serial:
+            return False
+        if now_ms >= self._sent_ms + lease_ms:
+            return False
+        self.mode_w, self.ends_ms = mode_w, self._sent_ms + lease_ms
+        self.answered, self._serial, self._renew_ms = True, serial, lease_ms // 3
+        return True
+
+    def drop(self) -> None:
+        self.mode_w, self.ends_ms = 0, None

@@ -1,0 +1,19 @@
+"""The topics that a device uses; docs/protocol.md has them all."""
+
+ROOT = "gridhop/v1/"
+
+
+def to_site(site: str, kind: str, device: str) -> str:
+    return f"{ROOT}sites/{site}/{kind}/{device}"
+
+
+def of_site(site: str, kind: str) -> str:
+    return f"{ROOT}sites/{site}/{kind}"
+
+
+def inbox(device: str) -> str:
+    return f"{ROOT}devices/{device}/#"
+
+
+def presence(device: str) -> str:
+    return f"{ROOT}presence/{device}"

@@ -1,0 +1,65 @@
+import argparse
+from pathlib import Path
+from zoneinfo import ZoneInfo, available_timezones
+
+from aggregator_service.documents import suggest
+from aggregator_service.errors import InputError
+from aggregator_service.files import check_writable
+from gridhop.terminal import err, out, print_json, within
+from sim_devices.importers.acn import read_acn
+from sim_devices.importers.build import BuildOptions, build_scenario
+from sim_devices.scenario import MAX_SITES, save_scenario
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="ACN-Data JSON")
+    add("-o", "--output", type=Path, metavar="SCENARIO", required=True)
+    add("--cap-kw", type=within(float, 0, 1e6), metavar="N", help="of each site")
+    add("--fold", action="store_true", help="put all arrivals on one day, by time of day")
+    add("--sites", type=within(int, 1, MAX_SITES), metavar="N", help="cut the spaces or sites into N sites with routes")
+    add("--timezone", metavar="Z", help="the sites' time zone, such as Europe/Oslo")
+    add("--slot-minutes", type=within(float, 1, 1440), default=30, metavar="N", help="default: %(default)s")
+    add("--modes-kw", type=_modes, metavar="A,B,...", help="the modes of every car")
+    add("--mobile-share", type=within(float, 0, 1), default=1.0, metavar="X", help="default: %(default)s")
+    add("--leave", action="store_true", help="cars leave at their departure, served or not")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+def run(options: argparse.Namespace) -> None:
+    check_writable(options.output)
+    if options.output.resolve() == options.file.resolve():
+        raise InputError(f"{options.output}: the scenario would overwrite the records")
+    reading = read_acn(options.file, _zone(options.timezone))
+    skipped = dict(reading.skipped.most_common())
+    if not reading.records:
+        reasons = ", ".join(f"{reason}: {count}" for reason, count in skipped.items())
+        raise InputError(f"{options.file}: no record can be imported ({reasons or 'it holds none'})")
+    build = BuildOptions(**{name: getattr(options, name) for name in BuildOptions.__dataclass_fields__})
+    scenario = build_scenario(reading, build)
+    save_scenario(scenario, options.output)
+    imported, energy_kwh = len(scenario.requests), round(sum(record.energy_kwh for record in reading.records), 3)
+    read = imported + sum(skipped.values())
+    console = err if options.json else out
+    console.print(f"Read {read:,} records and imported {imported:,}, {energy_kwh:,.1f} kWh, into {options.output}.")
+    for reason, count in skipped.items():
+        console.print(f"  skipped {count:,}: {reason}")
+    console.print("Columns: " + ", ".join(f"{field} = {column}" for field, column in reading.columns.items()))
+    console.print("\n  ".join(["Assumed:", *reading.notices]))
+    if options.json:
+        counts = {"read": read, "imported": imported, "skipped": skipped, "energy_kwh": energy_kwh}
+        shape = {"sites": len(scenario.sites), "slots": scenario.slots}
+        print_json({**counts, **shape, "columns": reading.columns, "notices": reading.notices})
+
+
+def _modes(text: str) -> tuple[float, ...]:
+    modes_kw = tuple(map(within(float, 0.001, 1e6), text.split(",")))
+    if len(modes_kw) > 64:
+        raise argparse.ArgumentTypeError("expected at most 64 modes")
+    return modes_kw
+
+
+def _zone(name: str | None) -> ZoneInfo | None:
+    if name is not None and name not in (known := available_timezones()):
+        raise InputError(f"--timezone: unknown time zone {name!r}{suggest(name, known)}")
+    return None if name is None else ZoneInfo(name)

@@ -1,0 +1,31 @@
+import argparse
+import logging
+from contextlib import ExitStack
+
+from aggregator_service.config import load_config
+from aggregator_service.service import serve
+from gridhop.installation import add_config_argument, claim_first_start
+from gridhop.processes import child, gridhop_command, run_until_stopped, watch
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument("--site", help="default: every site of the configuration, each in a process of its own")
+    parser.add_argument("--quiet", action="store_true", help="log only errors")
+
+
+def run(options: argparse.Namespace) -> None:
+    config = load_config(options.config)
+    if options.quiet:
+        logging.disable(logging.WARNING)
+    if options.site or len(config.sites) == 1:
+        settings = config.site_settings(options.site or config.sites[0].id)
+        first_start = claim_first_start(config, settings.id)
+        run_until_stopped(serve(settings, config.broker.addresses(), first_start=first_start))
+        return
+    flags = [f"--{name}" for name in ("quiet", "verbose") if getattr(options, name)]
+    with ExitStack() as stack:
+        commands = {
+            s.id: gridhop_command("serve", "-c", options.config, f"--site={s.id}", *flags) for s in config.sites
+        }
+        run_until_stopped(watch({f"site {id}": stack.enter_context(child(line)) for id, line in commands.items()}))

@@ -1,0 +1,68 @@
+import argparse
+from contextlib import nullcontext
+from pathlib import Path
+
+from msgspec.structs import asdict
+
+from aggregator_service.broker_address import parse_url
+from aggregator_service.errors import InputError
+from aggregator_service.files import check_writable
+from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
+from gridhop.terminal import out, print_json, progress, within
+from sim_devices.replay import replay
+from sim_devices.scenario import Scenario, load_scenario
+from sim_devices.schedule import Row, save_schedule
+from sim_devices.score import score
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", type=Path, metavar="SCENARIO")
+    parser.add_argument("--policy", default=DEFAULT_POLICY, help=f"{', '.join(POLICIES)}; default: %(default)s")
+    parser.add_argument("--schedule", type=Path, metavar="OUT.csv", help="write the schedule")
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    parser.add_argument("--live", action="store_true", help="run through an MQTT broker, one connection a device")
+    parser.add_argument(
+        "--slot-seconds", type=within(float, 0, 86_400), metavar="S", help="the least real time a live slot takes"
+    )
+    parser.add_argument("--broker", metavar="URL", help="mqtt://[user:password@]host:port; default: the embedded one")
+
+
+def run(options: argparse.Namespace) -> None:
+    if not options.live and (options.broker or options.slot_seconds is not None):
+        raise InputError("--broker and --slot-seconds go with --live")
+    policy, scenario = policy_named(options.policy), load_scenario(options.scenario)
+    if options.schedule:
+        check_writable(options.schedule)
+    traffic: dict[str, int] = {}
+    if options.live:
+        schedule, traffic = _run_live(scenario, options)
+    else:
+        with progress("slot", scenario.slots) as on_slot:
+            schedule = replay(scenario, policy, on_slot)
+    result = score(scenario, schedule)
+    if options.schedule:
+        save_schedule(schedule, options.schedule)
+    if options.json:
+        print_json({"policy": policy.name, **asdict(result), **traffic})
+        return
+    out.print(f"policy    {policy.name}")
+    out.print(f"loss      {result.loss:{',.2f' if result.loss < 1e9 else '.4g'}}")
+    out.print(f"late      {result.late_kwh:,.2f} of {result.energy_kwh:,.2f} kWh")
+    out.print(f"on time   {result.on_time:,} of {result.requests:,} requests")
+    out.print(f"moves     {result.moves:,}")
+    out.print(f"switches  {result.switches:,}")
+    if traffic:
+        out.print(f"messages  {traffic['messages']:,} sent, {traffic['dropped']:,} dropped")
+
+
+def _run_live(scenario: Scenario, options: argparse.Namespace) -> tuple[list[Row], dict[str, int]]:
+    from gridhop.embedded_broker import private_broker
+    from gridhop.processes import run_until_stopped
+    from sim_devices.live.replay import replay_live
+
+    broker = nullcontext(parse_url(options.broker, "--broker")) if options.broker else private_broker()
+    with broker as address, progress("slot", scenario.slots) as on_slot:
+        live = run_until_stopped(replay_live(scenario, options.policy, address, options.slot_seconds or 0, on_slot))
+    if live is None:
+        raise KeyboardInterrupt
+    return live.schedule, {"messages": live.messages, "dropped": live.dropped}

@@ -1,0 +1,58 @@
+"""A simulated device: the firmware's agent on an MQTT connection of its own."""
+
+import secrets
+import sys
+from collections.abc import Callable, Sequence
+
+from aggregator_service import topics
+from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.errors import RunError
+from aggregator_service.link import Link
+from aggregator_service.messages import OFFLINE, ONLINE, Message
+from device_firmware.agent import Agent
+from device_firmware.profile import Profile
+
+
+class SimulatedDevice:
+    def __init__(self, profile: Profile, brokers: Sequence[BrokerAddress], clock_ms: Callable[[], int]) -> None:
+        boot = secrets.token_hex(6)
+        self.agent = Agent(profile, boot, self.send, clock_ms())
+        self._clock_ms = clock_ms
+        self._presence = Message(topics.presence(profile.device), OFFLINE)
+        self.link = Link(brokers, f"gridhop-sim-{boot}", self.receive, self._connected, self._presence)
+        self.follow()
+
+    def send(self, topic: str, payload: bytes) -> None:
+        self.link.publish(topic, payload)
+
+    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        self.agent.receive(topic, payload, self._clock_ms())
+
+    def follow(self) -> None:
+        """Subscribe to what the agent now wants to hear."""
+        self.link.subscribe(self.agent.subscriptions())
+
+    def step(self) -> None:
+        now_ms = self._clock_ms()
+        self.agent.tick(now_ms)
+        self.agent.consider_move(now_ms)
+        self.follow()
+
+    def _connected(self) -> None:
+        self.link.publish(self._presence.topic, ONLINE)
+        self.agent.connected()
+
+
+def allow_connections(count: int) -> None:
+    """Raise this process's limit of open files, which starts at 256 on macOS and 1,024 on Linux."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = count + 200
+    if soft != resource.RLIM_INFINITY and soft < needed:
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+        except (ValueError, OSError):
+            raise RunError(f"{count} connections need more open files than the {hard} allowed (ulimit -Hn)") from None

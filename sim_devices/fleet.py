@@ -1,0 +1,103 @@
+"""A fixed set of simulated devices, in real time, that take on a scenario's requests as these arrive."""
+
+import asyncio
+import itertools
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.config import Config
+from aggregator_service.link import monotonic_ms
+from device_firmware.profile import Profile
+from sim_devices.device import SimulatedDevice, allow_connections
+from sim_devices.generate import car_traffic
+from sim_devices.progress import Progress
+from sim_devices.replay import device_request, slot_ms
+from sim_devices.scenario import Request, Scenario
+
+log = logging.getLogger(__name__)
+
+STEP_S = 0.1
+CONNECT_BATCH = 50
+
+
+def device_names(count: int) -> list[str]:
+    return [f"sim-{number:03}" for number in range(1, count + 1)]
+
+
+def endless_traffic(config: Config) -> Iterator[Scenario]:
+    caps_kw = {site.id: site.cap_kw for site in config.sites}
+    for day in itertools.count():
+        yield car_traffic(caps_kw, config.slot_minutes, config.fleet.seed + day, warm=day == 0)
+
+
+class Fleet:
+    def __init__(self, config: Config, brokers_for: Callable[[str], Sequence[BrokerAddress]]) -> None:
+        self.devices: list[SimulatedDevice] = []
+        self.started = self.turned_away = 0
+        self._config, self._brokers_for = config, brokers_for
+        self._leave_ms: dict[SimulatedDevice, float] = {}
+        self._numbers = itertools.count(1)
+
+    async def run(self, scenarios: Iterable[Scenario]) -> None:
+        """Play the scenarios back to back, then wait for the last requests to finish."""
+        try:
+            await self._connect()
+            for scenario in scenarios:
+                await self._play(scenario)
+            while any(device.agent.needs_energy for device in self.devices):
+                await self._step()
+            await self._step()
+        finally:
+            await asyncio.gather(*(device.link.close() for device in self.devices))
+
+    def begin(self, request: Request, slot_length_ms: int) -> bool:
+        """Have an idle device take on the request now. False if all are busy."""
+        idle = [device for device in self.devices if not device.agent.needs_energy and device.agent.trip_ms is None]
+        if not idle:
+            self.turned_away += 1
+            return False
+        device, now_ms = next((d for d in idle if d.agent.site == request.site), idle[0]), monotonic_ms()
+        device.agent.relocate(request.site, now_ms)
+        due_ms = (request.deadline - request.arrival) * slot_length_ms
+        request_id = f"{device.agent.lease.boot[:4]}-{next(self._numbers)}"
+        device.agent.start(device_request(Progress(request), request_id, due_ms), now_ms)
+        self._leave_ms.pop(device, None)
+        if request.departure is not None:
+            self._leave_ms[device] = (
+                now_ms + (request.departure - request.arrival) * slot_length_ms / self._config.speed
+            )
+        self.started += 1
+        return True
+
+    async def _connect(self) -> None:
+        names = device_names(self._config.fleet.devices)
+        allow_connections(len(names))
+        for number, (name, site) in enumerate(zip(names, itertools.cycle(self._config.sites)), 1):
+            profile = Profile({"device": name, "site": site.id, "kind": "simulated", "speed": self._config.speed})
+            self.devices.append(SimulatedDevice(profile, self._brokers_for(name), monotonic_ms))
+            if number % CONNECT_BATCH == 0 or number in (1, len(names)):
+                await self.devices[-1].link.wait_ready(10)
+        log.info("%d simulated devices are connected", len(names))
+
+    async def _play(self, scenario: Scenario) -> None:
+        length_ms, began_ms = slot_ms(scenario), monotonic_ms()
+        coming = deque(sorted(scenario.requests, key=lambda request: request.arrival))
+        while (slot := (monotonic_ms() - began_ms) * self._config.speed // length_ms) < scenario.slots or coming:
+            while coming and coming[0].arrival <= slot:
+                if not self.begin(coming.popleft(), length_ms) and self.turned_away == 1:
+                    log.warning(
+                        "all %d devices are busy, so requests are turned away; raise fleet.devices", len(self.devices)
+                    )
+            await self._step()
+
+    async def _step(self) -> None:
+        now_ms = monotonic_ms()
+        for device in [device for device, leave_ms in self._leave_ms.items() if leave_ms <= now_ms]:
+            del self._leave_ms[device]
+            if device.agent.needs_energy:
+                device.agent.start(None, now_ms)
+        for device in self.devices:
+            device.step()
+        await asyncio.sleep(STEP_S)

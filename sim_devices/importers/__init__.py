@@ -1,0 +1,1 @@
+"""Charging records, as their publishers export them, to a scenario."""

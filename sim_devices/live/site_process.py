@@ -1,0 +1,129 @@
+"""A site in a process of its own, on the replay's clock. Pipes carry the clock; all else goes over MQTT."""
+
+import asyncio
+import contextlib
+import os
+import pickle
+import secrets
+import sys
+from pathlib import Path
+from typing import Any
+
+from aggregator_service import topics
+from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.errors import RunError
+from aggregator_service.link import Link
+from aggregator_service.site import Site
+from aggregator_service.site_settings import SiteSettings
+
+CONNECT_S = 5
+STALL_S = 3.0  # a message that is awaited this long without any other arriving counts as dropped
+
+
+class SiteProcess:
+    """The replay's end of the pipes."""
+
+    def __init__(self, name: str, process: asyncio.subprocess.Process) -> None:
+        self.name, self._process = name, process
+
+    @classmethod
+    async def launch(cls, name: str) -> "SiteProcess":
+        pipe = asyncio.subprocess.PIPE
+        # -P and the explicit path keep the working folder's modules from standing in for ours.
+        paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+        process = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, env=environment, start_new_session=True
+        )
+        return cls(name, process)
+
+    async def call(self, method: str, *arguments: object) -> Any:
+        """Run a method of `_Child` over there."""
+        stdin, stdout = self._process.stdin, self._process.stdout
+        assert stdin and stdout
+        try:
+            stdin.write(pickle.dumps((method, arguments)))
+            await stdin.drain()
+            answer = pickle.loads(await stdout.readexactly(int.from_bytes(await stdout.readexactly(4))))
+        except (OSError, asyncio.IncompleteReadError):
+            raise RunError(f"the process of site {self.name} has stopped") from None
+        if isinstance(answer, RunError):
+            raise answer
+        return answer
+
+    async def stop(self) -> None:
+        assert self._process.stdin
+        self._process.stdin.close()
+        try:
+            await asyncio.wait_for(self._process.wait(), 10)
+        except TimeoutError:
+            self._process.kill()
+
+
+class _Child:
+    def __init__(self) -> None:
+        self.link: Link | None = None
+        self._mail: list[tuple[str, bytes]] = []
+        self._sealed: list[tuple[str, bytes]] = []
+        self._arrived = asyncio.Event()
+
+    async def start(self, settings: SiteSettings, broker: BrokerAddress) -> list[str]:
+        self._site = site = Site(settings, secrets.token_hex(4), -settings.slot_ms, first_start=True)
+        self.link = Link([broker], f"gridhop-site-{site.instance}", self._receive, site.connected, site.will)
+        self.link.subscribe(site.subscriptions())
+        await self.link.wait_ready(CONNECT_S)
+        return site.subscriptions()
+
+    async def collect(self, count: int) -> int:
+        """Wait for `count` more messages and set them aside for the next tick. Returns how many came."""
+        assert self.link
+        await self.link.wait_ready(6 * CONNECT_S)
+        with contextlib.suppress(TimeoutError):
+            while len(self._mail) < count:
+                self._arrived.clear()
+                await asyncio.wait_for(self._arrived.wait(), STALL_S)
+        mail, self._mail = self._mail, []
+        self._sealed += mail
+        return len(mail)
+
+    async def tick(self, now_ms: int, cap_w: int) -> list[str]:
+        """Returns the topics published."""
+        assert self.link
+        self._site.set_cap(cap_w)
+        mail, self._sealed = self._sealed, []
+        for topic, payload in mail:
+            self._site.receive(topic, payload, now_ms)
+        messages = self._site.tick(now_ms)
+        for message in messages:
+            self.link.publish(message.topic, message.payload, message.retain)
+        return [message.topic for message in messages]
+
+    async def stop(self) -> None:
+        """Leave nothing retained on the broker."""
+        if self.link:
+            for kind in ("routes", "status"):
+                self.link.publish(topics.of_site(self._site.settings.id, kind), b"", retain=True)
+            await self.link.close(leave_will=False)
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        if not retained:
+            self._mail.append((topic, payload))
+            self._arrived.set()
+
+
+async def _answer_calls() -> None:
+    child = _Child()
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        while True:
+            method, arguments = await asyncio.to_thread(pickle.load, sys.stdin.buffer)
+            try:
+                answer = pickle.dumps(await getattr(child, method)(*arguments))
+            except RunError as error:
+                answer = pickle.dumps(error)
+            sys.stdout.buffer.write(len(answer).to_bytes(4) + answer)
+            sys.stdout.buffer.flush()
+    await child.stop()
+
+
+if __name__ == "__main__":
+    asyncio.run(_answer_calls())

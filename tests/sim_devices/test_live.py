@@ -1,0 +1,49 @@
+import json
+
+import pytest
+
+from gridhop.processes import free_port
+from sim_devices.generate import paper_grid
+from sim_devices.scenario import save_scenario
+from tests.support.builders import request, scenario_data
+from tests.support.probe import Probe
+from tests.support.tools import EXAMPLE
+
+
+@pytest.mark.parametrize("policy", ["paper-paced"])
+def test_the_devices_apply_the_offline_schedule(cli, broker, tmp_path, policy):
+    save_scenario(paper_grid(12, "LHH", 0.75, seed=2, cap_kw=100, slots=18), tmp_path / "s.json")
+    offline = cli("simulate", "s.json", "--policy", policy, "--json", "--schedule", "offline.csv")
+    live = cli(
+        "simulate", "s.json", "--policy", policy, "--json", "--schedule", "live.csv", "--live", "--broker", broker.url
+    )
+    assert offline["moves"] > 0
+    assert live == offline | {"messages": live["messages"], "dropped": 0}
+    assert (tmp_path / "live.csv").read_text() == (tmp_path / "offline.csv").read_text()
+
+
+def test_the_traffic_really_crosses_the_broker_and_nothing_stays_retained(cli, broker):
+    with Probe(broker.port, "#") as probe:
+        cli("simulate", EXAMPLE, "--live", "--broker", broker.url, "--slot-seconds", 0.02)
+        assert probe.wait("devices/freezer/grant/yard", lambda grant: grant["mode_w"] == 22_000)
+        assert probe.wait("sites/yard/report/freezer", lambda report: report["request"]["remaining_wh"] == 0)
+    with Probe(broker.port, "#") as later:
+        later.send("end", "1")
+        later.wait("end")
+        assert len(later.messages) == 1
+
+
+def test_odd_ids_uneven_slots_departures_and_changing_caps(cli, tmp_path):
+    sites = [{"id": "Dépôt #1", "cap_kw": [7.4, 0, 3.7, 7.4]}]
+    cars = [
+        request("car/+", site="Dépôt #1", energy_kwh=0.6166, modes_kw=[3.7, 7.4]),
+        request("car 2", site="Dépôt #1", energy_kwh=50, modes_kw=[3.7], departure=3),
+    ]
+    (tmp_path / "s.json").write_text(json.dumps(scenario_data(*cars, sites=sites, routes=[], slot_minutes=5)))
+    offline, live = (cli("simulate", "s.json", "--json", "--policy", "paper", *flags) for flags in ([], ["--live"]))
+    assert live.items() >= offline.items()
+
+
+def test_an_absent_broker_is_named(cli):
+    url = f"mqtt://127.0.0.1:{free_port()}"
+    assert f"cannot reach the broker at {url}" in cli("simulate", EXAMPLE, "--live", "--broker", url, status=1).stderr
