@@ -13,6 +13,8 @@ class Device:
     serial: int = 0  # of the next grant
     granted_w: int = 0
     target_w: int = 0  # what the plan wants it to have
+    safe_w: int = 0  # its safe mode, if the site has accepted it
+    refused: bool = False
     reason: str = "idle"
     move: str = ""
     planned: bool = True  # False from a new request until the next plan
@@ -21,7 +23,7 @@ class Device:
     def need(self) -> Request | None:
         """Its request, unless that is complete."""
         request = self.report.request
-        return request if request and request.remaining_wh else None
+        return request if request and request.remaining_wh and not self.refused else None
 
     @property
     def draw_w(self) -> int:

@@ -40,7 +40,7 @@ _PLAIN_WORDS = {
 def read_json(path: Path) -> Any:
     text = read_text(path)
     try:
-        return json.loads(text, object_pairs_hook=_refuse_repeated_keys)
+        return json.loads(text, object_pairs_hook=_refuse_repeated_keys, parse_float=_whole_if_possible)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: line {error.lineno}, column {error.colno}: not JSON: {error.msg}") from error
     except (ValueError, RecursionError) as error:
@@ -95,6 +95,12 @@ def _nearest(word: str, known: list[str]) -> str | None:
     word = word.strip().lower()
     close = difflib.get_close_matches(word, known, n=1, cutoff=0.7)
     return next(iter(close or [key for key in known if key.startswith(word + "_")]), None)
+
+
+def _whole_if_possible(text: str) -> float:
+    """Tools that know only floats write slot 3 as 3.0."""
+    number = float(text)
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def _refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class Site:
             self.ledger.closed_until_ms = now_ms + settings.lease_ms + margin_ms(settings.lease_ms)
         self.will = Message(topics.of_site(settings.id, "status"), OFFLINE, retain=True)
         self._planner = Planner(settings)
+        self._safe_w: dict[str, int] = {}  # accepted safe modes, whether or not the ledger holds them yet
         self._outbox: list[Message] = []
         self._owed: dict[str, Device] = {}  # devices that are owed a grant
         self._held_back: dict[str, Device] = {}  # devices whose raise waits for power to come free
@@ -101,13 +102,29 @@ class Site:
         device = self.devices.pop(device_id, None) or Device(device_id, report, now_ms, granted_w=report.mode_w)
         device.report, device.received_ms, device.serial = report, now_ms, 0
         self.devices[device_id] = self._owed[device_id] = device
+        self._weigh_safe_mode(device)
         need = device.need
         if need is None:
             device.target_w, device.move, device.planned = 0, "", True
-            device.reason = "finished" if report.request else "idle"
+            device.reason = "refused" if device.refused else "finished" if report.request else "idle"
             self._plan_wanted |= before is not None
         elif before is None or (need.id, need.energy_wh, need.modes_w) != (before.id, before.energy_wh, before.modes_w):
             device.planned, self._plan_wanted = False, True
+
+    def _weigh_safe_mode(self, device: Device) -> None:
+        report, accepted_w = device.report, self._safe_w.get(device.id, 0)
+        reason = ""
+        if report.safe_w and report.request and report.request.mobile:
+            reason = "safe_w: a mobile device cannot have a safe mode"
+        elif report.safe_w > accepted_w:
+            total_w = sum(self._safe_w.values()) - accepted_w + report.safe_w
+            if total_w > self.ledger.cap_w:
+                reason = f"safe_w: the safe modes would add up to {total_w} W, over the cap of {self.ledger.cap_w} W"
+            else:
+                self._safe_w[device.id], self._plan_wanted = report.safe_w, True
+        device.refused, device.safe_w = bool(reason), 0 if reason else report.safe_w
+        if reason:
+            self._refuse(device.id, reason)
 
     def _refuse(self, device_id: str, reason: str) -> None:
         log.debug("%s: refused %r: %s", self.settings.id, device_id, reason)
@@ -121,6 +138,9 @@ class Site:
         self._held_back.pop(device_id, None)
         device = self.devices.pop(device_id, None)
         self._plan_wanted |= bool(device and device.need)
+        if device_id in self._safe_w and not (device_id in self.ledger.holds and self.ledger.holds[device_id].safe_w):
+            del self._safe_w[device_id]  # it was never told that it may use it
+            self._plan_wanted = True
 
     def _expire(self, now_ms: int) -> None:
         while self.devices:
@@ -139,7 +159,7 @@ class Site:
 
     def _plan(self, now_ms: int) -> None:
         self._plan_wanted, self._planned_ms, self._status_wanted = False, now_ms, True
-        for device in self._planner.plan(self.devices.values(), self.ledger.cap_w, now_ms):
+        for device in self._planner.plan(self.devices.values(), self.ledger.cap_w - sum(self._safe_w.values()), now_ms):
             self._owed[device.id] = device
 
     def _send_grants(self, now_ms: int) -> None:
@@ -152,7 +172,10 @@ class Site:
         if free_w != self._free_w:
             self._status_wanted = True
             for device in list(self._held_back.values()):
-                if device.planned and (mode_w := self._allowed_w(device, now_ms)) > device.granted_w:
+                mode_w = self._allowed_w(device, now_ms)
+                if device.planned and (
+                    mode_w > device.granted_w or ledger.holds[device.id].safe_w < device.safe_w <= free_w
+                ):
                     self._grant(device, mode_w, now_ms)
         self._free_w = ledger.cap_w - ledger.total_w if now_ms >= ledger.closed_until_ms else 0
 
@@ -164,12 +187,19 @@ class Site:
     def _grant(self, device: Device, mode_w: int, now_ms: int) -> None:
         report, reason = device.report, device.reason
         self.ledger.grant(device.id, report.boot, mode_w, now_ms)
-        if mode_w < device.target_w:
+        safe_w = (
+            device.safe_w
+            if device.safe_w and self.ledger.set_aside(device.id, report.boot, device.safe_w, now_ms)
+            else 0
+        )
+        if mode_w < device.target_w or safe_w < device.safe_w:
             self._held_back[device.id] = device
             reason = "starting" if now_ms < self.ledger.closed_until_ms else "handover"
         else:
             self._held_back.pop(device.id, None)
-        grant = Grant(report.boot, report.seq, device.serial, mode_w, self.settings.lease_ms, reason, 0, device.move)
+        grant = Grant(
+            report.boot, report.seq, device.serial, mode_w, self.settings.lease_ms, reason, safe_w, device.move
+        )
         device.serial, device.granted_w = device.serial + 1, mode_w
         self._outbox.append(Message(topics.to_device(device.id, "grant", self.settings.id), encode(grant)))
 

@@ -2,7 +2,7 @@
 
 import json
 
-from device_firmware import fields, topics
+from device_firmware import commands, fields, topics
 from device_firmware.lease import Lease
 from device_firmware.move_rules import Neighbour, choose_when_late
 from device_firmware.neighbours import Neighbours
@@ -25,6 +25,9 @@ class Agent:
         self.site = profile.site  # while on the road, where it is going
         self.request: Request | None = None
         self.trip_ms: int | None = None  # what is left of the trip, while on the road
+        self.route_number = 0  # of the latest trip, from 1 for the cheapest route
+        self.plugged = True
+        self.revision = 0  # counts the changes that are worth saving at once
         self.safe_w = 0  # the safe mode, once the site has set power aside for it
         self.draw_w: int | None = None
         self.lease = Lease(boot)
@@ -60,8 +63,10 @@ class Agent:
         """Take on a request in place of the present one; None cancels."""
         self._advance(now_ms)
         self.request, self._watt_ms, self._move_rule = request, 0, ""
+        self.neighbours.distrust()
         self._fit_mode()
         self._news = True
+        self.revision += 1
 
     def measure(self, energy_wh: int, draw_w: int) -> None:
         """A meter's reading: the energy since the last one, and the power now."""
@@ -85,7 +90,10 @@ class Agent:
         if self.request:
             self.request.spend(to.travel_wh)
         self.site, self.trip_ms, self.safe_w, self._move_rule = to.site, to.travel_ms, 0, ""
+        sites = [neighbour.site for neighbour in self.neighbours.sites]
+        self.route_number = sites.index(to.site) + 1 if to.site in sites else 0
         self.neighbours = Neighbours()
+        self.revision += 1
 
     def relocate(self, site: str, now_ms: int) -> None:
         """The device has been carried to another site."""
@@ -96,6 +104,11 @@ class Agent:
     def arrive(self) -> None:
         if self.trip_ms is not None:
             self.trip_ms, self._news = None, True
+            self.revision += 1
+
+    def give_up_lease(self, now_ms: int) -> None:
+        self._advance(now_ms)
+        self._drop_lease()
 
     def tick(self, now_ms: int) -> None:
         self._advance(now_ms)
@@ -120,9 +133,14 @@ class Agent:
             if choice:
                 self.go(choice, now_ms)
 
-    def receive(self, topic: str, payload: bytes, now_ms: int) -> None:
+    def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         self._advance(now_ms)
         levels = topic[len(topics.ROOT) :].split("/")
+        if levels[0] == "devices" and levels[2:] == ["command"]:
+            if not retained:  # a retained command would be obeyed again at every reconnection
+                answer = commands.obey(self, payload, now_ms)
+                self._send(topics.answers(self.profile.device), json.dumps(answer).encode())
+            return
         try:
             message = fields.decode(payload)
             if levels[0] == "sites" and len(levels) == 3:
@@ -145,8 +163,13 @@ class Agent:
         before_w = self.lease.mode_w
         if not self.lease.accept(grant, now_ms):
             return
-        self.safe_w = self.profile.safe_w if safe_w >= self.profile.safe_w else 0
-        self.reason, self._move_rule = reason, move_rule
+        safe_w = self.profile.safe_w if safe_w >= self.profile.safe_w else 0
+        if safe_w != self.safe_w:
+            self.safe_w = safe_w
+            self.revision += 1
+        self._move_rule = move_rule
+        if reason != "refused":  # the refusal itself says more
+            self.reason = reason
         self._fit_mode()
         if self.lease.mode_w != before_w:
             self._news = True
@@ -160,9 +183,12 @@ class Agent:
         ends_ms = self.lease.ends_ms
         if ends_ms is not None and now_ms >= ends_ms:
             self._run_until(ends_ms)
-            self.lease.drop()
-            self._news, self._move_rule = True, ""
+            self._drop_lease()
         self._run_until(now_ms)
+
+    def _drop_lease(self) -> None:
+        self.lease.drop()
+        self._news, self._move_rule = True, ""
 
     def _run_until(self, now_ms: int) -> None:
         if now_ms <= self._now_ms:
@@ -182,6 +208,7 @@ class Agent:
             self.request.deliver(energy_wh)
             if not self.request.remaining_wh:
                 self.lease.mode_w, self._news = 0, True
+                self.revision += 1
 
     def _report(self, report: "dict[str, Any]") -> None:
         report.update(self.profile.reported)

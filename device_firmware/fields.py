@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 MAX_MESSAGE_BYTES = 2048
+MAX_BRACKETS = 40  # each opens a list or an object, which takes far more heap than its one byte
 MAX_POWER_W = 1_000_000_000
 MAX_ENERGY_WH = 2_000_000_000
 MAX_TIME_MS = 400_000_000_000
@@ -14,12 +15,12 @@ _ID_CHARACTERS = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789
 
 
 def decode(payload: bytes) -> "dict[str, Any]":
-    if len(payload) > MAX_MESSAGE_BYTES:
+    if len(payload) > MAX_MESSAGE_BYTES or payload.count(b"[") + payload.count(b"{") > MAX_BRACKETS:
         raise ValueError("message: too large")
     try:
         return record(json.loads(payload), "message")
-    except RuntimeError:  # nested deeper than the stack
-        raise ValueError("message: nested too deeply")
+    except (RuntimeError, MemoryError):  # past the stack or the heap
+        raise ValueError("message: too large")
 
 
 def record(value: object, name: str) -> "dict[str, Any]":

@@ -18,6 +18,7 @@ class Profile:
         self.speed = fields.whole(data, "speed", 1, 100_000, 1)  # demos run energy and deadlines faster than leases
         self.waits_for_plug = fields.flag(data, "waits_for_plug")  # a trip ends by `arrive()`, not by timer
         self.safe_w = fields.whole(data, "safe_w", 0, fields.MAX_POWER_W, 0)
+        self.defaults = fields.record(data.get("defaults", {}), "defaults")  # for what a new request leaves out
         stated = {
             "name": fields.text(data, "name", 80, ""),
             "kind": fields.identifier(data, "kind", "other"),

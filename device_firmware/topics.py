@@ -15,5 +15,9 @@ def inbox(device: str) -> str:
     return f"{ROOT}devices/{device}/#"
 
 
+def answers(device: str) -> str:
+    return f"{ROOT}answers/{device}"
+
+
 def presence(device: str) -> str:
     return f"{ROOT}presence/{device}"

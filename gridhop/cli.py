@@ -20,6 +20,7 @@ COMMANDS = {
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
     "fleet": "run simulated devices",
+    "board": "put MicroPython, then the firmware and its settings, on an ESP32",
 }
 
 

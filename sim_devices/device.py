@@ -26,7 +26,7 @@ class SimulatedDevice:
         self.link.publish(topic, payload)
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        self.agent.receive(topic, payload, self._clock_ms())
+        self.agent.receive(topic, payload, self._clock_ms(), retained)
 
     def follow(self) -> None:
         """Subscribe to what the agent now wants to hear."""

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.config import Config
 from aggregator_service.link import monotonic_ms
+from aggregator_service.units import milli_up
 from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice, allow_connections
-from sim_devices.generate import car_traffic
+from sim_devices.generate import CAR_MODES_KW, car_traffic
 from sim_devices.progress import Progress
 from sim_devices.replay import device_request, slot_ms
 from sim_devices.scenario import Request, Scenario
@@ -20,6 +21,14 @@ log = logging.getLogger(__name__)
 
 STEP_S = 0.1
 CONNECT_BATCH = 50
+# What a device asks for when an operator starts it and leaves something out.
+CAR = {
+    "energy_wh": 20_000,
+    "due_ms": 4 * 3_600_000,
+    "modes_w": [milli_up(kw) for kw in CAR_MODES_KW],
+    "mobile": True,
+    "onboard_wh": 5000,
+}
 
 
 def device_names(count: int) -> list[str]:
@@ -75,7 +84,8 @@ class Fleet:
         names = device_names(self._config.fleet.devices)
         allow_connections(len(names))
         for number, (name, site) in enumerate(zip(names, itertools.cycle(self._config.sites)), 1):
-            profile = Profile({"device": name, "site": site.id, "kind": "simulated", "speed": self._config.speed})
+            traits = {"kind": "simulated", "speed": self._config.speed, "defaults": CAR}
+            profile = Profile({"device": name, "site": site.id, **traits})
             self.devices.append(SimulatedDevice(profile, self._brokers_for(name), monotonic_ms))
             if number % CONNECT_BATCH == 0 or number in (1, len(names)):
                 await self.devices[-1].link.wait_ready(10)

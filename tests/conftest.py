@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from gridhop.cli import main
 from gridhop.processes import child, gridhop_command
+from tests.support.board import Board
 from tests.support.brokers import KINDS, Broker
 
 settings.register_profile(
@@ -61,3 +62,18 @@ def spawn(stack, tmp_path):
     yield start
     for process in started:
         assert "Traceback" not in process.log.read_text(), process.log.read_text()
+
+
+@pytest.fixture
+def board(tmp_path):
+    board = Board(tmp_path / "board")
+    yield board
+    board.cut_power()
+    assert not board.process or "Traceback" not in board.console, board.console
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    broker = Broker("mosquitto", tmp_path / "broker")
+    yield broker.start()
+    broker.stop()

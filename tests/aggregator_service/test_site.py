@@ -126,3 +126,27 @@ def test_a_full_site_says_so():
     site = SiteDriver(max_devices=1)
     site.say("a", report())
     assert "full" in site.say("b", report())["devices/b/refusal/x"]["reason"]
+
+
+def test_a_safe_mode_counts_against_the_cap_even_when_its_device_is_gone():
+    site = SiteDriver()
+    site.say("heater", report(request=None, safe_w=3000))
+    assert site.grant("heater")["safe_w"] == 3000
+    site.say("car", report(request=need(modes_w=[7000, 10_000])), 10 * LEASE_MS)
+    assert site.grant("car")["mode_w"] == 7000
+
+
+def test_a_safe_mode_is_confirmed_only_once_its_power_is_free():
+    site, modes = SiteDriver(), need(modes_w=[7000, 10_000])
+    site.say("car", report(request=modes))
+    site.say("heater", report(request=None, safe_w=3000))
+    assert ("safe_w" in site.grant("heater"), site.grant("car")["mode_w"]) == (False, 7000)
+    site.say("car", report(2, 7000, request=modes))
+    assert site.grant("heater")["safe_w"] == 3000
+
+
+def test_a_waiting_device_gets_at_least_its_safe_mode():
+    site = SiteDriver()
+    site.say("heater", report(request=need(modes_w=[3000, 9000]), safe_w=3000))
+    site.say("car", report(request=need(modes_w=[7000], due_ms=HOUR_MS)))
+    assert site.grant("heater")["mode_w"] == 3000

@@ -7,23 +7,17 @@ import subprocess
 
 import pytest
 
-from gridhop import installation
 from gridhop.processes import free_port
 from tests.support.builders import need, report
+from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.tools import REPOSITORY, accepts_connections, tool, wait_for
-
-
-def install(folder, port):
-    text = installation.template().replace("1883", str(port)).replace("speed = 1 ", "speed = 2000 ")
-    installation.create(folder / "gridhop.toml", text)
-    return folder / "gridhop.toml"
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_broker_serve_and_fleet_run_apart_and_stop_cleanly(spawn, tmp_path, stop):
     port = free_port()
-    config = install(tmp_path, port)
+    config = install(tmp_path, port, speed=2000)
     broker, sites, fleet = (spawn(part, "-c", config) for part in ("broker", "serve", "fleet"))
     wait_for(lambda: accepts_connections(port))
     with Probe(port, "sites/+/status") as probe:

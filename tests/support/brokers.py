@@ -13,9 +13,10 @@ KINDS = ["nats", "mosquitto"]
 class Broker:
     """Open to anyone, as a broker that a user brings may be."""
 
-    def __init__(self, kind, folder):
+    def __init__(self, kind, folder, extra=""):
         self.kind, self.folder, self.port = kind, folder, free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
+        self._extra = extra  # lines for Mosquitto
         self._running = ExitStack()
 
     def start(self):
@@ -26,7 +27,7 @@ class Broker:
             settings = self.folder / "mosquitto.conf"
             ours = (REPOSITORY / "broker" / "mosquitto.conf").read_text()
             listener = f"allow_anonymous true\nlistener {self.port} 127.0.0.1"
-            settings.write_text(f"{ours}\nuser {getpass.getuser()}\nlog_dest none\n{listener}\n")
+            settings.write_text(f"{ours}\nuser {getpass.getuser()}\nlog_dest none\n{listener}\n{self._extra}")
             server = child([tool("mosquitto"), "-c", str(settings)])
         self.process = self._running.enter_context(server)
         wait_for(lambda: accepts_connections(self.port))

@@ -1,0 +1,22 @@
+"""Milliseconds that only grow, from ticks that wrap every 12 days."""
+
+import time
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._ticks = time.ticks_ms()
+        self._now_ms = 0
+
+    def now_ms(self) -> int:
+        ticks = time.ticks_ms()
+        self._now_ms += time.ticks_diff(ticks, self._ticks)
+        self._ticks = ticks
+        return self._now_ms
+
+    def ticks_at(self, instant_ms: int) -> "Any":
+        return time.ticks_add(self._ticks, instant_ms - self._now_ms)

@@ -1,0 +1,73 @@
+"""The lease cut-off, in a thread of its own.
+
+It owns the outputs. A timer would not do: on the ESP32 its callback waits for a blocked DNS look-up or connect,
+whereas those calls let other threads run.
+"""
+
+import _thread
+import time
+
+from machine import WDT
+
+from device_firmware.board.outputs import Dimmer, Relays
+from device_firmware.board.panel import Panel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+SAMPLE_MS = 10
+WATCHDOG_MS = 8000
+STUCK_MS = 60_000  # the main loop may block this long before the watchdog is left to bite
+PAUSED_WATCHDOG_MS = 3_600_000
+
+
+class Guard:
+    def __init__(self, outputs: "Relays | Dimmer", panel: Panel, safe_w: int) -> None:
+        self._outputs, self._panel = outputs, panel
+        self._lock = _thread.allocate_lock()
+        self._applied_w = 0
+        self._running = True
+        self._ends_ticks: Any = None
+        self.set(0, safe_w, None)
+        self._watchdog = WDT(timeout=WATCHDOG_MS)
+        _thread.start_new_thread(self._watch, ())
+
+    def set(self, mode_w: int, safe_w: int, ends_ticks: "Any") -> None:
+        """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives."""
+        with self._lock:
+            self._mode_w, self._safe_w, self._ends_ticks = mode_w, safe_w, ends_ticks
+            self._set_ticks = time.ticks_ms()
+            self._enforce()
+
+    def end_lease(self) -> None:
+        self.set(0, self._safe_w, None)
+
+    def stop(self) -> None:
+        """For a person at the console. The watchdog cannot be stopped, only slowed."""
+        self.end_lease()
+        self._running = False
+        WDT(timeout=PAUSED_WATCHDOG_MS)
+
+    def _enforce(self) -> None:
+        if self._ends_ticks is not None and time.ticks_diff(self._ends_ticks, time.ticks_ms()) <= 0:
+            self._ends_ticks = None
+        wanted_w = self._safe_w if self._ends_ticks is None else self._mode_w
+        if wanted_w != self._applied_w:
+            self._outputs.apply(wanted_w)
+            self._applied_w = wanted_w
+
+    def _watch(self) -> None:
+        samples = 0
+        while self._running:
+            samples = (samples + 1) % 6_000_000
+            try:
+                with self._lock:
+                    self._enforce()
+                    alive = time.ticks_diff(time.ticks_ms(), self._set_ticks) < STUCK_MS
+                if alive:
+                    self._watchdog.feed()
+                self._panel.sample(samples * SAMPLE_MS // 100)
+            except MemoryError:  # the main thread may fill the heap for a moment; anything else ends in a reset
+                pass
+            time.sleep_ms(SAMPLE_MS)

@@ -1,0 +1,54 @@
+"""From a mode to the pins: relays, or a PWM duty. Both start switched off."""
+
+import time
+
+from machine import PWM, Pin
+
+from device_firmware.board.settings import Settings
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class Relays:
+    def __init__(self, settings: Settings) -> None:
+        self._modes, self._break_ms = settings.relays, settings.break_ms
+        self._off = 1 if settings.active_low else 0
+        # The level is given with the mode, so that an active-low relay does not click at boot.
+        numbers = {n for pins in settings.relays.values() for n in pins}
+        self._pins = {n: Pin(n, Pin.OUT, value=self._off) for n in numbers}
+        self._closed: list[int] = []
+        self._opened_ticks: Any = None
+
+    def apply(self, mode_w: int) -> None:
+        wanted = self._modes.get(mode_w, [])
+        for n in self._closed:
+            if n not in wanted:
+                self._pins[n].value(self._off)
+                self._opened_ticks = time.ticks_ms()
+        closing = [n for n in wanted if n not in self._closed]
+        if closing and self._opened_ticks is not None:  # break before make, also by way of "off"
+            waited_ms = time.ticks_diff(time.ticks_ms(), self._opened_ticks)
+            if 0 <= waited_ms <= self._break_ms:
+                time.sleep_ms(self._break_ms - waited_ms + 1)
+        for n in closing:
+            self._pins[n].value(1 - self._off)
+        self._closed = wanted
+
+
+class Dimmer:
+    def __init__(self, settings: Settings, pin: int) -> None:
+        self._settings = settings
+        self._pwm = PWM(Pin(pin), freq=settings.pwm_hz, duty_u16=self._duty(0))
+
+    def apply(self, mode_w: int) -> None:
+        self._pwm.duty_u16(self._duty(mode_w))
+
+    def _duty(self, mode_w: int) -> int:
+        duty = self._settings.duties.get(mode_w, self._settings.off_duty)
+        return 65_535 - duty if self._settings.active_low else duty
+
+
+def make_outputs(settings: Settings) -> "Relays | Dimmer":
+    return Relays(settings) if settings.pwm_pin is None else Dimmer(settings, settings.pwm_pin)

@@ -1,0 +1,71 @@
+import argparse
+import getpass
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from msgspec import structs
+
+from aggregator_service.broker_address import parse_url
+from aggregator_service.config import load_config
+from aggregator_service.errors import InputError
+from gridhop.board import provision
+from gridhop.board.board_file import board_settings, load_board_file
+from gridhop.board.flash import flash
+from gridhop.board.port import find_port
+from gridhop.installation import add_config_argument
+from gridhop.processes import run_until_stopped
+from gridhop.terminal import err, out, within
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True)
+    flashing = actions.add_parser("flash", help="erase the board and put MicroPython on it")
+    flashing.add_argument("image", type=Path, metavar="IMAGE", help="a .bin from micropython.org, 1.25 or later")
+    flashing.add_argument("--baud", type=within(int, 9600, 4_000_000), default=460_800, help="default: %(default)s")
+    provisioning = actions.add_parser("provision", help="put the firmware and its settings on the board")
+    add = provisioning.add_argument
+    add("settings", nargs="?", type=Path, metavar="SETTINGS", help="a TOML file; default: the testbed's wiring")
+    add("--device", help="the board's id")
+    add("--site", help="the site where it starts")
+    add("--wifi-ssid", help="the password is asked for, unless the settings file has it")
+    add("--mobile", action="store_true", help="let its requests move to other sites")
+    add("--broker", metavar="URL", help="as the board reaches it; default: the configuration's")
+    add("--ca", metavar="FILE", help="the authority that signed an mqtts:// broker's certificate")
+    add("--wait", type=within(float, 0, 3600), default=60, metavar="S", help="for the first report; 0 does not wait")
+    add_config_argument(provisioning)
+    for action in (flashing, provisioning):
+        action.add_argument("--port", help="default: the one board that is plugged in")
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.action == "flash":
+        flash(options.image, options.port, options.baud)
+        out.print("MicroPython is on the board. Next: gridhop board provision")
+    else:
+        _provision(options)
+
+
+def _provision(options: argparse.Namespace) -> None:
+    flags = {key: getattr(options, key) for key in ("device", "site", "wifi_ssid", "broker", "ca")}
+    board = load_board_file(options.settings, flags)
+    if options.mobile:
+        board = structs.replace(board, request=structs.replace(board.request, mobile=True))
+    config = load_config(options.config) if options.config.exists() or not board.broker else None
+    if config:
+        config.site(board.site)
+    broker = config.broker.addresses()[0] if config and not board.broker else parse_url(board.broker or "", "broker")
+    if board.ca:
+        broker = replace(broker, ca=Path(board.ca))
+    port = find_port(options.port)
+    chip = provision.detect_chip(port)
+    if board.wifi_password is None:
+        if not sys.stdin.isatty():
+            raise InputError('wifi_password: give it in the settings file ("" for an open network)')
+        board = structs.replace(board, wifi_password=getpass.getpass(f"Password of {board.wifi_ssid}: "))
+    files = provision.board_files(board_settings(board, broker, chip, config.speed if config else 1), broker.ca)
+    err.print(f"Writing {len(files)} files to the {chip} on {port} ...")
+    provision.write_files(port, files)
+    err.print("Written and checked. Restarting the board ...")
+    site = run_until_stopped(provision.restart_and_hear(port, board.device, [broker], options.wait))
+    out.print(f"{board.device} is online and reports to {site}." if site else f"{board.device} is provisioned.")

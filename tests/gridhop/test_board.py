@@ -1,0 +1,127 @@
+import json
+import os
+import pty
+import tty
+from types import SimpleNamespace
+
+import pytest
+
+from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.errors import InputError, RunError
+from gridhop.board import flash, port, provision
+from gridhop.board.board_file import board_settings, load_board_file
+from gridhop.board.provision import compiled
+from gridhop.processes import free_port
+from tests.support.board import FAKES
+from tests.support.installations import install
+from tests.support.tools import REPOSITORY
+
+FILE = 'device = "b1"\nsite = "depot"\nwifi_ssid = "Café \\"lab\\""\nwifi_password = "pw"\n'
+
+
+@pytest.fixture
+def serial_port(board, stack):
+    """A pty with the interpreter's raw REPL behind it."""
+    board_end, host_end = pty.openpty()
+    tty.setraw(host_end)
+    stack.callback(os.close, board_end)
+    stack.callback(os.close, host_end)
+    (board.rig / "lib" / "raw_repl.mpy").write_bytes(compiled(FAKES / "raw_repl.py"))
+    board.boot("-c", "import raw_repl", terminal=board_end)
+    return os.ttyname(host_end)
+
+
+def test_provision_through_mpremote_until_the_load_follows_its_grant(
+    cli, board, serial_port, mosquitto, spawn, tmp_path
+):
+    spawn("serve", "-c", install(tmp_path, mosquitto.port), "--site", "depot")
+    (tmp_path / "board.toml").write_text(FILE, encoding="utf-16")
+    (board.flash / "device_firmware").mkdir()
+    (board.flash / "device_firmware" / "outdated.py").touch()
+    (board.flash / "state.json").write_text('{"format": 1, "device": "b1", "site": "depot", "safe_w": 0}')
+    assert "b1 is online and reports to depot" in cli("board", "provision", "board.toml", "--port", serial_port).stdout
+    assert json.loads((board.flash / "settings.json").read_text())["wifi_ssid"] == 'Café "lab"'
+    assert sorted(path.name for path in board.flash.iterdir()) == [
+        "device_firmware",
+        "main.py",
+        "settings.json",
+        "state.json",
+    ]
+    assert not (board.flash / "device_firmware" / "outdated.py").exists()
+    board.press()
+    board.wait_levels(1, 1, 1)
+
+
+def test_a_board_that_stays_silent_is_explained(cli, board, serial_port, mosquitto, tmp_path):
+    install(tmp_path, mosquitto.port)
+    (tmp_path / "board.toml").write_text(FILE)
+    board.set("no-wifi")
+    error = cli("board", "provision", "board.toml", "--port", serial_port, "--wait", 1, status=1).stderr
+    assert "check the Wi-Fi name and password" in error
+
+
+def test_a_file_that_arrives_damaged_leaves_the_board_without_main(board, serial_port, monkeypatch):
+    def run_and_damage(*arguments):
+        output = port.run_tool(*arguments)
+        (board.flash / "a.py").write_text("damaged")
+        return output
+
+    monkeypatch.setattr(provision, "run_tool", run_and_damage)
+    with pytest.raises(RunError, match=r"a\.py on the board differs"):
+        provision.write_files(serial_port, {"main.py": b"import a", "a.py": b"pass"})
+    assert not (board.flash / "main.py").exists()
+
+
+@pytest.mark.parametrize(
+    ("described", "complaint"),
+    [
+        ({"wiring": {"modes": [{"kw": 1, "pins": [34]}]}}, "GPIO 34 is input only"),
+        ({"wiring": {"meter_pin": 7}}, "meter_pin: GPIO 7 is wired to the flash"),
+        ({"wiring": {"led_pin": 25}}, "GPIO 25 is already used for modes"),
+        ({"wiring": {"plug_pin": 24}}, "has no GPIO 24"),
+        ({"wiring": {"pwm_pin": 18}}, "give each a duty"),
+        ({"wiring": {"activ_low": True}}, "did you mean 'active_low'"),
+        ({"safe_kw": 2}, "must be one of the modes"),
+        ({"device": "a/b"}, "device: expected an id"),
+    ],
+)
+def test_unfit_settings_are_refused(described, complaint):
+    with pytest.raises(InputError, match=complaint):
+        board = load_board_file(None, {"device": "b1", "site": "depot", "wifi_ssid": "lab"} | described)
+        board_settings(board, BrokerAddress("127.0.0.1", free_port()), "esp32", 1)
+
+
+def test_the_example_file_is_valid():
+    board = load_board_file(REPOSITORY / "examples" / "board.toml", {})
+    assert board_settings(board, BrokerAddress("127.0.0.1", free_port()), "esp32", 1)["active_low"]
+
+
+def image(tmp_path, chip_id, table_at):
+    data = bytearray(b"\xe9" + bytes(0x9000))
+    data[12], data[table_at : table_at + 2] = chip_id, b"\xaa\x50"
+    (tmp_path / "image.bin").write_bytes(data)
+    return tmp_path / "image.bin"
+
+
+def test_the_image_decides_the_chip_and_the_address(tmp_path):
+    assert flash.identify(image(tmp_path, 0, 0x7000)) == ("esp32", 0x1000)
+    assert flash.identify(image(tmp_path, 9, 0x8000)) == ("esp32s3", 0)
+    with pytest.raises(InputError, match=r"not the \.app-bin"):
+        flash.identify(image(tmp_path, 0, 0x100))
+
+
+def test_esptool_takes_our_arguments_and_its_failure_is_explained(cli, tmp_path):
+    error = cli("board", "flash", image(tmp_path, 0, 0x7000), "--port", tmp_path / "no-port", status=1).stderr
+    assert "esptool failed: the port does not exist" in error
+
+
+def test_finding_the_port(monkeypatch):
+    ports = [SimpleNamespace(device="builtin", vid=None)]
+    monkeypatch.setattr("serial.tools.list_ports.comports", lambda: ports)
+    with pytest.raises(RunError, match="no board found"):
+        port.find_port(None)
+    ports.append(SimpleNamespace(device="first", vid=0x10C4))
+    assert port.find_port(None) == "first"
+    ports.append(SimpleNamespace(device="second", vid=0x1A86))
+    with pytest.raises(InputError, match="first, second"):
+        port.find_port(None)
