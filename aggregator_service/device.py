@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from aggregator_service.messages import Report, Request
+from aggregator_service.messages import Invitation, Report, Request
 
 
 @dataclass(slots=True)
@@ -16,7 +16,11 @@ class Device:
     safe_w: int = 0  # its safe mode, if the site has accepted it
     refused: bool = False
     reason: str = "idle"
-    move: str = ""
+    earlier_w: int = 0  # its target before the present plan
+    may_move: bool = False  # by the paper's rule
+    invitation: Invitation | None = None
+    finish_ms: int | None = None
+    shortfall_wh: int = 0
     planned: bool = True  # False from a new request until the next plan
 
     @property
@@ -28,3 +32,12 @@ class Device:
     @property
     def draw_w(self) -> int:
         return self.report.mode_w if self.report.draw_w is None else self.report.draw_w
+
+    def summary(self) -> tuple[object, ...]:
+        """What is worth a grant of its own when it changes. All else waits for the next report."""
+        return self.target_w, self.may_move, self.planned, self.shortfall_wh > 0
+
+    def rest(self, reason: str) -> None:
+        """It needs nothing."""
+        self.target_w, self.reason, self.planned = 0, reason, True
+        self.may_move, self.invitation, self.finish_ms, self.shortfall_wh = False, None, None, 0

@@ -71,13 +71,14 @@ class Ledger:
         self._next_expiry_ms = min(self._next_expiry_ms, boot.ends_ms)
         self._update(device, hold)
 
+    def free_w(self, now_ms: int) -> int:
+        """Negative if nothing may be raised."""
+        return -1 if now_ms < self.closed_until_ms else self.cap_w - self.total_w
+
     def limit_w(self, device: str, boot: str, now_ms: int) -> int:
         """The most that the device may be granted now: what it has, or more if all holds then fit."""
-        hold = self.holds[device]
-        free_w = self.cap_w - self.total_w
-        if free_w < 0 or now_ms < self.closed_until_ms:
-            return hold.boots[boot].latest_w
-        return hold.held_w + free_w
+        hold, free_w = self.holds[device], self.free_w(now_ms)
+        return hold.boots[boot].latest_w if free_w < 0 else hold.held_w + free_w
 
     def grant(self, device: str, boot: str, mode_w: int, now_ms: int) -> None:
         hold = self.holds[device]

@@ -70,6 +70,15 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     kind: Id = "other"
 
 
+class Invitation(Struct, frozen=True, gc=False):
+    """Advice to look for a reservation elsewhere."""
+
+    number: Count
+    bid_permille: Count
+    ms: Count
+    wh: WattHours
+
+
 class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
     boot: Id
     seq: Count
@@ -79,6 +88,24 @@ class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
     reason: str
     safe_w: Watts = 0
     move: str = ""
+    terms: Invitation | None = None
+    finish_ms: Count | None = None
+    shortfall_wh: WattHours = 0
+
+
+class Ask(Struct, frozen=True, gc=False):
+    boot: Id
+    seq: Count
+    request: Request
+    ms: Annotated[int, Meta(ge=0, le=86_400_000 * 10)]
+    wh: WattHours
+    bid_permille: Count
+
+
+class Reservation(Struct, frozen=True, gc=False):
+    boot: Id
+    seq: Count
+    accepted: bool
 
 
 class Refusal(Struct, frozen=True, gc=False):
@@ -111,6 +138,8 @@ class Status(Struct, frozen=True):
     waiting: Count = 0
     late: Count = 0
     alarms: tuple[str, ...] = ()
+    reserved: Count = 0
+    room_wh: tuple[Annotated[int, Meta(ge=-(2**62), le=2**62)], ...] = ()
 
 
 OFFLINE = b'{"online":false}'

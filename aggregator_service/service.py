@@ -21,8 +21,8 @@ async def serve(settings: SiteSettings, brokers: Sequence[BrokerAddress], *, fir
     site = Site(settings, secrets.token_hex(4), monotonic_ms(), first_start=first_start)
     mail = asyncio.Event()
 
-    def receive(topic: str, payload: bytes, _retained: bool) -> None:
-        site.receive(topic, payload, monotonic_ms())
+    def receive(topic: str, payload: bytes, retained: bool) -> None:
+        site.receive(topic, payload, monotonic_ms(), retained)
         mail.set()
 
     link = Link(brokers, f"gridhop-site-{site.instance}", receive, site.connected, site.will)

@@ -14,4 +14,5 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     speed: int = 1  # scheduled time per real time
     routes: tuple[Route, ...] = ()  # cheapest first
     plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
+    replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
     max_devices: int = 20_000

@@ -8,6 +8,7 @@ from device_firmware.move_rules import Neighbour, choose_when_late
 from device_firmware.neighbours import Neighbours
 from device_firmware.profile import Profile
 from device_firmware.request import Request
+from device_firmware.search import Search
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -38,7 +39,8 @@ class Agent:
         self._now_ms = now_ms
         self._watt_ms = 0
         self._news = True  # something has changed that the site must hear
-        self._move_rule = ""
+        self._when_late = False  # the site invites the paper's move rule
+        self._search = Search()
 
     @property
     def output_w(self) -> int:
@@ -56,14 +58,13 @@ class Agent:
         return wanted
 
     def connected(self) -> None:
-        self.neighbours.distrust()
         self._news = True
 
     def start(self, request: Request | None, now_ms: int) -> None:
         """Take on a request in place of the present one; None cancels."""
         self._advance(now_ms)
-        self.request, self._watt_ms, self._move_rule = request, 0, ""
-        self.neighbours.distrust()
+        self.request, self._watt_ms = request, 0
+        self._stay()
         self._fit_mode()
         self._news = True
         self.revision += 1
@@ -83,13 +84,13 @@ class Agent:
     def go(self, to: Neighbour, now_ms: int) -> None:
         """Switch off, tell the site, and set off."""
         self._advance(now_ms)
-        self.lease.drop()
+        self._drop_lease()
         if self.trip_ms is None:
             self.lease.open_report(now_ms)
             self._report({"moving": {"to": to.site, "ms": to.travel_ms}})
         if self.request:
             self.request.spend(to.travel_wh)
-        self.site, self.trip_ms, self.safe_w, self._move_rule = to.site, to.travel_ms, 0, ""
+        self.site, self.trip_ms, self.safe_w = to.site, to.travel_ms, 0
         sites = [neighbour.site for neighbour in self.neighbours.sites]
         self.route_number = sites.index(to.site) + 1 if to.site in sites else 0
         self.neighbours = Neighbours()
@@ -125,13 +126,18 @@ class Agent:
 
     def consider_move(self, now_ms: int) -> None:
         """Apply the move rule that the last grant named. Apart from `tick` so that a replay can call it last."""
-        request = self.request
-        if not (self._move_rule and request and request.mobile and self.needs_energy and self.lease.answered):
+        request, search, slot_ms = self.request, self._search, self.neighbours.slot_ms
+        if not (request and request.mobile and self.needs_energy):
             return
-        if self._move_rule == "when_late":
-            choice = choose_when_late(request, self.neighbours.fresh(now_ms), self.neighbours.slot_ms)
-            if choice:
-                self.go(choice, now_ms)
+        choice = search.accepted
+        if self._when_late and self.lease.answered:
+            choice = choose_when_late(request, self.neighbours.fresh(now_ms), slot_ms)
+        if choice:
+            self.go(choice, now_ms)
+        elif search.terms and (to := search.next_to_ask(request, self.neighbours.fresh(now_ms), slot_ms, now_ms)):
+            ask = {"boot": self.lease.boot, "seq": search.seq, "request": request.as_dict()}
+            ask.update({"ms": to.travel_ms, "wh": to.travel_wh, "bid_permille": search.terms.bid_permille})
+            self._send(topics.to_site(to.site, "reserve", self.profile.device), json.dumps(ask).encode())
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         self._advance(now_ms)
@@ -144,10 +150,13 @@ class Agent:
         try:
             message = fields.decode(payload)
             if levels[0] == "sites" and len(levels) == 3:
-                if levels[2] == "status":
+                if levels[2] == "status" and not retained:  # a retained one may be of any age
                     self.neighbours.learn_status(levels[1], message, now_ms)
                 elif levels[1:] == [self.site, "routes"]:
                     self.neighbours.learn_routes(message)
+            elif levels[0] == "devices" and len(levels) == 4 and levels[2] == "reservation":
+                if message.get("boot") == self.lease.boot:
+                    self._search.hear(levels[3], message, now_ms)
             elif levels[0] == "devices" and levels[3:] == [self.site] and self.trip_ms is None:
                 if levels[2] == "grant":
                     self._take_grant(message, now_ms)
@@ -159,7 +168,6 @@ class Agent:
     def _take_grant(self, grant: "dict[str, Any]", now_ms: int) -> None:
         safe_w = fields.whole(grant, "safe_w", 0, fields.MAX_POWER_W, 0)
         reason = fields.text(grant, "reason", 400, "")
-        move_rule = fields.text(grant, "move", 48, "")
         before_w = self.lease.mode_w
         if not self.lease.accept(grant, now_ms):
             return
@@ -167,12 +175,13 @@ class Agent:
         if safe_w != self.safe_w:
             self.safe_w = safe_w
             self.revision += 1
-        self._move_rule = move_rule
+        self._when_late = grant.get("move") == "when_late"
         if reason != "refused":  # the refusal itself says more
             self.reason = reason
         self._fit_mode()
         if self.lease.mode_w != before_w:
             self._news = True
+        self._search.invite(fields.record(grant.get("terms"), "terms") if grant.get("move") == "reserve" else None)
 
     def _fit_mode(self) -> None:
         """Take the highest own mode that the grant covers, which is never a raise."""
@@ -188,7 +197,12 @@ class Agent:
 
     def _drop_lease(self) -> None:
         self.lease.drop()
-        self._news, self._move_rule = True, ""
+        self._news = True
+        self._stay()
+
+    def _stay(self) -> None:
+        self._when_late = False
+        self._search.stop()
 
     def _run_until(self, now_ms: int) -> None:
         if now_ms <= self._now_ms:

@@ -4,6 +4,11 @@ import math
 
 from device_firmware.request import Request
 
+# The boundaries at which a site publishes its room, in slots from now.
+ROOM_SLOTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 21, 24, 30, 36, 42, 48, 64, 96, 144, 288)
+TRAVEL_PENALTY = 0.01  # of a site's cap, for each slot on the road
+MS_PER_HOUR = 3_600_000
+
 
 class Neighbour:
     """A site that one route leads to, and the room that it last announced."""
@@ -13,6 +18,17 @@ class Neighbour:
         self.travel_ms = travel_ms
         self.travel_wh = travel_wh
         self.spare_w = 0
+        self.cap_w = 0
+        self.room_wh: list[int] = []  # up to each of ROOM_SLOTS; empty if the site takes no reservations
+
+
+class Terms:
+    """A site's advice to look elsewhere: below what load, and how far."""
+
+    def __init__(self, bid_permille: int, max_ms: int, max_wh: int) -> None:
+        self.bid_permille = bid_permille
+        self.max_ms = max_ms
+        self.max_wh = max_wh
 
 
 def choose_when_late(request: Request, neighbours: list[Neighbour], slot_ms: int) -> Neighbour | None:
@@ -25,3 +41,32 @@ def choose_when_late(request: Request, neighbours: list[Neighbour], slot_ms: int
             exponent = min(60, request.criticality * (2 - request.due_ms / slot_ms))
             return neighbour if request.remaining_wh * math.exp(exponent) > 2 * neighbour.travel_wh else None
     return None
+
+
+def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: Terms) -> Neighbour | None:
+    """The site to ask for a reservation: the least loaded over the stay, among those within the terms."""
+    best, lowest = None, terms.bid_permille / 1000
+    for neighbour in neighbours:
+        fitting_w = [mode_w for mode_w in request.modes_w if mode_w <= neighbour.cap_w]
+        in_reach = neighbour.travel_ms <= terms.max_ms and neighbour.travel_wh <= min(terms.max_wh, request.onboard_wh)
+        start, slot_hours = neighbour.travel_ms / slot_ms, slot_ms / MS_PER_HOUR
+        if not (in_reach and fitting_w and neighbour.room_wh and start < ROOM_SLOTS[-1]):
+            continue
+        need_wh = request.remaining_wh + neighbour.travel_wh
+        end = max(request.due_ms / slot_ms, start + max(1, need_wh / (fitting_w[-1] * slot_hours)))
+        seen = min(end, ROOM_SLOTS[-1])
+        room_wh = _room_until(neighbour.room_wh, seen) - _room_until(neighbour.room_wh, start)
+        free_w = (room_wh / (seen - start) - need_wh / 2 / (end - start)) / slot_hours
+        load = 1 - free_w / neighbour.cap_w + TRAVEL_PENALTY * start
+        if load < lowest - 1e-6:
+            best, lowest = neighbour, load
+    return best
+
+
+def _room_until(room_wh: list[int], slot: float) -> float:
+    before_slot, before_wh = 0, 0
+    for at, wh in zip(ROOM_SLOTS, room_wh):
+        if slot <= at:
+            return before_wh + (wh - before_wh) * (slot - before_slot) / (at - before_slot)
+        before_slot, before_wh = at, wh
+    return before_wh

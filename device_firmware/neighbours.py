@@ -1,17 +1,17 @@
 """What a mobile device knows of the sites within reach: a fixed few numbers for each of at most 16."""
 
 from device_firmware import fields
-from device_firmware.move_rules import Neighbour
+from device_firmware.move_rules import ROOM_SLOTS, Neighbour
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 MAX_ROUTES = 16
+MAX_ROOM_WH = 2**62
 
 
 class _Watched(Neighbour):
-    serial: int | None = None
     fresh_until_ms = 0
 
 
@@ -40,18 +40,12 @@ class Neighbours:
             if not fields.flag(status, "online"):
                 watched.fresh_until_ms = 0
                 return
-            serial = fields.whole(status, "serial", 0, fields.MAX_TIME_MS)
             ttl_ms = fields.whole(status, "ttl_ms", 0, fields.MAX_TIME_MS)
             watched.spare_w = fields.whole(status, "spare_w", 0, fields.MAX_POWER_W)
-            # A retained status may be of any age, and umqtt hides the flag: only a change shows that the site lives.
-            if watched.serial is not None and serial != watched.serial:
-                watched.fresh_until_ms = now_ms + ttl_ms
-            watched.serial = serial
-
-    def distrust(self) -> None:
-        """After a reconnection the first status of each site is a retained one again."""
-        for watched in self.sites:
-            watched.serial = None
+            watched.cap_w = fields.whole(status, "cap_w", 0, fields.MAX_POWER_W, 0)
+            room_wh = fields.items(status, "room_wh", 0, len(ROOM_SLOTS))
+            watched.room_wh = [fields.checked_whole(wh, "room_wh", -MAX_ROOM_WH, MAX_ROOM_WH) for wh in room_wh]
+            watched.fresh_until_ms = now_ms + ttl_ms
 
     def fresh(self, now_ms: int) -> list[Neighbour]:
         return [watched for watched in self.sites if now_ms < watched.fresh_until_ms]

@@ -4,12 +4,14 @@ import argparse
 import json
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from sim_devices.score import Score, format_loss
 
 Number = TypeVar("Number", int, float)
 
@@ -20,6 +22,22 @@ err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr
 
 def print_json(result: Mapping[str, Any]) -> None:
     print(json.dumps(result, allow_nan=False))
+
+
+def print_score(result: Score) -> None:
+    out.print(f"loss      {format_loss(result.loss)}")
+    out.print(f"late      {result.late_kwh:,.2f} of {result.energy_kwh:,.2f} kWh")
+    out.print(f"on time   {result.on_time:,} of {result.requests:,} requests")
+    out.print(f"moves     {result.moves:,}")
+    out.print(f"switches  {result.switches:,}")
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first row is the header. Cells are never cut short, however narrow the terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for number, (first, *rest) in enumerate(rows):
+        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        out.print("  ".join(cells).rstrip(), style=None if number else "bold")
 
 
 def within(kind: type[Number], low: float, high: float) -> Callable[[str], Number]:

@@ -13,8 +13,8 @@ from aggregator_service.units import milli_up
 from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice, allow_connections
 from sim_devices.generate import CAR_MODES_KW, car_traffic
+from sim_devices.offline_site import device_request, slot_ms
 from sim_devices.progress import Progress
-from sim_devices.replay import device_request, slot_ms
 from sim_devices.scenario import Request, Scenario
 
 log = logging.getLogger(__name__)

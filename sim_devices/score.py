@@ -38,6 +38,10 @@ class BrokenRuleError(InputError):
     """The schedule does something that the model forbids."""
 
 
+def format_loss(loss: float) -> str:
+    return f"{loss:,.2f}" if loss < 1e6 else f"{loss:.3g}"
+
+
 def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
     results = outcomes(scenario, schedule)
     return Score(

@@ -1,4 +1,4 @@
-"""What a policy sees and what it returns. Time is counted in slots from now, so no policy needs a clock."""
+"""What a policy sees and what it returns. Time is counted in slots, so no policy needs a clock."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
@@ -7,6 +7,7 @@ from msgspec import Struct
 
 TOLERANCE_KW = 1e-9
 TOLERANCE_KWH = 1e-6
+HORIZON_SLOTS = 288  # how far ahead a site looks
 
 
 class Waiting(Struct, frozen=True, gc=False):
@@ -23,20 +24,35 @@ class Waiting(Struct, frozen=True, gc=False):
     mode_kw: float = 0.0  # what it had before this plan
 
 
+class Arrival(Struct, frozen=True, gc=False, order=True):
+    """A request that was first made at this site, wherever it is now."""
+
+    slot: float
+    window_slots: float  # from then to its deadline
+    energy_kwh: float
+
+
 class Snapshot(Struct, frozen=True):
     """One site at one moment."""
 
     cap_kw: float
     slot_hours: float
     requests: Sequence[Waiting]
+    slot: float = 0  # now, on the scale of `arrivals`
+    arrivals: Sequence[Arrival] = ()  # the recent past
+    later_caps_kw: Sequence[
+        float
+    ] = ()  # for the slots after this one, as far as known; the last one holds from then on
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.
 Plan = Mapping[str, float]
-MoveRule = Literal["never", "when_late"]
+MoveRule = Literal["never", "when_late", "reserve"]
+Order = Literal["deadline", "laxity", "energy", "share"]
 
 
 class Policy(Struct, frozen=True):
     name: str
     plan: Callable[[Snapshot], Plan]
     moves: MoveRule = "never"
+    order: Order = "deadline"  # roughly whom it serves first, for telling devices when they will finish

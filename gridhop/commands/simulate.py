@@ -8,7 +8,7 @@ from aggregator_service.broker_address import parse_url
 from aggregator_service.errors import InputError
 from aggregator_service.files import check_writable
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
-from gridhop.terminal import out, print_json, progress, within
+from gridhop.terminal import out, print_json, print_score, progress, within
 from sim_devices.replay import replay
 from sim_devices.scenario import Scenario, load_scenario
 from sim_devices.schedule import Row, save_schedule
@@ -46,11 +46,7 @@ def run(options: argparse.Namespace) -> None:
         print_json({"policy": policy.name, **asdict(result), **traffic})
         return
     out.print(f"policy    {policy.name}")
-    out.print(f"loss      {result.loss:{',.2f' if result.loss < 1e9 else '.4g'}}")
-    out.print(f"late      {result.late_kwh:,.2f} of {result.energy_kwh:,.2f} kWh")
-    out.print(f"on time   {result.on_time:,} of {result.requests:,} requests")
-    out.print(f"moves     {result.moves:,}")
-    out.print(f"switches  {result.switches:,}")
+    print_score(result)
     if traffic:
         out.print(f"messages  {traffic['messages']:,} sent, {traffic['dropped']:,} dropped")
 

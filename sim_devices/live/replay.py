@@ -17,8 +17,8 @@ from sim_devices.device import allow_connections
 from sim_devices.live.names import wire_names
 from sim_devices.live.post import CountedDevice, Post, count_down
 from sim_devices.live.site_process import SiteProcess
+from sim_devices.offline_site import device_request, later_caps_kw, slot_ms
 from sim_devices.progress import Progress
-from sim_devices.replay import device_request, slot_ms
 from sim_devices.scenario import Request, Scenario
 from sim_devices.schedule import Row
 
@@ -83,7 +83,7 @@ class _LiveReplay:
                 raise answer
             filters[name] = answer
         self.post = Post(self.sites, filters)
-        self.now_ms = -self.slot_ms  # a status from before slot 0, so that the first one of slot 0 counts as fresh
+        self.now_ms = -self.slot_ms  # the sites publish their routes before slot 0
         await self._tick_sites(0)
 
     async def stop(self) -> None:
@@ -123,6 +123,7 @@ class _LiveReplay:
             lease_ms=3 * self.slot_ms,
             routes=routes,
             plan_gap_ms=0,
+            replay=True,
         )
 
     async def _connect(self, requests: list[Request]) -> None:
@@ -135,7 +136,7 @@ class _LiveReplay:
             profile = Profile({"device": name, "site": self.site_names[request.site], "kind": "simulated"})
             device = CountedDevice(profile, self.broker, lambda: self.now_ms, self.post)
             due_ms = (request.deadline - request.arrival) * self.slot_ms
-            device.agent.start(device_request(progress, name, min(due_ms, messages.MAX_TIME_MS)), self.now_ms)
+            device.agent.start(device_request(progress, name, due_ms), self.now_ms)
             device.follow()
             self.devices[device] = progress
             if index % CONNECT_BATCH == 0:
@@ -149,15 +150,18 @@ class _LiveReplay:
             raise RunError(f"a simulated device cannot connect: {failure}")
 
     async def _converse(self, slot: int) -> None:
-        """Reports, plans, confirmations and raises until all are quiet; then moves, and so on until nobody moves."""
+        """Reports, plans, confirmations and raises until all are quiet; then advice, asks and moves likewise."""
         await self._each_device(lambda device: device.agent.tick(self.now_ms))
         await self._subscribe()
-        while True:
+        await self._settle(slot)
+        await self._settle(slot, advise=True)
+        while await self._each_device(lambda device: device.agent.consider_move(self.now_ms)):
+            await self._settle(slot)
+
+    async def _settle(self, slot: int, *, advise: bool = False) -> None:
+        await self._tick_sites(slot, advise=advise)
+        while await self._each_device(lambda device: device.agent.tick(self.now_ms)):
             await self._tick_sites(slot)
-            if not await self._each_device(
-                lambda device: device.agent.tick(self.now_ms)
-            ) and not await self._each_device(lambda device: device.agent.consider_move(self.now_ms)):
-                break
 
     async def _subscribe(self) -> None:
         """A mobile device first gets its site's routes, and only then knows whose status to watch."""
@@ -179,9 +183,11 @@ class _LiveReplay:
         await self.post.deliver()
         return self.post.sent > before
 
-    async def _tick_sites(self, slot: int) -> None:
+    async def _tick_sites(self, slot: int, *, advise: bool = False) -> None:
         calls = [
-            self.sites[self.site_names[site.id]].call("tick", self.now_ms, milli_down(site.cap_at(slot)))
+            self.sites[self.site_names[site.id]].call(
+                "tick", self.now_ms, [milli_down(kw) for kw in (site.cap_at(slot), *later_caps_kw(site, slot))], advise
+            )
             for site in self.scenario.sites
         ]
         for published in await asyncio.gather(*calls):

@@ -86,13 +86,15 @@ class _Child:
         self._sealed += mail
         return len(mail)
 
-    async def tick(self, now_ms: int, cap_w: int) -> list[str]:
+    async def tick(self, now_ms: int, caps_w: list[int], advise: bool) -> list[str]:
         """Returns the topics published."""
         assert self.link
-        self._site.set_cap(cap_w)
+        self._site.set_cap(caps_w[0], caps_w[1:])
         mail, self._sealed = self._sealed, []
         for topic, payload in mail:
             self._site.receive(topic, payload, now_ms)
+        if advise:
+            self._site.advise(now_ms)
         messages = self._site.tick(now_ms)
         for message in messages:
             self.link.publish(message.topic, message.payload, message.retain)

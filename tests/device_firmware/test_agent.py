@@ -1,6 +1,6 @@
 import pytest
 
-from device_firmware.move_rules import Neighbour, choose_when_late
+from device_firmware.move_rules import ROOM_SLOTS, Neighbour, choose_when_late
 from device_firmware.request import Request
 from tests.support.agents import Device
 from tests.support.builders import HOUR_MS, LEASE_MS, need
@@ -82,13 +82,12 @@ def test_it_moves_with_its_progress_and_asks_on_arrival():
 @pytest.mark.parametrize(
     ("statuses", "now_ms"),
     [
-        ([{"serial": 1}], 0),
-        ([{"serial": 1}, {"serial": 1}], 0),
+        ([{"serial": 1, "retained": True}], 0),
         ([{"serial": 1}, {"serial": 2, "ttl_ms": 1000}], 1000),
         ([{"serial": 1}, {"serial": 2}, {"serial": 3, "online": False}], 0),
         ([{"serial": 1}, {"serial": 2, "spare_w": 9999}], 0),
     ],
-    ids=["retained", "repeated", "stale", "offline", "full"],
+    ids=["retained", "stale", "offline", "full"],
 )
 def test_a_doubtful_status_counts_as_no_room(statuses, now_ms):
     device = late_and_unserved()
@@ -114,3 +113,23 @@ def test_the_papers_move_rule(changes, expected):
     near.spare_w, far.spare_w = 10_000, 50_000
     choice = choose_when_late(Request(need(**{"due_ms": HOUR_MS, "onboard_wh": 1000} | changes)), [near, far], HOUR_MS)
     assert (choice and choice.site) == expected
+
+
+def test_it_asks_the_least_loaded_site_then_the_next_and_leaves_only_when_accepted():
+    device = Device(mobile=True, onboard_wh=1000)
+    routes = [{"to": site, "ms": HOUR_MS, "wh": 500} for site in "yzw"]
+    device.hear("sites/x/routes", {"slot_ms": HOUR_MS, "routes": routes})
+    for site, free_w in (("y", 5000), ("z", 9000), ("w", 7000)):
+        room = {"cap_w": 10_000, "spare_w": 0, "room_wh": [free_w * slots for slots in ROOM_SLOTS]}
+        device.hear(f"sites/{site}/status", {"online": True, "ttl_ms": LEASE_MS, **room})
+    device.grant(mode_w=0, move="reserve", terms={"number": 1, "bid_permille": 1000, "ms": HOUR_MS, "wh": 500})
+    for now_ms in (0, 2999, 3000):
+        device.agent.consider_move(now_ms)
+    device.hear("devices/d/reservation/z", {"boot": "b", "seq": 1, "accepted": True}, 3000)  # too late
+    device.hear("devices/d/reservation/w", {"boot": "b", "seq": 2, "accepted": False}, 3000)
+    device.agent.consider_move(3000)
+    assert [topic for topic, _ in device.sent[1:]] == [f"sites/{site}/reserve/d" for site in "zwy"]
+    assert device.agent.site == "x"
+    device.hear("devices/d/reservation/y", {"boot": "b", "seq": 3, "accepted": True}, 3000)
+    device.agent.consider_move(3000)
+    assert device.agent.site == "y"

@@ -60,7 +60,7 @@ def test_it_asks_at_the_button_sets_its_pins_and_finishes(board, broker, sites):
     probe.wait("presence/b1", lambda presence: not presence["online"])
 
 
-@pytest.mark.parametrize("policy", ["paper"])
+@pytest.mark.parametrize("policy", ["paper", "lookahead"])
 def test_it_moves_to_the_site_with_room(board, broker, sites, policy):
     probe = sites(broker.port, ("depot", "mall"), caps_kw=(1, 50), speed=600, policy=policy)
     plug_in(board.install(broker.port, 600, request={"mobile": True, "hours": 0.8, "energy_kwh": 5}, **PLUGGED))

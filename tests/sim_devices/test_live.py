@@ -10,7 +10,7 @@ from tests.support.probe import Probe
 from tests.support.tools import EXAMPLE
 
 
-@pytest.mark.parametrize("policy", ["paper-paced"])
+@pytest.mark.parametrize("policy", ["paper-paced", "lookahead"])
 def test_the_devices_apply_the_offline_schedule(cli, broker, tmp_path, policy):
     save_scenario(paper_grid(12, "LHH", 0.75, seed=2, cap_kw=100, slots=18), tmp_path / "s.json")
     offline = cli("simulate", "s.json", "--policy", policy, "--json", "--schedule", "offline.csv")

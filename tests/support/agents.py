@@ -18,13 +18,13 @@ class Device:
     def _send(self, topic, payload):
         self.sent.append((topic.removeprefix("gridhop/v1/"), json.loads(payload)))
 
-    def hear(self, topic, message, now_ms=0):
-        self.agent.receive(f"gridhop/v1/{topic}", json.dumps(message).encode(), now_ms)
+    def hear(self, topic, message, now_ms=0, retained=False):
+        self.agent.receive(f"gridhop/v1/{topic}", json.dumps(message).encode(), now_ms, retained)
 
     def grant(self, now_ms=0, site="x", **changes):
         grant = {"boot": "b", "seq": self.agent.lease.seq, "serial": 0, "mode_w": 10_000, "lease_ms": LEASE_MS}
         self.hear(f"devices/d/grant/{site}", grant | changes, now_ms)
 
-    def status(self, serial, now_ms=0, **changes):
+    def status(self, serial, now_ms=0, retained=False, **changes):
         status = {"online": True, "serial": serial, "ttl_ms": LEASE_MS, "spare_w": 10_000}
-        self.hear("sites/y/status", status | changes, now_ms)
+        self.hear("sites/y/status", status | changes, now_ms, retained)

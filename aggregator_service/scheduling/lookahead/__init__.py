@@ -1,0 +1,1 @@
+"""The default policy; docs/lookahead.md explains it. `packing` chooses modes, `room` chooses moves."""

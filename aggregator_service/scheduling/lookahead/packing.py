@@ -1,0 +1,158 @@
+"""Modes as a multiple-choice knapsack: each step from one mode to the next is ranked, and steps are taken greedily."""
+
+import math
+from bisect import bisect_right
+from enum import IntEnum
+from operator import attrgetter
+
+import numpy as np
+
+from aggregator_service.scheduling.curves import Array, capacity, ramps, steps
+from aggregator_service.scheduling.lookahead.forecast import forecast
+from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
+from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
+from aggregator_service.scheduling.modes import top_useful_kw
+
+USUAL_CRITICALITY = 1.8
+CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
+STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to take power from another
+PATIENCE_SLOTS = 1.25
+BACKLOG_PATIENCE = 3
+MAX_QUOTAS = 12
+
+
+class Tier(IntEnum):
+    OVERDUE = 0  # late, and waiting longer would set the loss
+    MUST = 1  # would be late without it
+    CHANGE = 2  # needed now to finish without waste
+    AHEAD = 3  # work for later deadlines, so that the site does not stand idle before them
+    LAXITY = 4
+    DEFERRED = 5  # late, but no later than others will be anyway
+    WASTEFUL = 6
+
+
+# Tier, rank within it, the request's number, the mode that the step leads to, and the kW that it adds.
+Step = tuple[int, float, int, float, float]
+
+
+def plan(site: Snapshot) -> Plan:
+    hours = site.slot_hours
+    useful_kw = {request.id: top_useful_kw(request, hours) for request in site.requests}
+    if sum(useful_kw.values()) <= site.cap_kw + TOLERANCE_KW:
+        return useful_kw
+    peak_kw = max(site.cap_kw, *site.later_caps_kw, 0) + TOLERANCE_KW
+    requests = sorted((r for r in site.requests if r.modes_kw[0] <= peak_kw), key=attrgetter("id"))
+    if not requests or site.cap_kw <= 0:
+        return {}
+    modes = [
+        r.modes_kw if r.modes_kw[-1] <= peak_kw else r.modes_kw[: bisect_right(r.modes_kw, peak_kw)] for r in requests
+    ]
+    delays, quotas_kw = _look_ahead(site, requests, modes)
+    timely: list[Step] = []
+    late: list[Step] = []
+    for number, request in enumerate(requests):
+        ladder = [kw for kw in modes[number] if kw <= useful_kw[request.id]]
+        if request.due_slots > 0:
+            delay = delays[min(math.ceil(request.due_slots), len(delays) - 1)]
+            timely += _timely_steps(request, number, ladder, modes[number], hours, delay)
+        else:
+            late += _late_steps(request, number, ladder, modes[number][-1], hours)
+    _work_ahead(timely, requests, quotas_kw)
+    _sort_out_overdue(late, requests, delays, site.cap_kw)
+    chosen_kw, spare_kw = [0.0] * len(requests), site.cap_kw + TOLERANCE_KW
+    for _, _, number, mode_kw, _ in sorted(timely + late):
+        if 0 < mode_kw - chosen_kw[number] <= spare_kw:
+            spare_kw -= mode_kw - chosen_kw[number]
+            chosen_kw[number] = mode_kw
+    return {request.id: kw for request, kw in zip(requests, chosen_kw, strict=True) if kw}
+
+
+def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float, ...]]) -> tuple[list[float], Array]:
+    """For each boundary ahead: the slots by which what is due then must be late, however the power is shared; and
+    the kW that requests due after it need now, if the site is to stay busy until then."""
+    rows = [(r.remaining_kwh, r.due_slots, kw[-1] * site.slot_hours) for r, kw in zip(requests, modes, strict=True)]
+    left, due, top = np.array(rows, dtype=float).T
+    slots = min(HORIZON_SLOTS, max(1, math.ceil(due.max())))
+    supply, (likely, cautious), due_by = capacity(site, slots), forecast(site, slots), steps(due, left, slots)
+    delays = np.maximum(due_by + likely - supply, 0) / (supply[-1] / slots)
+    # By boundary k, requests due later can take this much even if they get nothing now. Each drops out at its deadline.
+    by_then = np.minimum(left, top * np.maximum(np.ceil(due) - 1, 0))
+    ones = np.ones(len(left))
+    later = ramps(ones, top, by_then, slots) - steps(due, by_then, slots)
+    return np.round(delays, 6).tolist(), np.round((supply - due_by - cautious - later) / site.slot_hours, 6)
+
+
+def _timely_steps(
+    request: Waiting, number: int, ladder: list[float], modes_kw: tuple[float, ...], hours: float, delay: float
+) -> list[Step]:
+    """Ranked by the laxity that the request is left with if it does not get the step.
+
+    Where lateness is certain, it is added to the laxity: those requests then yield to earlier deadlines that can
+    still be met, and share the lateness among themselves.
+    """
+    waste_kw = avoidable_waste_kw(request, modes_kw, hours)
+    change_kw = next((kw for kw, waste in waste_kw.items() if not waste), 0.0)
+    top_kw, span = modes_kw[-1], min(1.0, request.due_slots)
+    idle_laxity = request.due_slots - span - request.remaining_kwh / (top_kw * hours) + delay
+    result: list[Step] = []
+    below_kw = 0.0
+    for kw in ladder:
+        laxity = round(idle_laxity + below_kw * span / top_kw, 6)
+        if waste_kw.get(kw):
+            tier, rank = Tier.WASTEFUL, round(waste_kw[kw], 6)
+        else:
+            tier = (
+                Tier.MUST if laxity < 0 else Tier.CHANGE if kw <= change_kw and laxity < CHANGE_LAXITY else Tier.LAXITY
+            )
+            rank = laxity - STICKINESS if kw <= request.mode_kw and tier == Tier.LAXITY else laxity
+        result.append((tier, rank, number, kw, kw - below_kw))
+        below_kw = kw
+    return result
+
+
+def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: float, hours: float) -> list[Step]:
+    """Ranked by marginal loss: the exponent that the request's last kWh reaches if it does not get the step."""
+    result: list[Step] = []
+    below_kw = 0.0
+    for kw in ladder:
+        slots_late = 1 - request.due_slots + (request.remaining_kwh / hours - below_kw) / top_kw
+        result.append((Tier.DEFERRED, round(-request.criticality * slots_late, 6), number, kw, kw - below_kw))
+        below_kw = kw
+    return result
+
+
+def _work_ahead(timely: list[Step], requests: list[Waiting], quotas_kw: Array) -> None:
+    """Promote the most urgent steps of the requests due after each boundary, until its quota is met."""
+    timely.sort()
+    candidates = [index for index, step in enumerate(timely) if step[0] <= Tier.LAXITY]
+    promoted_kw, rounds = 0.0, 0
+    for boundary in np.flatnonzero(quotas_kw[:-1] > 0)[::-1].tolist():
+        if quotas_kw[boundary] <= promoted_kw or not boundary or rounds == MAX_QUOTAS:
+            continue
+        rounds, passed_over = rounds + 1, []
+        quota_kw = float(quotas_kw[boundary])
+        for index in candidates:
+            tier, _, number, mode_kw, added_kw = timely[index]
+            if promoted_kw >= quota_kw or requests[number].due_slots <= boundary:
+                passed_over.append(index)
+                continue
+            promoted_kw += added_kw
+            if tier == Tier.LAXITY:
+                timely[index] = (Tier.AHEAD, promoted_kw, number, mode_kw, added_kw)
+        candidates = passed_over
+
+
+def _sort_out_overdue(late: list[Step], requests: list[Waiting], delays: list[float], cap_kw: float) -> None:
+    """Serving the late first makes as much else late. So they wait, until they near the worst delay that is certain.
+
+    A small backlog gets little patience, since holding it back saves little.
+    """
+    worst = min(max(delays[1:]), BACKLOG_PATIENCE * delays[0])
+    tolerated = USUAL_CRITICALITY * (worst + PATIENCE_SLOTS * min(1.0, worst))
+    late.sort()
+    queue_slots, overdue = 0.0, 0
+    for count, (_, rank, number, _, added_kw) in enumerate(late, 1):
+        queue_slots += added_kw / cap_kw
+        if requests[number].criticality * queue_slots - rank >= tolerated:
+            overdue = count
+    late[:overdue] = [(Tier.OVERDUE, *step[1:]) for step in late[:overdue]]
