@@ -1,5 +1,6 @@
 """Where a broker is, and how to log in to it."""
 
+import ipaddress
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -24,13 +25,20 @@ class BrokerAddress:
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
 
 
-def parse_url(url: str, place: str) -> BrokerAddress:
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def parse_url(url: str, place: str, ca: Path | None = None) -> BrokerAddress:
     try:
         parts = urlsplit(url.strip())
         if parts.scheme in _PORTS and parts.hostname and parts.path in ("", "/") and parts.port != 0:
             username, password = (None if text is None else unquote(text) for text in (parts.username, parts.password))
             port = parts.port or _PORTS[parts.scheme]
-            return BrokerAddress(parts.hostname, port, parts.scheme == "mqtts", username, password)
+            return BrokerAddress(parts.hostname, port, parts.scheme == "mqtts", username, password, ca)
     except ValueError:
         pass
     raise InputError(f"{place}: expected a URL like mqtt://127.0.0.1:1883 or mqtts://host:8883")

@@ -1,8 +1,10 @@
 """What a site remembers of one device between its reports."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from aggregator_service.messages import Invitation, Report, Request
+from aggregator_service.behaviour import Behaviour
+from aggregator_service.book import Entry
+from aggregator_service.messages import Invitation, Report
 
 
 @dataclass(slots=True)
@@ -10,24 +12,19 @@ class Device:
     id: str
     report: Report
     received_ms: int
+    entry: Entry | None = None  # its open request
+    behaviour: Behaviour = field(default_factory=Behaviour)
+    safe_w: int = 0  # its safe mode, if the site has accepted it
     serial: int = 0  # of the next grant
     granted_w: int = 0
     target_w: int = 0  # what the plan wants it to have
-    safe_w: int = 0  # its safe mode, if the site has accepted it
-    refused: bool = False
-    reason: str = "idle"
     earlier_w: int = 0  # its target before the present plan
+    reason: str = "idle"
     may_move: bool = False  # by the paper's rule
     invitation: Invitation | None = None
     finish_ms: int | None = None
     shortfall_wh: int = 0
     planned: bool = True  # False from a new request until the next plan
-
-    @property
-    def need(self) -> Request | None:
-        """Its request, unless that is complete."""
-        request = self.report.request
-        return request if request and request.remaining_wh and not self.refused else None
 
     @property
     def draw_w(self) -> int:

@@ -66,5 +66,7 @@ class Grants:
             None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
             device.shortfall_wh,
         )
+        if mode_w != device.granted_w:
+            device.behaviour.granted(device.granted_w, mode_w, now_ms)
         device.serial, device.granted_w = device.serial + 1, mode_w
         return Message(topics.to_device(device.id, "grant", settings.id), encode(grant))

@@ -48,7 +48,7 @@ class Ledger:
 
     def restore(self, device: str, promised_w: int, safe_w: int, settle_ms: int, until_ms: int) -> None:
         hold = self.holds[device] = Hold(safe_w=safe_w, settle_ms=settle_ms)
-        self._fade(hold, promised_w, until_ms + settle_ms)
+        self._fade(hold, promised_w, until_ms)
         self._update(device, hold)
 
     def latest_seq(self, device: str, boot: str) -> int:

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import logging
 import random
+import secrets
 import socket
 import ssl
 import time
@@ -40,14 +41,15 @@ class Link:
     def __init__(
         self,
         brokers: Sequence[BrokerAddress],
-        client_id: str,
         on_message: Callable[[str, bytes, bool], None],
         on_connect: Callable[[], None] = lambda: None,
         will: Message | None = None,
     ) -> None:
         self.connected = False
         self.failure = ""  # why the last attempt failed
-        self._brokers, self._client_id, self._will = brokers, client_id, will
+        self._brokers, self._will = brokers, will
+        # Unguessable, since a broker lets any user throw another off by taking its client id.
+        self._client_id = f"gridhop-{secrets.token_hex(7)}"
         self._on_message, self._on_connect = on_message, on_connect
         self._loop = asyncio.get_running_loop()
         self._client: paho.Client | None = None
@@ -90,6 +92,10 @@ class Link:
         if self._client and self.connected:
             self._client.publish(topic, payload, retain=retain)
             self._watch_writes()
+
+    def publish_all(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            self.publish(message.topic, message.payload, message.retain)
 
     async def close(self, *, leave_will: bool = True) -> None:
         """Disconnect cleanly. A broker then sends no will, so the link publishes it first."""

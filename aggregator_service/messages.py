@@ -1,6 +1,6 @@
 """The messages of protocol version 1, as docs/protocol.md describes them. Unknown fields are ignored."""
 
-from typing import Annotated, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct
@@ -129,7 +129,11 @@ class Status(Struct, frozen=True):
     serial: Count = 0
     ttl_ms: Count = 0
     policy: str = ""
+    speed: Count = 1
     cap_w: Watts = 0
+    cap_source: str = ""
+    max_cap_w: Watts = 0
+    base_w: Watts = 0
     load_w: Count = 0
     held_w: Count = 0
     spare_w: Watts = 0
@@ -137,9 +141,49 @@ class Status(Struct, frozen=True):
     drawing: Count = 0
     waiting: Count = 0
     late: Count = 0
+    open: Count = 0
     alarms: tuple[str, ...] = ()
     reserved: Count = 0
     room_wh: tuple[Annotated[int, Meta(ge=-(2**62), le=2**62)], ...] = ()
+
+
+class Order(Struct, frozen=True):
+    do: Literal["set_cap", "clear_cap", "forget", "finished", "load"]
+    ref: Annotated[str, Meta(max_length=48)] = ""
+    cap_w: Watts | None = None
+    device: Annotated[str, Meta(max_length=48)] = ""
+    before: Annotated[int, Meta(ge=0, le=2**62)] = 2**62
+
+
+class Finished(Struct, frozen=True):
+    """A request that is no longer open at a site. Times are seconds since 1970."""
+
+    device: str
+    name: str
+    request: str
+    outcome: str
+    energy_wh: int
+    delivered_wh: int
+    remaining_wh: int
+    asked_s: float
+    deadline_s: float
+    ended_s: float
+
+
+class LoadSample(Struct, frozen=True):
+    at_s: float
+    cap_w: int
+    base_w: int
+    load_w: int
+
+
+class Answer(Struct, frozen=True, omit_defaults=True):
+    ok: bool
+    ref: str = ""
+    reason: str = ""
+    finished: list[Finished] = []
+    load: list[LoadSample] = []
+    next: int | None = None
 
 
 OFFLINE = b'{"online":false}'

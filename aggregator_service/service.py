@@ -1,43 +1,68 @@
 """A site on the network, in real time."""
 
 import asyncio
-import contextlib
 import logging
 import secrets
+import time
 from collections.abc import Sequence
 
 from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.flood_gate import FloodGate
 from aggregator_service.link import Link, monotonic_ms
+from aggregator_service.rivals import RivalError, Rivals
 from aggregator_service.site import Site
 from aggregator_service.site_settings import SiteSettings
+from aggregator_service.store import Store, StoreError
+from aggregator_service.wall_clock import WallClock
 
 log = logging.getLogger(__name__)
 
 TICK_S = 0.05
 
 
-async def serve(settings: SiteSettings, brokers: Sequence[BrokerAddress], *, first_start: bool) -> None:
+async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAddress]) -> None:
     """Run until cancelled."""
-    site = Site(settings, secrets.token_hex(4), monotonic_ms(), first_start=first_start)
-    mail = asyncio.Event()
+    site = Site(settings, store, WallClock(time.time, monotonic_ms()), monotonic_ms())
+    site.instance = secrets.token_hex(4)
+    rivals, loop, wake = Rivals(site), asyncio.get_running_loop(), asyncio.Event()
+    failures: list[StoreError] = []
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
-        site.receive(topic, payload, monotonic_ms(), retained)
-        mail.set()
+        try:
+            if topic not in rivals.filters:
+                site.receive(topic, payload, monotonic_ms(), retained)
+            elif not retained:
+                rivals.receive(topic, payload, monotonic_ms())
+        except StoreError as error:
+            failures.append(error)
+        wake.set()
 
-    link = Link(brokers, f"gridhop-site-{site.instance}", receive, site.connected, site.will)
-    link.subscribe(site.subscriptions())
-    told = ""
+    def connected() -> None:
+        site.connected()
+        rivals.connected(monotonic_ms())
+
+    link = Link(brokers, receive, connected, site.will)
+    gate = FloodGate(site, link, [*site.other_filters(), *rivals.filters], lambda: Link(brokers, receive))
+    told, has_rival = "", False
     try:
-        while True:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(TICK_S):
-                    await mail.wait()
-            mail.clear()
-            for message in site.tick(monotonic_ms()):
-                link.publish(message.topic, message.payload, message.retain)
-            state = "serving" if link.connected else link.failure
+        while not failures:
+            timer = loop.call_later(TICK_S, wake.set)
+            await wake.wait()
+            wake.clear()
+            timer.cancel()
+            now_ms = monotonic_ms()
+            messages = rivals.tick(now_ms)
+            if rivals.serving(now_ms):
+                messages += site.tick(now_ms)
+            link.publish_all(messages)
+            await gate.review(now_ms)
+            state = "connected" if link.connected else link.failure
             if state != told:
                 log.log(logging.INFO if link.connected else logging.WARNING, "%s: %s", settings.id, told := state)
+        raise failures[0]
+    except RivalError:
+        has_rival = True
+        raise
     finally:
-        await link.close()
+        await gate.close()
+        await link.close(leave_will=not has_rival)

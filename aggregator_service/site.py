@@ -1,18 +1,20 @@
-"""One site's state machine, without I/O: `receive` takes messages in, `tick` gives the messages to send."""
+"""One site's state machine: `receive` takes messages in, `tick` gives the messages to send."""
 
 import logging
 import re
-from collections.abc import Sequence
 
 from aggregator_service import topics
+from aggregator_service.book import Book
 from aggregator_service.documents import ID_PATTERN, ID_RULE
 from aggregator_service.exchange import Exchange
 from aggregator_service.grants import Grants
-from aggregator_service.ledger import Ledger, margin_ms
+from aggregator_service.holds import Holds
+from aggregator_service.ledger import Ledger
 from aggregator_service.messages import (
     MAX_ROUTES,
     OFFLINE,
     Ask,
+    LoadSample,
     Message,
     Refusal,
     RefusedError,
@@ -22,51 +24,68 @@ from aggregator_service.messages import (
     decode,
     encode,
 )
+from aggregator_service.orders import Orders
 from aggregator_service.planner import Planner
 from aggregator_service.roster import Roster
-from aggregator_service.scheduling.model import Snapshot
 from aggregator_service.site_settings import SiteSettings
+from aggregator_service.status import with_figures
+from aggregator_service.store import Store
+from aggregator_service.supply import Supply
+from aggregator_service.throttle import BURST, RATE_A_SECOND, Throttle
+from aggregator_service.wall_clock import WallClock
 
 log = logging.getLogger(__name__)
 
+LOAD_SAMPLE_MS = 60_000
 _ID = re.compile(ID_PATTERN)
 # A refusal goes to the sender's own topic level, unless a broker might hang up on us for publishing there.
 _ANSWERABLE = re.compile(r"[\w.:@<=~-]{1,200}\Z")
 
 
 class Site:
-    def __init__(self, settings: SiteSettings, instance: str, now_ms: int, *, first_start: bool) -> None:
+    def __init__(self, settings: SiteSettings, store: Store, clock: WallClock, now_ms: int) -> None:
         self.settings = settings
-        self.instance = instance
-        self.ledger = Ledger(settings.lease_ms)
-        if not first_start:
-            self.ledger.closed_until_ms = now_ms + settings.lease_ms + margin_ms(settings.lease_ms)
+        self.instance = ""  # names the process in its statuses
         self.will = Message(topics.of_site(settings.id, "status"), OFFLINE, retain=True)
+        self.ledger = Ledger(settings.lease_ms)
+        self.holds = Holds(settings, self.ledger, store, now_ms)
+        self.book = Book(settings, store, clock, now_ms)
+        self.supply = Supply(settings, store, clock)
+        self.throttle = Throttle()
+        self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
-        self.roster = Roster(settings, self.ledger, self._grants)
-        self._planner = Planner(settings)
-        self._exchange = Exchange(settings) if self._planner.policy.moves == "reserve" else None
-        self._later_caps_w: Sequence[int] = ()
+        self.roster = Roster(settings, self.ledger, self._grants, self.book)
+        self._orders = Orders(self.supply, self.roster, store)
+        self._planner = Planner(settings, self.roster, self.supply)
+        self._exchange = Exchange(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
         self._planned_ms = self._status_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
+        self._sample_due_ms = now_ms
         self._status_wanted = True
         self._status_serial = self._status_held_w = 0
-        self.set_cap(settings.cap_w)
+        self._alarms: tuple[str, ...] = ()
+        self._follow_supply(now_ms)
 
-    def subscriptions(self) -> list[str]:
-        reports = topics.to_site(self.settings.id, "report", "+")
-        return [reports, *(self._exchange.subscriptions() if self._exchange else ())]
+    def device_filters(self, device: str = "+") -> list[str]:
+        return [topics.to_site(self.settings.id, kind, device) for kind in ("report", "reserve")]
+
+    def other_filters(self) -> list[str]:
+        neighbours = self.settings.routes[:MAX_ROUTES] if self._exchange else ()
+        meter = [self.settings.meter.topic] if self.settings.meter else []
+        return [
+            topics.to_site(self.settings.id, "command", "+"),
+            *(topics.of_site(r.to, "status") for r in neighbours),
+            *meter,
+        ]
 
     def connected(self) -> None:
         routes = Routes(self.settings.slot_ms, self.settings.routes[:MAX_ROUTES])
         self._outbox.append(Message(topics.of_site(self.settings.id, "routes"), encode(routes), retain=True))
         self._status_wanted = True
 
-    def set_cap(self, cap_w: int, later_caps_w: Sequence[int] = ()) -> None:
-        self.roster.changed |= cap_w != self.ledger.cap_w
-        self.ledger.cap_w, self._later_caps_w = cap_w, later_caps_w
-
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
+        if retained:  # of unknown age, so neither a reading, nor an order, nor a sign of room
+            return
         match topics.levels(topic):
             case ["sites", self.settings.id, kind, sender]:
                 try:
@@ -74,21 +93,29 @@ class Site:
                 except RefusedError as error:
                     self._refuse(sender, str(error))
             case ["sites", site, "status"] if self._exchange:
-                self._exchange.hear_status(site, payload, now_ms, retained=retained)
+                self._exchange.hear_status(site, payload, now_ms)
+            case [] if self.supply.meter and topic == self.supply.meter.settings.topic:
+                self.supply.meter.hear(payload, sum(d.draw_w for d in self.roster.devices.values()), now_ms)
 
     def advise(self, now_ms: int) -> None:
         """Renew the advice to mobile devices."""
         self._advised_ms = now_ms
-        invitations = self._exchange.invitations(self._snapshot(now_ms), now_ms) if self._exchange else {}
+        if not (self._exchange and self.settings.routes):
+            return
+        invitations = self._exchange.invitations(self._planner.snapshot(now_ms), now_ms)
         for device in self.roster.devices.values():
             if device.invitation or device.id in invitations:
                 device.invitation = invitations.get(device.id)
                 self._grants.owe(device)
 
     def tick(self, now_ms: int) -> list[Message]:
+        """Raises `StoreError` rather than return a grant that is not on disk."""
+        self._clock.sync(now_ms)
         self.roster.expire(now_ms)
         self.ledger.expire(now_ms)
-        if self._plan_is_due(now_ms):
+        self.book.sweep(now_ms)
+        self.throttle.sweep(now_ms)
+        if self._follow_supply(now_ms) or self._plan_is_due(now_ms):
             self._plan(now_ms)
         if self._exchange:
             self._deal(self._exchange, now_ms)
@@ -96,79 +123,102 @@ class Site:
         since_ms, news = now_ms - self._status_ms, self._status_wanted or self.ledger.total_w != self._status_held_w
         if since_ms >= self.settings.lease_ms // 3 or (news and since_ms >= self._status_gap_ms()):
             self._send_status(now_ms)
+        self.holds.save(now_ms)
+        self._store.commit(now_ms)
         messages, self._outbox = self._outbox, []
         return messages
 
     def _take(self, kind: str, sender: str, payload: bytes, now_ms: int) -> None:
+        if not (self.settings.replay or self.throttle.admits(sender, now_ms)):
+            if self.throttle.should_tell(sender, now_ms):
+                raise RefusedError(
+                    f"too many messages: the limit is {RATE_A_SECOND} a second, after a burst of {BURST}"
+                )
+            return
         if sender not in self.roster.devices and not _ID.match(sender):
             raise RefusedError(f"the device id in the topic must be {ID_RULE}")
         if kind == "report":
-            self.roster.take(sender, decode(payload, Report), now_ms)
-        elif kind == "reserve" and self._exchange:
+            report = decode(payload, Report)
+            before = self.roster.devices.get(sender)
+            self._status_wanted |= before is None or before.report.mode_w != report.mode_w
+            self.roster.take(sender, report, now_ms)
+        elif kind == "reserve":
+            if self._exchange is None:
+                raise RefusedError(f"the policy {self.settings.policy} takes no reservations")
             self._exchange.hear_ask(sender, decode(payload, Ask))
+        elif kind == "command":
+            answer = self._orders.obey(sender, payload, now_ms)
+            self._outbox.append(Message(topics.to_device(sender, "answer", self.settings.id), encode(answer)))
+            self._status_wanted = True
 
     def _refuse(self, sender: str, reason: str) -> None:
         log.debug("%s: refused %r: %s", self.settings.id, sender, reason)
         if _ANSWERABLE.match(sender):
             self._outbox.append(Message(topics.to_device(sender, "refusal", self.settings.id), encode(Refusal(reason))))
 
+    def _follow_supply(self, now_ms: int) -> bool:
+        """Returns whether load must be shed at once."""
+        self.supply.update(now_ms)
+        fall_w, self.ledger.cap_w = self.ledger.cap_w - self.supply.available_w, self.supply.available_w
+        self.roster.changed |= fall_w != 0
+        return fall_w > 0 and self.ledger.total_w > self.ledger.cap_w
+
     def _plan_is_due(self, now_ms: int) -> bool:
         settings, since_ms = self.settings, now_ms - self._planned_ms
         if since_ms < settings.plan_gap_ms * max(1, len(self.roster.devices) // 500):
             return False
-        return self.roster.changed or since_ms * settings.speed >= settings.slot_ms
+        return self.roster.changed or now_ms >= self._planner.lapse_ms or since_ms * settings.speed >= settings.slot_ms
 
     def _plan(self, now_ms: int) -> None:
         self.roster.changed, self._planned_ms, self._status_wanted = False, now_ms, True
-        for device in self.roster.arrivals:
-            expected = self._exchange and self._exchange.bookings.pop(device.id, None)
-            if device.need and not expected:
-                self._planner.note_arrival(device.need, now_ms)
-        self.roster.arrivals.clear()
-        for device in self._planner.plan(self.roster.devices, self._available_w(), now_ms):
+        for device_id, request in self.book.arrivals:
+            if not (self._exchange and self._exchange.release(device_id)):  # a guest says nothing of local demand
+                self._planner.note_arrival(request, now_ms)
+        self.book.arrivals.clear()
+        for device in self._planner.plan(now_ms):
             self._grants.owe(device)
-
-    def _available_w(self) -> list[int]:
-        safe_w = sum(self.roster.safe_w.values())
-        return [cap_w - safe_w for cap_w in (self.ledger.cap_w, *self._later_caps_w)]
-
-    def _snapshot(self, now_ms: int) -> Snapshot:
-        return self._planner.snapshot(self.roster.devices.values(), self._available_w(), now_ms)
 
     def _deal(self, exchange: Exchange, now_ms: int) -> None:
         if exchange.asks and now_ms - self._answered_ms >= self.settings.plan_gap_ms:
             self._answered_ms, self._status_wanted = now_ms, True
             is_open = now_ms >= self.ledger.closed_until_ms
-            self._outbox += exchange.answer_asks(self._snapshot(now_ms), now_ms, is_open=is_open)
+            self._outbox += exchange.answer_asks(self._planner.snapshot(now_ms), now_ms, is_open=is_open)
         if not self.settings.replay and now_ms - self._advised_ms >= max(1000, self._status_gap_ms()):
             self.advise(now_ms)
 
     def _status_gap_ms(self) -> int:
         """Every mobile device nearby gets each status, so a busy site publishes less often."""
-        return self.settings.plan_gap_ms * max(2, len(self.roster.devices) // 50)
+        return self.settings.plan_gap_ms * max(5, len(self.roster.devices) // 50)
 
     def _send_status(self, now_ms: int) -> None:
         self._status_wanted, self._status_ms, self._status_held_w = False, now_ms, self.ledger.total_w
         self._status_serial += 1
-        starting, exchange, devices = now_ms < self.ledger.closed_until_ms, self._exchange, self.roster.devices.values()
-        needy = [device for device in devices if device.need]
-        drawing = sum(device.report.mode_w > 0 for device in needy)
+        settings, exchange, is_open = self.settings, self._exchange, now_ms >= self.ledger.closed_until_ms
         status = Status(
             online=True,
             instance=self.instance,
             serial=self._status_serial,
-            ttl_ms=self.settings.lease_ms,
-            policy=self.settings.policy,
-            cap_w=self.ledger.cap_w,
-            load_w=sum(device.draw_w for device in devices),
-            held_w=self.ledger.total_w,
-            spare_w=0 if starting else max(0, self._planner.spare_w),
-            devices=len(devices),
-            drawing=drawing,
-            waiting=len(needy) - drawing,
+            ttl_ms=settings.lease_ms,
+            policy=settings.policy,
+            speed=settings.speed,
+            max_cap_w=settings.highest_cap_w,
+            spare_w=max(0, self._planner.spare_w) if is_open else 0,
             late=self._planner.late,
-            alarms=("starting",) if starting else (),
-            room_wh=exchange.load(self._snapshot(now_ms), now_ms).room_wh() if exchange and not starting else (),
+            open=len(self.book.entries),
+            alarms=("flood",) if self.throttle.flooders else (),
+            room_wh=exchange.load(self._planner.snapshot(now_ms), now_ms).room_wh() if exchange and is_open else (),
             reserved=len(exchange.bookings) if exchange else 0,
         )
+        status = with_figures(status, self.roster, self.supply, self.ledger, now_ms)
         self._outbox.append(Message(self.will.topic, encode(status), retain=True))
+        if status.alarms != self._alarms and not settings.replay:
+            log.warning(
+                "%s: alarms: %s %s",
+                settings.id,
+                ", ".join(status.alarms) or "none",
+                " ".join(map(repr, self.throttle.flooders)),
+            )
+        self._alarms = status.alarms
+        if now_ms >= self._sample_due_ms:
+            self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // settings.speed
+            self._store.append(LoadSample(self._clock.date_s(now_ms), status.cap_w, status.base_w, status.load_w))

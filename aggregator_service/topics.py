@@ -4,18 +4,26 @@ ROOT = "gridhop/v1"
 
 
 def of_site(site: str, kind: str) -> str:
-    """`status` and `routes` from a site, `command` to it."""
+    """`status`, `routes` and `claim` from a site."""
     return f"{ROOT}/sites/{site}/{kind}"
 
 
 def to_site(site: str, kind: str, sender: str) -> str:
-    """`report` from a device."""
+    """`report` and `reserve` from a device, `command` from an operator."""
     return f"{ROOT}/sites/{site}/{kind}/{sender}"
 
 
 def to_device(device: str, kind: str, site: str) -> str:
-    """`grant` and `refusal` from a site."""
+    """`grant`, `refusal` and `reservation` from a site, and its `answer` to an operator."""
     return f"{ROOT}/devices/{device}/{kind}/{site}"
+
+
+def command(device: str) -> str:
+    return f"{ROOT}/devices/{device}/command"
+
+
+def answers(device: str) -> str:
+    return f"{ROOT}/answers/{device}"
 
 
 def presence(device: str) -> str:

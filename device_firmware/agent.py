@@ -73,7 +73,7 @@ class Agent:
         """A meter's reading: the energy since the last one, and the power now."""
         self._deliver(energy_wh)
         limit_w = self.output_w + self.output_w // 10
-        if draw_w > limit_w >= (self.draw_w or 0):  # the site must make up for an overdraw at once
+        if (draw_w > limit_w) != ((self.draw_w or 0) > limit_w):  # the site makes up for an overdraw at once
             self._news = True
         self.draw_w = draw_w
 

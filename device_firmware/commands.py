@@ -24,9 +24,10 @@ def obey(agent: "Agent", payload: bytes, now_ms: int) -> "dict[str, Any]":
             start(agent, command, now_ms)
         elif action in ("change", "cancel"):
             request = agent.request
-            if not (request and agent.needs_energy) or command.get("id", request.id) != request.id:
+            if request and agent.needs_energy and command.get("id", request.id) == request.id:
+                agent.start(_changed(agent, request, command) if action == "change" else None, now_ms)
+            elif action == "change" or agent.needs_energy:
                 raise ValueError("id: there is no such open request")
-            agent.start(_changed(agent, request, command) if action == "change" else None, now_ms)
         else:
             raise ValueError("do: expected start, change or cancel")
     except ValueError as error:

@@ -23,6 +23,8 @@ COMMANDS = {
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
     "fleet": "run simulated devices",
+    "user": "add, remove or list the logins of an installation",
+    "site": "change a running site's cap, or have it forget a device",
     "board": "put MicroPython, then the firmware and its settings, on an ESP32",
 }
 

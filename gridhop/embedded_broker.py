@@ -39,12 +39,16 @@ def nats_settings(folder: Path, host: str, port: int) -> dict[str, Any]:
     }
 
 
+def write_nats_settings(folder: Path, settings: dict[str, Any]) -> Path:
+    write_atomically(folder / "nats.conf", json.dumps(settings, indent=2, ensure_ascii=False), private=True)
+    return folder / "nats.conf"
+
+
 @contextmanager
 def nats_server(folder: Path, settings: dict[str, Any]) -> Iterator[Process]:
     """Runs the server until the block ends. Its settings and its log go in `folder`."""
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    settings_path, log_path = folder / "nats.conf", folder / "nats.log"
-    write_atomically(settings_path, json.dumps(settings, indent=2, ensure_ascii=False), private=True)
+    settings_path, log_path = write_nats_settings(folder, settings), folder / "nats.log"
     log_path.write_bytes(b"")
     with log_path.open("ab") as log, child([nats_binary(), "-c", str(settings_path)], log) as process:
         deadline = time.monotonic() + START_S

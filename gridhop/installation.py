@@ -1,43 +1,92 @@
 """An installation on disk: the configuration file and the state folder beside it."""
 
 import argparse
+import fcntl
+import re
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from importlib.resources import files
 from pathlib import Path
 
 from aggregator_service.config import Config, load_config
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, RunError
 from aggregator_service.files import write_atomically
+from aggregator_service.holds import vouch
+from aggregator_service.store import Store
+from gridhop.access import write_mosquitto_files
+from gridhop.extras import require
+from gridhop.logins import OPERATOR, Logins
+from sim_devices.fleet import device_names
 
 
 def add_config_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-c", "--config", type=Path, default=Path("gridhop.toml"), help="default: %(default)s")
 
 
-def template() -> str:
-    return files("gridhop").joinpath("template.toml").read_text()
+def template(tls_host: str | None = None, speed: int = 1) -> str:
+    text = files("gridhop").joinpath("template.toml").read_text().replace("speed = 1 ", f"speed = {speed} ")
+    if tls_host is None:
+        return text
+    names = (("ca", "ca.pem"), ("certificate", "broker.pem"), ("key", "broker.key"))
+    lines = [f'url = "mqtts://{tls_host}:8883"', 'listen = "0.0.0.0"  # every network of this machine']
+    lines += [f'{key} = "gridhop-state/tls/{name}"' for key, name in names]
+    return re.sub(r"(?m)^url = .*", "\n".join(lines), text)
 
 
 def create(path: Path, text: str) -> Config:
-    if path.exists():
-        raise InputError(f"{path}: it exists already, and init does not overwrite")
     write_atomically(path, text)
-    config = load_config(path)
-    state_dir = Path(config.state_dir)
-    if not state_dir.exists():
-        state_dir.mkdir(mode=0o700)
+    return complete(load_config(path))
+
+
+def complete(config: Config) -> Config:
+    """Make whatever the configuration needs and the state folder lacks. Nothing that exists is replaced."""
+    state_dir, logins = Path(config.state_dir), Logins(config)
+    try:
+        if not logins.folder.exists():
+            state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            logins.add(OPERATOR, "operator")
+            for site in config.sites:
+                _site_file(config, site.id, "new").touch()
         for site in config.sites:
-            _first_start_mark(config, site.id).touch()
+            logins.ensure(site.id, "site")
+        for name in device_names(config.fleet.devices):
+            logins.ensure(name, "device")
+        write_mosquitto_files(logins.all(), config)
+    except OSError as error:
+        raise InputError(f"{state_dir}: cannot set it up: {error.strerror}") from error
     return config
 
 
-def claim_first_start(config: Config, site: str) -> bool:
-    """True once, for a site that `init` has just made: no lease of it can be running, so it need not wait."""
+def issue_certificate(config: Config, hosts: list[str]) -> Path:
+    """Returns the folder."""
+    require("cryptography", "tls")
+    from gridhop.certificates import issue
+
+    folder = Path(config.state_dir) / "tls"
+    issue(folder, list(dict.fromkeys([*hosts, "localhost", "127.0.0.1"])))
+    return folder
+
+
+@contextmanager
+def open_site(config: Config, site: str) -> Iterator[Store]:
+    """The site's store, locked against a second process."""
+    mark = _site_file(config, site, "new")
     try:
-        _first_start_mark(config, site).unlink()
-    except FileNotFoundError:
-        return False
-    return True
+        mark.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = _site_file(config, site, "lock").open("w")
+    except OSError as error:
+        raise RunError(f"{config.state_dir}: cannot write there: {error.strerror}") from error
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"another process already serves the site {site}") from None
+        with closing(Store(_site_file(config, site, "db"))) as store:
+            if mark.exists():  # `init` has only just made the site
+                vouch(store)
+                mark.unlink()
+            yield store
 
 
-def _first_start_mark(config: Config, site: str) -> Path:
-    return Path(config.state_dir) / f"{site}.new"
+def _site_file(config: Config, site: str, suffix: str) -> Path:
+    return Path(config.state_dir) / f"{site}.{suffix}"

@@ -26,7 +26,7 @@ class SiteView:
         self._moves: list[str] = []
 
     async def run(self, brokers: Sequence[BrokerAddress]) -> None:
-        link = Link(brokers, "", self._receive)
+        link = Link(brokers, self._receive)
         link.subscribe([topics.of_site("+", "status"), topics.to_site("+", "report", "+")])
         try:
             await (self._draw() if out.is_terminal else self._log())

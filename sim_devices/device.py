@@ -1,7 +1,8 @@
 """A simulated device: the firmware's agent on an MQTT connection of its own."""
 
+import contextlib
+import resource
 import secrets
-import sys
 from collections.abc import Callable, Sequence
 
 from aggregator_service import topics
@@ -19,7 +20,7 @@ class SimulatedDevice:
         self.agent = Agent(profile, boot, self.send, clock_ms())
         self._clock_ms = clock_ms
         self._presence = Message(topics.presence(profile.device), OFFLINE)
-        self.link = Link(brokers, f"gridhop-sim-{boot}", self.receive, self._connected, self._presence)
+        self.link = Link(brokers, self.receive, self._connected, self._presence)
         self.follow()
 
     def send(self, topic: str, payload: bytes) -> None:
@@ -43,16 +44,17 @@ class SimulatedDevice:
         self.agent.connected()
 
 
-def allow_connections(count: int) -> None:
-    """Raise this process's limit of open files, which starts at 256 on macOS and 1,024 on Linux."""
-    if sys.platform == "win32":
-        return
-    import resource
-
+def allow_most_connections() -> int:
+    """Raise this process's limit of open files, which starts at 256 on macOS and 1,024 on Linux. Returns it."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    needed = count + 200
-    if soft != resource.RLIM_INFINITY and soft < needed:
-        try:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
-        except (ValueError, OSError):
-            raise RunError(f"{count} connections need more open files than the {hard} allowed (ulimit -Hn)") from None
+    for wanted in (65_536, hard, 10_240):
+        if 0 <= soft < wanted:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                return wanted
+    return soft
+
+
+def allow_connections(count: int) -> None:
+    if 0 <= (limit := allow_most_connections()) < count + 200:
+        raise RunError(f"{count} connections need more open files than the {limit} allowed (ulimit -Hn)")

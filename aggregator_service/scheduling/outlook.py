@@ -3,6 +3,8 @@
 The present plan runs for one slot. After that, power flows to the requests in the policy's order, in steps that grow.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from aggregator_service.scheduling.curves import Array, capacity
@@ -12,8 +14,11 @@ from aggregator_service.scheduling.modes import highest_fitting_kw
 _BOUNDARIES = np.unique(np.concatenate((np.arange(17), np.geomspace(16, 20_000, 44).round()))).astype(float)
 
 
-def project(site: Snapshot, plan: Plan, order: Order) -> tuple[Array, Array]:
-    """For each request, the slots until it is complete (infinite if not in sight) and its shortfall in kWh."""
+def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()) -> tuple[Array, Array]:
+    """For each request, the slots until it is complete (infinite if not in sight) and its shortfall in kWh.
+
+    Those in `last` get only what the others leave.
+    """
     peak_kw, hours = max(site.cap_kw, *site.later_caps_kw, 0), site.slot_hours
     rows = [
         (r.remaining_kwh, r.energy_kwh, r.due_slots, highest_fitting_kw(r.modes_kw, peak_kw), plan.get(r.id, 0))
@@ -24,6 +29,7 @@ def project(site: Snapshot, plan: Plan, order: Order) -> tuple[Array, Array]:
     curve = capacity(site, HORIZON_SLOTS)
     supply = np.interp(_BOUNDARIES, np.arange(len(curve)), curve)
     supply += np.maximum(_BOUNDARIES - HORIZON_SLOTS, 0) * (curve[-1] - curve[-2])
+    demoted = np.array([1e12 * (r.id in last) for r in site.requests]) if last else np.zeros(len(left))
     open_ = np.flatnonzero(top_kw)
     left, energy, due, top = left[open_], energy[open_], due[open_], top_kw[open_] * hours
     for start, length, available in zip(_BOUNDARIES, np.diff(_BOUNDARIES), np.diff(supply), strict=False):
@@ -32,7 +38,7 @@ def project(site: Snapshot, plan: Plan, order: Order) -> tuple[Array, Array]:
         if start == 0:
             rate = mode_kw[open_] * hours
         else:
-            rate = _rates(_keys(order, left, energy, due - start, top), left, top, length, available)
+            rate = _rates(_keys(order, left, energy, due - start, top) + demoted[open_], left, top, length, available)
         before_deadline = np.minimum(np.maximum(due - start, 0), length)
         shortfall[open_] -= np.minimum(left, rate * before_deadline)
         done = left <= rate * length + 1e-9

@@ -18,7 +18,9 @@ _REFUSALS = {4: "wrong user name or password", 5: "not authorised: check the use
 
 
 class Connection:
-    def __init__(self, settings: Settings, stream: Stream, on_message: "Callable[[str, bytes, bool], None]") -> None:
+    def __init__(
+        self, settings: Settings, boot: str, stream: Stream, on_message: "Callable[[str, bytes, bool], None]"
+    ) -> None:
         self.stream = stream
         self._on_message = on_message
         self._keepalive_ms = settings.keepalive_s * 1000
@@ -30,7 +32,7 @@ class Connection:
         module: Any = simple
         module.socket = stream
         self._client = module.MQTTClient(
-            ("gridhop-board-" + settings.profile.device).encode(),
+            ("gridhop-" + boot).encode(),  # unguessable, so that no other user can take it over
             settings.host,
             settings.port,
             settings.username.encode() or None,

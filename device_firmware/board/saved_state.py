@@ -7,6 +7,10 @@ from device_firmware import fields
 from device_firmware.agent import Agent
 from device_firmware.request import Request
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
 FORMAT = 1
 FILE = "state.json"
 DRAFT = "state.new"
@@ -16,24 +20,34 @@ CHANGE_MS = 30_000  # between writes after changes, once the burst is used up
 BURST = 10
 
 
-def restore(agent: Agent) -> None:
+def load(agent: Agent) -> None:
     """A file that cannot be read is kept under another name, and the board starts afresh."""
     try:
         with open(FILE, "rb") as file:
-            payload = file.read(fields.MAX_MESSAGE_BYTES + 1)
+            restore(agent, file.read(fields.MAX_MESSAGE_BYTES))
     except OSError:
-        return
-    try:
-        data = fields.decode(payload)
-        fields.whole(data, "format", FORMAT, FORMAT)
-        request = Request(fields.record(data["request"], "request")) if data.get("request") else None
-        site, safe_w = fields.identifier(data, "site"), fields.whole(data, "safe_w", 0, fields.MAX_POWER_W)
-        trip_ms = None if data.get("trip_ms") is None else fields.whole(data, "trip_ms", 0, fields.MAX_TIME_MS)
-        route_number = fields.whole(data, "route_number", 0, 100, 0)
+        pass
     except ValueError as error:
         print(FILE, "is set aside as", SET_ASIDE, "-", error)
         os.rename(FILE, SET_ASIDE)
-        return
+
+
+def write(text: str) -> None:
+    try:
+        with open(DRAFT, "w") as file:
+            file.write(text)
+        os.rename(DRAFT, FILE)  # atomic on littlefs
+    except OSError as error:
+        print("cannot save", FILE, "-", error)
+
+
+def restore(agent: Agent, payload: bytes) -> None:
+    data = fields.decode(payload)
+    fields.whole(data, "format", FORMAT, FORMAT)
+    request = Request(fields.record(data["request"], "request")) if data.get("request") else None
+    site, safe_w = fields.identifier(data, "site"), fields.whole(data, "safe_w", 0, fields.MAX_POWER_W)
+    trip_ms = None if data.get("trip_ms") is None else fields.whole(data, "trip_ms", 0, fields.MAX_TIME_MS)
+    route_number = fields.whole(data, "route_number", 0, 100, 0)
     profile = agent.profile
     if data.get("device") != profile.device:
         return
@@ -48,8 +62,9 @@ def restore(agent: Agent) -> None:
 
 
 class Saver:
-    def __init__(self, agent: Agent, now_ms: int) -> None:
-        self._agent = agent
+    def __init__(self, agent: Agent, write: "Callable[[str], None]", now_ms: int) -> None:
+        self._agent, self._write = agent, write
+        self._place = (agent.site, agent.safe_w)
         self._revision = agent.revision
         self._saved_ms = now_ms
         self._spent_until_ms = now_ms
@@ -57,12 +72,13 @@ class Saver:
     def tick(self, now_ms: int) -> None:
         agent = self._agent
         if agent.revision != self._revision:
-            if self._spent_until_ms - now_ms >= BURST * CHANGE_MS:
+            # The cap depends on where the board is and on its safe mode, so those never wait.
+            if self._spent_until_ms - now_ms >= BURST * CHANGE_MS and (agent.site, agent.safe_w) == self._place:
                 return
             self._spent_until_ms = max(self._spent_until_ms, now_ms) + CHANGE_MS
         elif not agent.needs_energy or now_ms - self._saved_ms < PROGRESS_MS:
             return
-        self._revision, self._saved_ms = agent.revision, now_ms
+        self._revision, self._saved_ms, self._place = agent.revision, now_ms, (agent.site, agent.safe_w)
         state = {
             "format": FORMAT,
             "device": agent.profile.device,
@@ -73,9 +89,4 @@ class Saver:
             "route_number": agent.route_number,
             "request": agent.request and agent.request.as_dict(),
         }
-        try:
-            with open(DRAFT, "w") as file:
-                file.write(json.dumps(state))
-            os.rename(DRAFT, FILE)  # atomic on littlefs
-        except OSError as error:
-            print("cannot save", FILE, "-", error)
+        self._write(json.dumps(state))

@@ -49,14 +49,14 @@ class Board:
         self._settings, self._clock, self._panel = chosen, Clock(), Panel(chosen)
         self._outbox: list[tuple[str, bytes]] = []
         self.agent = Agent(chosen.profile, binascii.hexlify(os.urandom(6)).decode(), self._queue, 0)
-        saved_state.restore(self.agent)
+        saved_state.load(self.agent)
         self.guard = Guard(outputs, self._panel, self.agent.safe_w)
 
     def loop(self) -> None:
         from device_firmware.board.uplink import Uplink
 
         agent, clock = self.agent, self._clock
-        saver = saved_state.Saver(agent, 0)
+        saver = saved_state.Saver(agent, saved_state.write, 0)
         controls = Controls(self._settings, self._panel, agent, 0)
         self.uplink = Uplink(self._settings, agent, self.guard, clock)
         gc.threshold(COLLECT_AFTER_BYTES)

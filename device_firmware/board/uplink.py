@@ -63,7 +63,8 @@ class Uplink:
         elif now_ms >= self._retry_ms:
             gc.collect()
             self._opened_ms = now_ms + 3 * TIMEOUT_MS  # a slow failure is no steady connection
-            self.connection = Connection(settings, Stream(self._secure if settings.tls else None), self._receive)
+            stream = Stream(self._secure if settings.tls else None)
+            self.connection = Connection(settings, self._agent.lease.boot, stream, self._receive)
             self.connection.open(self._clock.now_ms)
             self._opened_ms = self._clock.now_ms()
             self._agent.connected()

@@ -104,7 +104,7 @@ async def restart_and_hear(port: str, device: str, brokers: Sequence[BrokerAddre
             if not retained and decode(payload, Report).kind == "board":
                 heard.put_nowait(topics.levels(topic)[1])
 
-    link = Link(brokers, "", receive)
+    link = Link(brokers, receive)
     link.subscribe([topics.to_site("+", "report", device)])
     try:
         with contextlib.suppress(RunError):  # the board must restart even if the broker is down

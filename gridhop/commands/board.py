@@ -6,14 +6,15 @@ from pathlib import Path
 
 from msgspec import structs
 
-from aggregator_service.broker_address import parse_url
-from aggregator_service.config import load_config
+from aggregator_service.broker_address import BrokerAddress, is_loopback, parse_url
+from aggregator_service.config import BrokerConfig, Config, load_config
 from aggregator_service.errors import InputError
 from gridhop.board import provision
-from gridhop.board.board_file import board_settings, load_board_file
+from gridhop.board.board_file import BoardFile, board_settings, load_board_file
 from gridhop.board.flash import flash
 from gridhop.board.port import find_port
-from gridhop.installation import add_config_argument
+from gridhop.installation import add_config_argument, complete
+from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import err, out, within
 
@@ -54,11 +55,9 @@ def _provision(options: argparse.Namespace) -> None:
     config = load_config(options.config) if options.config.exists() or not board.broker else None
     if config:
         config.site(board.site)
-    broker = config.broker.addresses()[0] if config and not board.broker else parse_url(board.broker or "", "broker")
-    if board.ca:
-        broker = replace(broker, ca=Path(board.ca))
     port = find_port(options.port)
     chip = provision.detect_chip(port)
+    broker = _broker_for(board, config)
     if board.wifi_password is None:
         if not sys.stdin.isatty():
             raise InputError('wifi_password: give it in the settings file ("" for an open network)')
@@ -67,5 +66,21 @@ def _provision(options: argparse.Namespace) -> None:
     err.print(f"Writing {len(files)} files to the {chip} on {port} ...")
     provision.write_files(port, files)
     err.print("Written and checked. Restarting the board ...")
-    site = run_until_stopped(provision.restart_and_hear(port, board.device, [broker], options.wait))
+    observers = Logins(config).brokers(OPERATOR) if config else [broker]
+    site = run_until_stopped(provision.restart_and_hear(port, board.device, observers, options.wait))
     out.print(f"{board.device} is online and reports to {site}." if site else f"{board.device} is provisioned.")
+
+
+def _broker_for(board: BoardFile, config: Config | None) -> BrokerAddress:
+    """The broker as the board will reach it, with a login that is made if it has none."""
+    broker = config.broker.addresses()[0] if config and not board.broker else parse_url(board.broker or "", "broker")
+    rules = config.broker if config else BrokerConfig()
+    rules.check_encrypted("broker", broker.host, tls=broker.tls)
+    if is_loopback(broker.host):
+        err.print(f"A real board cannot reach {broker}; `gridhop init --tls HOST` serves the network.")
+    if ca := board.ca or rules.ca:
+        broker = replace(broker, ca=Path(ca))
+    if config and broker.username is None:
+        broker = replace(broker, username=board.device, password=Logins(config).ensure(board.device, "device").password)
+        complete(config)
+    return broker

@@ -1,22 +1,24 @@
 import argparse
 import logging
-from pathlib import Path
 
 from aggregator_service.config import load_config
-from gridhop.embedded_broker import nats_server, nats_settings
-from gridhop.installation import add_config_argument
-from gridhop.processes import run_until_stopped, watch
+from gridhop.brokers import follow_logins, run_broker
+from gridhop.installation import add_config_argument, complete
+from gridhop.processes import run_until_stopped, until_first_ends, watch
+from sim_devices.device import allow_most_connections
 
 log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
+    parser.add_argument("--mosquitto", action="store_true", help="run the installed Mosquitto instead")
 
 
 def run(options: argparse.Namespace) -> None:
-    config = load_config(options.config)
-    address, folder = config.broker.addresses()[0], Path(config.state_dir) / "nats"
-    with nats_server(folder, nats_settings(folder, address.host, address.port)) as process:
-        log.info("the broker listens at %s", address)
-        run_until_stopped(watch({"the broker": process}))
+    config = complete(load_config(options.config))
+    allow_most_connections()
+    with run_broker(config, mosquitto=options.mosquitto) as process:
+        log.info("the broker runs at %s", config.broker.addresses()[0])
+        reloading = follow_logins(config, process, mosquitto=options.mosquitto)
+        run_until_stopped(until_first_ends(watch({"the broker": process}), reloading))

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES
 from gridhop import installation
+from gridhop.brokers import run_broker
 from gridhop.demo_setup import demo_config
-from gridhop.embedded_broker import nats_server, nats_settings
+from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import child, free_port, gridhop_command, run_until_stopped, until_first_ends, watch
 from gridhop.site_view import SiteView
 from gridhop.terminal import within
@@ -26,14 +27,14 @@ def run(options: argparse.Namespace) -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridhop-")))
         path, url = folder / "gridhop.toml", f"mqtt://127.0.0.1:{free_port()}"
         config = installation.create(path, demo_config(url, options.policy, options.speed, options.seed))
-        brokers = config.broker.addresses()
-        settings = nats_settings(folder, brokers[0].host, brokers[0].port)
-        children = {"the broker": stack.enter_context(nats_server(folder, settings))}
+        logins = Logins(config)
+        brokers = logins.brokers(OPERATOR)
+        children = {"the broker": stack.enter_context(run_broker(config, mosquitto=False))}
         for site in config.sites:
             command = gridhop_command("serve", "--config", path, "--site", site.id, "--quiet")
             children[f"site {site.id}"] = stack.enter_context(child(command))
         view = SiteView(f"Gridhop demo: policy {options.policy}, {options.speed} times real time. Ctrl-C stops it.")
-        fleet = Fleet(config, lambda _device: brokers)
+        fleet = Fleet(config, logins.brokers)
         timer = asyncio.sleep(1e9 if options.seconds is None else options.seconds)
         run_until_stopped(
             until_first_ends(fleet.run(endless_traffic(config)), view.run(brokers), watch(children), timer)

@@ -4,6 +4,7 @@ from pathlib import Path
 from aggregator_service.config import load_config
 from aggregator_service.errors import InputError
 from gridhop.installation import add_config_argument
+from gridhop.logins import Logins
 from gridhop.processes import run_until_stopped
 from sim_devices.fleet import Fleet, endless_traffic
 from sim_devices.scenario import load_scenario
@@ -21,5 +22,5 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{options.scenario}: sites: {min(unknown)!r} is not a site of {options.config}")
     if not config.fleet.devices:
         raise InputError(f"{options.config}: fleet.devices: there are none to run")
-    fleet = Fleet(config, lambda _device: config.broker.addresses())
+    fleet = Fleet(config, Logins(config).brokers)
     run_until_stopped(fleet.run([scenario] if scenario else endless_traffic(config)))

@@ -1,10 +1,9 @@
 import argparse
 from pathlib import Path
-from zoneinfo import ZoneInfo, available_timezones
 
-from aggregator_service.documents import suggest
 from aggregator_service.errors import InputError
 from aggregator_service.files import check_writable
+from aggregator_service.timetable import zone_named
 from gridhop.terminal import err, out, print_json, within
 from sim_devices.importers.acn import read_acn
 from sim_devices.importers.build import BuildOptions, build_scenario
@@ -30,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     check_writable(options.output)
     if options.output.resolve() == options.file.resolve():
         raise InputError(f"{options.output}: the scenario would overwrite the records")
-    reading = read_acn(options.file, _zone(options.timezone))
+    reading = read_acn(options.file, zone_named(options.timezone, "--timezone") if options.timezone else None)
     skipped = dict(reading.skipped.most_common())
     if not reading.records:
         reasons = ", ".join(f"{reason}: {count}" for reason, count in skipped.items())
@@ -57,9 +56,3 @@ def _modes(text: str) -> tuple[float, ...]:
     if len(modes_kw) > 64:
         raise argparse.ArgumentTypeError("expected at most 64 modes")
     return modes_kw
-
-
-def _zone(name: str | None) -> ZoneInfo | None:
-    if name is not None and name not in (known := available_timezones()):
-        raise InputError(f"--timezone: unknown time zone {name!r}{suggest(name, known)}")
-    return None if name is None else ZoneInfo(name)

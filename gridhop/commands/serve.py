@@ -4,7 +4,8 @@ from contextlib import ExitStack
 
 from aggregator_service.config import load_config
 from aggregator_service.service import serve
-from gridhop.installation import add_config_argument, claim_first_start
+from gridhop.installation import add_config_argument, open_site
+from gridhop.logins import Logins
 from gridhop.processes import child, gridhop_command, run_until_stopped, watch
 
 
@@ -20,8 +21,9 @@ def run(options: argparse.Namespace) -> None:
         logging.disable(logging.WARNING)
     if options.site or len(config.sites) == 1:
         settings = config.site_settings(options.site or config.sites[0].id)
-        first_start = claim_first_start(config, settings.id)
-        run_until_stopped(serve(settings, config.broker.addresses(), first_start=first_start))
+        brokers = Logins(config).brokers(settings.id)
+        with open_site(config, settings.id) as store:
+            run_until_stopped(serve(settings, store, brokers))
         return
     flags = [f"--{name}" for name in ("quiet", "verbose") if getattr(options, name)]
     with ExitStack() as stack:

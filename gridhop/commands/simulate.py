@@ -4,11 +4,11 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from aggregator_service.broker_address import parse_url
+from aggregator_service.broker_address import is_loopback, parse_url
 from aggregator_service.errors import InputError
 from aggregator_service.files import check_writable
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
-from gridhop.terminal import out, print_json, print_score, progress, within
+from gridhop.terminal import err, out, print_json, print_score, progress, within
 from sim_devices.replay import replay
 from sim_devices.scenario import Scenario, load_scenario
 from sim_devices.schedule import Row, save_schedule
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--slot-seconds", type=within(float, 0, 86_400), metavar="S", help="the least real time a live slot takes"
     )
     parser.add_argument("--broker", metavar="URL", help="mqtt://[user:password@]host:port; default: the embedded one")
+    parser.add_argument("--ca", type=Path, metavar="FILE", help="the authority of an mqtts:// broker")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -56,7 +57,10 @@ def _run_live(scenario: Scenario, options: argparse.Namespace) -> tuple[list[Row
     from gridhop.processes import run_until_stopped
     from sim_devices.live.replay import replay_live
 
-    broker = nullcontext(parse_url(options.broker, "--broker")) if options.broker else private_broker()
+    given = parse_url(options.broker, "--broker", options.ca) if options.broker else None
+    if given and not (given.tls or is_loopback(given.host)):
+        err.print(f"The connection to {given} is not encrypted.")
+    broker = nullcontext(given) if given else private_broker()
     with broker as address, progress("slot", scenario.slots) as on_slot:
         live = run_until_stopped(replay_live(scenario, options.policy, address, options.slot_seconds or 0, on_slot))
     if live is None:

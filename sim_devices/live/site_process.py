@@ -4,17 +4,20 @@ import asyncio
 import contextlib
 import os
 import pickle
-import secrets
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 from aggregator_service import topics
 from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.errors import RunError
+from aggregator_service.holds import vouch
 from aggregator_service.link import Link
 from aggregator_service.site import Site
 from aggregator_service.site_settings import SiteSettings
+from aggregator_service.store import Store
+from aggregator_service.wall_clock import WallClock
 
 CONNECT_S = 5
 STALL_S = 3.0  # a message that is awaited this long without any other arriving counts as dropped
@@ -68,11 +71,14 @@ class _Child:
         self._arrived = asyncio.Event()
 
     async def start(self, settings: SiteSettings, broker: BrokerAddress) -> list[str]:
-        self._site = site = Site(settings, secrets.token_hex(4), -settings.slot_ms, first_start=True)
-        self.link = Link([broker], f"gridhop-site-{site.instance}", self._receive, site.connected, site.will)
-        self.link.subscribe(site.subscriptions())
+        await _refuse_if_served(settings.id, broker)
+        clock = WallClock(time.time, -settings.slot_ms)
+        self._site = site = Site(settings, vouch(Store(None)), clock, -settings.slot_ms)
+        filters = [*site.device_filters(), *site.other_filters()]
+        self.link = Link([broker], self._receive, site.connected, site.will)
+        self.link.subscribe(filters)
         await self.link.wait_ready(CONNECT_S)
-        return site.subscriptions()
+        return filters
 
     async def collect(self, count: int) -> int:
         """Wait for `count` more messages and set them aside for the next tick. Returns how many came."""
@@ -89,15 +95,14 @@ class _Child:
     async def tick(self, now_ms: int, caps_w: list[int], advise: bool) -> list[str]:
         """Returns the topics published."""
         assert self.link
-        self._site.set_cap(caps_w[0], caps_w[1:])
+        self._site.supply.script(caps_w[0], caps_w[1:])
         mail, self._sealed = self._sealed, []
         for topic, payload in mail:
             self._site.receive(topic, payload, now_ms)
         if advise:
             self._site.advise(now_ms)
         messages = self._site.tick(now_ms)
-        for message in messages:
-            self.link.publish(message.topic, message.payload, message.retain)
+        self.link.publish_all(messages)
         return [message.topic for message in messages]
 
     async def stop(self) -> None:
@@ -111,6 +116,20 @@ class _Child:
         if not retained:
             self._mail.append((topic, payload))
             self._arrived.set()
+
+
+async def _refuse_if_served(site: str, broker: BrokerAddress) -> None:
+    """A replay must not speak for a real site of the same name."""
+    statuses: list[bytes] = []
+    link = Link([broker], lambda _topic, payload, _retained: statuses.append(payload))
+    link.subscribe([topics.of_site(site, "status")])
+    try:
+        await link.wait_ready(CONNECT_S)
+        await asyncio.sleep(0.1)  # for the retained one
+    finally:
+        await link.close()
+    if any(payload.startswith(b'{"online":true') for payload in statuses):
+        raise RunError(f"a site named {site} is already online at {broker}")
 
 
 async def _answer_calls() -> None:

@@ -12,9 +12,11 @@ def test_the_template_gives_each_site_its_own_routes(cli, tmp_path):
 
 
 def test_init_does_not_overwrite(cli, tmp_path):
-    (tmp_path / "gridhop.toml").write_text("mine")
-    assert "exists already" in cli("init", status=2).stderr
-    assert (tmp_path / "gridhop.toml").read_text() == "mine"
+    mine = template().replace("mall", "quay")
+    (tmp_path / "gridhop.toml").write_text(mine)
+    cli("init")
+    assert (tmp_path / "gridhop.toml").read_text() == mine
+    assert "quay" in cli("user", "list").stdout
 
 
 @pytest.mark.parametrize(
@@ -30,6 +32,12 @@ def test_init_does_not_overwrite(cli, tmp_path):
         ('to = "mall"', 'to = "mal"', "routes[0].to: unknown site 'mal'; did you mean 'mall'?"),
         ('policy = "', 'policy = "x', "policy: unknown policy"),
         ("mqtt://", "http://", "broker.url: expected a URL"),
+        ("mqtt://127.0.0.1", "mqtt://broker.example", "broker.url: broker.example is beyond loopback"),
+        ("[broker]", '[broker]\nlisten = "0.0.0.0"', "broker.listen: 0.0.0.0 is beyond loopback"),
+        ("# timetable", "timetable", "timezone: a timetable needs one"),
+        ('# timezone = "Europe/Oslo"', 'timezone = "oslo"', "did you mean 'Europe/Oslo'?"),
+        ('# timetable = [{ from = "17:00"', 'timetable = [{ from = "5pm"', "timetable[0].from: expected a time"),
+        ('# meter = { topic = "tele', 'meter = { topic = "+', "sites[0].meter.topic: expected one topic"),
         ("format = 1", "format = 2", "format: this release reads format 1"),
     ],
 )

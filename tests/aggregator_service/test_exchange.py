@@ -1,12 +1,4 @@
-from tests.support.builders import HOUR_MS, SiteDriver, need, report
-
-TRIP_MS = HOUR_MS // 4
-
-
-def ask(site, device, now_ms=0):
-    message = {"boot": "b", "seq": 1, "ms": TRIP_MS, "wh": 0, "bid_permille": 1000}
-    said = site.say(device, message | {"request": need(energy_wh=9000, due_ms=HOUR_MS + TRIP_MS)}, now_ms, "reserve")
-    return said[f"devices/{device}/reservation/x"]["accepted"]
+from tests.support.builders import HOUR_MS, TRIP_MS, SiteDriver, ask, need, report
 
 
 def test_room_is_given_once_and_comes_back_if_nobody_comes():
@@ -30,7 +22,7 @@ def test_a_site_that_is_starting_takes_no_reservation():
 def test_each_device_is_told_its_finish_its_shortfall_and_why():
     site = SiteDriver(policy="lookahead")
     site.say("a", report(request=need(due_ms=HOUR_MS + 1, modes_w=[4000, 10_000])))
-    assert site.grant("a").items() >= {"reason": "top", "finish_ms": 2 * HOUR_MS, "shortfall_wh": 10_000}.items()
+    assert site.grant("a").items() >= {"reason": "impossible", "finish_ms": 2 * HOUR_MS, "shortfall_wh": 10_000}.items()
     site.say("big", report(request=need(modes_w=[11_000])))
     assert site.grant("big").items() >= {"reason": "too_big", "shortfall_wh": 20_000}.items()
     assert "finish_ms" not in site.grant("big")

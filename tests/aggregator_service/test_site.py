@@ -6,7 +6,7 @@ from aggregator_service.ledger import margin_ms
 from tests.support.builders import HOUR_MS, LEASE_MS, SiteDriver, need, report
 
 HOLD_MS = LEASE_MS + margin_ms(LEASE_MS)
-URGENT = need(due_ms=HOUR_MS)
+URGENT = need(due_ms=2 * HOUR_MS)
 
 
 def contested(**changes):
@@ -74,7 +74,7 @@ def test_claiming_a_mode_does_not_earn_it():
 def test_a_falling_cap_lowers_at_once():
     site = SiteDriver()
     site.say("a", report(request=need(modes_w=[4000, 10_000])))
-    site.site.set_cap(5000)
+    site.site.supply.order(5000)
     assert site.tick(1)["devices/a/grant/x"]["mode_w"] == 4000
 
 
@@ -148,5 +148,5 @@ def test_a_safe_mode_is_confirmed_only_once_its_power_is_free():
 def test_a_waiting_device_gets_at_least_its_safe_mode():
     site = SiteDriver()
     site.say("heater", report(request=need(modes_w=[3000, 9000]), safe_w=3000))
-    site.say("car", report(request=need(modes_w=[7000], due_ms=HOUR_MS)))
+    site.say("car", report(request=need(modes_w=[7000], due_ms=3 * HOUR_MS)))
     assert site.grant("heater")["mode_w"] == 3000

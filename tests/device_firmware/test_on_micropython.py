@@ -262,7 +262,7 @@ def test_active_low_relays_break_before_they_make(board, mosquitto, sites):
     modes = [{"kw": 3, "pins": [25]}, {"kw": 11, "pins": [26]}]
     plug_in(board.install(mosquitto.port, wiring={"modes": modes, "active_low": True, "break_ms": 100, "plug_pin": 4}))
     board.wait_levels(1, 0, pins=(25, 26))
-    probe.send("sites/depot/report/rival", report(request=need(modes_w=[8000], due_ms=HOUR_MS)))
+    probe.send("sites/depot/report/rival", report(request=need(modes_w=[8000], energy_wh=8000, due_ms=HOUR_MS)))
     board.wait_levels(0, 1, pins=(25, 26))
     assert board.changes(25)[0][1] == board.changes(26)[0][1] == 1
     assert board.changes(25)[1][0] - board.changes(26)[2][0] >= 0.099

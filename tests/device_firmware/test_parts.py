@@ -64,7 +64,7 @@ def test_the_flash_is_spared(tmp_path, monkeypatch):
 
     def writes_in_an_hour(changing):
         agent, writes = Device(DEFAULTS).agent, 0
-        saver = saved_state.Saver(agent, 0)
+        saver = saved_state.Saver(agent, saved_state.write, 0)
         for now_ms in range(0, HOUR_MS, 1000):
             agent.revision += changing
             saver.tick(now_ms)
@@ -81,7 +81,7 @@ def test_a_state_of_format_1_opens(tmp_path, monkeypatch):
     state = {"format": 1, "device": "d", "home": "x", "site": "y", "safe_w": 0, "trip_ms": 70, "request": request}
     (tmp_path / "state.json").write_text(json.dumps(state))
     agent = Device(DEFAULTS).agent
-    saved_state.restore(agent)
+    saved_state.load(agent)
     assert (agent.site, agent.trip_ms) == ("y", 70)
     assert agent.request.as_dict().items() >= request.items()
 

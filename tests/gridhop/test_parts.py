@@ -4,13 +4,19 @@ import os
 import re
 import signal
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
+from aggregator_service.config import load_config
+from gridhop.logins import Logins
 from gridhop.processes import free_port
+from tests.support.brokers import KINDS
 from tests.support.builders import need, report
 from tests.support.installations import install
 from tests.support.probe import Probe
+from tests.support.secured import Secured
 from tests.support.tools import REPOSITORY, accepts_connections, tool, wait_for
 
 
@@ -20,7 +26,9 @@ def test_broker_serve_and_fleet_run_apart_and_stop_cleanly(spawn, tmp_path, stop
     config = install(tmp_path, port, speed=2000)
     broker, sites, fleet = (spawn(part, "-c", config) for part in ("broker", "serve", "fleet"))
     wait_for(lambda: accepts_connections(port))
-    with Probe(port, "sites/+/status") as probe:
+    with Probe(
+        port, "sites/+/status", login=("operator", Logins(load_config(config)).get("operator").password)
+    ) as probe:
         for site in ("depot", "mall"):
             probe.wait(f"sites/{site}/status", lambda status: status.get("load_w"))
         for process in (fleet, sites):
@@ -61,13 +69,18 @@ def test_bad_messages_are_refused_and_others_are_served(spawn, broker, tmp_path)
         assert all(status["online"] for status in probe.seen("sites/depot/status"))
 
 
-def test_the_examples_in_the_protocol_page_work(spawn, broker, tmp_path):
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_examples_in_the_protocol_page_work(kind, spawn, stack, tmp_path):
     tool("mosquitto_pub")
-    spawn("serve", "-c", install(tmp_path, broker.port), "--site", "depot")
-    with Probe(broker.port, "sites/+/status") as probe:
-        probe.wait("sites/depot/status")
+    secured = Secured(kind, tmp_path, spawn, stack)
+    secured.start_broker()
+    secured.spawn("serve", "--site", "depot")
+    secured.probe("operator", "sites/+/status").wait("sites/depot/status")
     script = "\n".join(re.findall(r"```sh\n(.*?)```", (REPOSITORY / "docs/protocol.md").read_text(), re.DOTALL))
-    environment = os.environ | {"PORT": str(broker.port)}
+    environment = os.environ | {
+        "PORT": str(secured.port),
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+    }
     said = subprocess.run(["bash", "-e", "-c", script], env=environment, capture_output=True, text=True, cwd=tmp_path)
     assert said.returncode == 0, said.stderr
     for expected in ('"cap_w":50000', '"seq":1,"serial":0,"mode_w":11000', "request.energy_wh: expected"):

@@ -25,7 +25,7 @@ class Broker:
             server = nats_server(self.folder, nats_settings(self.folder, "127.0.0.1", self.port))
         else:
             settings = self.folder / "mosquitto.conf"
-            ours = (REPOSITORY / "broker" / "mosquitto.conf").read_text()
+            ours = (REPOSITORY / "broker" / "mosquitto.conf").read_text().replace("allow_anonymous false", "")
             listener = f"allow_anonymous true\nlistener {self.port} 127.0.0.1"
             settings.write_text(f"{ours}\nuser {getpass.getuser()}\nlog_dest none\n{listener}\n{self._extra}")
             server = child([tool("mosquitto"), "-c", str(settings)])

@@ -4,11 +4,15 @@ import json
 
 from hypothesis import strategies as st
 
+from aggregator_service.holds import vouch
 from aggregator_service.site import Site
 from aggregator_service.site_settings import SiteSettings
+from aggregator_service.store import Store
+from aggregator_service.wall_clock import WallClock
 from sim_devices.scenario import parse_scenario
 
 HOUR_MS = 3_600_000
+TRIP_MS = HOUR_MS // 4
 LEASE_MS = 30_000
 
 
@@ -50,8 +54,12 @@ def site_settings(**changes):
 class SiteDriver:
     """Speaks to a site as hand-written clients would."""
 
-    def __init__(self, first_start=True, **settings):
-        self.site = Site(site_settings(**settings), "one", 0, first_start=first_start)
+    def __init__(self, first_start=True, store=None, date_s=1_800_000_000, **settings):
+        self.store = store or (vouch(Store(None)) if first_start else Store(None))
+        self.now_ms, self.date_s = 0, date_s  # the date at instant 0
+        self.site = Site(
+            site_settings(**settings), self.store, WallClock(lambda: self.date_s + self.now_ms / 1000, 0), 0
+        )
         self.last = {}
 
     def say(self, device, message, now_ms=0, kind="report"):
@@ -60,6 +68,7 @@ class SiteDriver:
         return self.tick(now_ms)
 
     def tick(self, now_ms):
+        self.now_ms = now_ms
         said = {m.topic.removeprefix("gridhop/v1/"): json.loads(m.payload) for m in self.site.tick(now_ms)}
         self.last |= said
         return said
@@ -70,6 +79,12 @@ class SiteDriver:
     @property
     def status(self):
         return self.last["sites/x/status"]
+
+
+def ask(site, device, now_ms=0):
+    message = {"boot": "b", "seq": 1, "ms": TRIP_MS, "wh": 0, "bid_permille": 1000}
+    said = site.say(device, message | {"request": need(energy_wh=9000, due_ms=HOUR_MS + TRIP_MS)}, now_ms, "reserve")
+    return said[f"devices/{device}/reservation/x"]["accepted"]
 
 
 @st.composite

@@ -27,6 +27,14 @@ class Probe:
         self.client.loop_start()
         assert ready.wait(10), "the broker did not let the probe in"
 
+    def subscribe(self, filters):
+        """Any filters, not just ours, one at a time, since a broker may refuse some."""
+        for name in filters:
+            confirmed = threading.Event()
+            self.client.on_subscribe = lambda *_, confirmed=confirmed: confirmed.set()
+            self.client.subscribe(name)
+            assert confirmed.wait(10)
+
     def send(self, topic, payload, retain=False):
         data = payload if isinstance(payload, bytes | str) else json.dumps(payload)
         self.client.publish(f"gridhop/v1/{topic}", data, retain=retain).wait_for_publish(10)

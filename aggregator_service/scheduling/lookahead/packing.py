@@ -1,14 +1,14 @@
-"""Modes as a multiple-choice knapsack: each step from one mode to the next is ranked, and steps are taken greedily."""
+"""Modes as a multiple-choice knapsack: this ranks each step from one mode to the next."""
 
 import math
 from bisect import bisect_right
-from enum import IntEnum
 from operator import attrgetter
 
 import numpy as np
 
 from aggregator_service.scheduling.curves import Array, capacity, ramps, steps
 from aggregator_service.scheduling.lookahead.forecast import forecast
+from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose
 from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
 from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import top_useful_kw
@@ -19,20 +19,6 @@ STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to 
 PATIENCE_SLOTS = 1.25
 BACKLOG_PATIENCE = 3
 MAX_QUOTAS = 12
-
-
-class Tier(IntEnum):
-    OVERDUE = 0  # late, and waiting longer would set the loss
-    MUST = 1  # would be late without it
-    CHANGE = 2  # needed now to finish without waste
-    AHEAD = 3  # work for later deadlines, so that the site does not stand idle before them
-    LAXITY = 4
-    DEFERRED = 5  # late, but no later than others will be anyway
-    WASTEFUL = 6
-
-
-# Tier, rank within it, the request's number, the mode that the step leads to, and the kW that it adds.
-Step = tuple[int, float, int, float, float]
 
 
 def plan(site: Snapshot) -> Plan:
@@ -59,12 +45,8 @@ def plan(site: Snapshot) -> Plan:
             late += _late_steps(request, number, ladder, modes[number][-1], hours)
     _work_ahead(timely, requests, quotas_kw)
     _sort_out_overdue(late, requests, delays, site.cap_kw)
-    chosen_kw, spare_kw = [0.0] * len(requests), site.cap_kw + TOLERANCE_KW
-    for _, _, number, mode_kw, _ in sorted(timely + late):
-        if 0 < mode_kw - chosen_kw[number] <= spare_kw:
-            spare_kw -= mode_kw - chosen_kw[number]
-            chosen_kw[number] = mode_kw
-    return {request.id: kw for request, kw in zip(requests, chosen_kw, strict=True) if kw}
+    chosen_kw = choose(timely + late, [request.remaining_kwh / hours for request in requests], site.cap_kw)
+    return {requests[number].id: kw for number, kw in sorted(chosen_kw.items())}
 
 
 def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float, ...]]) -> tuple[list[float], Array]:

@@ -1,0 +1,64 @@
+"""Choosing one mode for each request from ranked steps: greedily, and then by swaps that fill a gap."""
+
+from enum import IntEnum
+
+from aggregator_service.scheduling.model import TOLERANCE_KW
+
+WORTHWHILE_GAP = 0.01  # of the cap
+MAX_SWAPS = 8
+MARGIN_STEPS = 24  # swaps involve only this many steps on either side of the first that did not fit
+
+
+class Tier(IntEnum):
+    OVERDUE = 0  # late, and waiting longer would set the loss
+    MUST = 1  # would be late without it
+    CHANGE = 2  # needed now to finish without waste
+    AHEAD = 3  # work for later deadlines, so that the site does not stand idle before them
+    LAXITY = 4
+    DEFERRED = 5  # late, but no later than others will be anyway
+    WASTEFUL = 6
+
+
+# Tier, rank within it, the request's number, the mode that the step leads to, and the kW that it adds.
+Step = tuple[int, float, int, float, float]
+
+
+def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int, float]:
+    """The mode for each request's number. `usable_kw` is the most that each could put to use in this slot."""
+    steps.sort()
+    settled: dict[int, float] = {}
+    spare_kw = cap_kw + TOLERANCE_KW
+    misfit = _take(steps, settled.copy(), spare_kw, stop_at_misfit=True)[1]
+    margin = max(0, misfit - MARGIN_STEPS)
+    spare_kw = _take(steps[:margin], settled, spare_kw)[0]
+    best = settled.copy()
+    if _take(steps[margin:], best, spare_kw)[0] <= WORTHWHILE_GAP * cap_kw:
+        return best
+
+    def used_kw(modes_kw: dict[int, float]) -> float:
+        return sum(min(kw, usable_kw[number]) for number, kw in modes_kw.items())
+
+    # Put a step that was left out ahead of those that are no more pressing, and see whether more power gets used.
+    open_steps, greedy, most_kw = steps[margin:], best, used_kw(best)
+    left_out = [s for s in open_steps[: 2 * MARGIN_STEPS] if s[3] > greedy.get(s[2], 0) and s[0] < Tier.WASTEFUL]
+    for step in left_out[:MAX_SWAPS]:
+        pressing = sum(other[0] < min(step[0], Tier.AHEAD) for other in open_steps)
+        trial = settled.copy()
+        _take([*open_steps[:pressing], step, *open_steps[pressing:]], trial, spare_kw)
+        if (trial_kw := used_kw(trial)) > most_kw + WORTHWHILE_GAP * cap_kw:
+            best, most_kw = trial, trial_kw
+    return best
+
+
+def _take(
+    steps: list[Step], modes_kw: dict[int, float], spare_kw: float, *, stop_at_misfit: bool = False
+) -> tuple[float, int]:
+    """Take each step that fits. Returns the power left, and how many steps were looked at."""
+    for index, (_, _, number, mode_kw, _) in enumerate(steps):
+        added_kw = mode_kw - modes_kw.get(number, 0.0)
+        if 0 < added_kw <= spare_kw:
+            spare_kw -= added_kw
+            modes_kw[number] = mode_kw
+        elif stop_at_misfit and added_kw > 0:
+            return spare_kw, index
+    return spare_kw, len(steps)

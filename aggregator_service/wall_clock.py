@@ -1,0 +1,19 @@
+"""The date, for the timetable and for what is stored. Leases and live deadlines never depend on it."""
+
+from collections.abc import Callable
+
+
+class WallClock:
+    def __init__(self, read_s: Callable[[], float], now_ms: int) -> None:
+        self._read_s = read_s
+        self.sync(now_ms)
+
+    def sync(self, now_ms: int) -> None:
+        self._offset_s = self._read_s() - now_ms / 1000
+
+    def date_s(self, instant_ms: float) -> float:
+        """Seconds since 1970 at an instant of the monotonic clock."""
+        return round(self._offset_s + instant_ms / 1000, 3)
+
+    def instant_ms(self, date_s: float) -> int:
+        return round((date_s - self._offset_s) * 1000)

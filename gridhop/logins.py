@@ -1,0 +1,74 @@
+"""An installation's logins: one owner-only file each, format 1, so that a host can be given just those it needs."""
+
+import dataclasses
+import re
+import secrets
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.config import Config
+from aggregator_service.documents import ID_PATTERN, ID_RULE, read_json, to_record
+from aggregator_service.errors import InputError
+from aggregator_service.files import write_atomically
+from aggregator_service.messages import Id, encode
+
+FORMAT = 1
+OPERATOR = "operator"
+
+Role = Literal["device", "site", "operator", "meter"]
+
+
+class Login(Struct, frozen=True, omit_defaults=True):
+    format: Annotated[int, Meta(ge=FORMAT, le=FORMAT)]
+    name: Id
+    role: Role
+    password: Annotated[str, Meta(pattern=r"^[!#-\[\]-~]{8,200}\Z")]
+    site: Id | None = None  # of a meter
+
+    def __repr__(self) -> str:
+        return f"Login({self.name}, {self.role})"
+
+
+class Logins:
+    def __init__(self, config: Config) -> None:
+        self.folder = Path(config.state_dir) / "logins"
+        self._config = config
+
+    def path(self, name: str) -> Path:
+        if not re.match(ID_PATTERN, name):
+            raise InputError(f"name: expected {ID_RULE}, got {name!r}")
+        return self.folder / f"{name}.json"
+
+    def all(self) -> list[Login]:
+        return [self.get(path.stem) for path in sorted(self.folder.glob("[!.]*.json"))]
+
+    def get(self, name: str, role: Role | None = None) -> Login:
+        path = self.path(name)
+        if not path.exists():
+            raise InputError(f"{path}: there is no login for {name}; `gridhop init` or `gridhop user add` makes it")
+        login = to_record(read_json(path), Login, path)
+        if login.name != name or role not in (None, login.role):
+            raise InputError(f"{path}: the name is taken by the {login.role} {login.name}")
+        return login
+
+    def add(self, name: str, role: Role, site: str | None = None) -> Login:
+        if self.path(name).exists():
+            raise InputError(f"name: there is a login for {name} already")
+        self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        login = Login(FORMAT, name, role, secrets.token_hex(16), site)
+        write_atomically(self.path(name), encode(login), private=True)
+        return login
+
+    def ensure(self, name: str, role: Role) -> Login:
+        return self.get(name, role) if self.path(name).exists() else self.add(name, role)
+
+    def brokers(self, name: str) -> list[BrokerAddress]:
+        """The configured brokers, to be reached as this user. A login in the URL takes its place."""
+        addresses = self._config.broker.addresses()
+        if all(address.username for address in addresses):
+            return addresses
+        password = self.get(name).password
+        return [dataclasses.replace(address, username=name, password=password) for address in addresses]

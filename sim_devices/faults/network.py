@@ -1,0 +1,74 @@
+"""A broker in memory that loses, delays, repeats and reorders."""
+
+import heapq
+import itertools
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from paho.mqtt.client import topic_matches_sub
+
+_matches = lru_cache(maxsize=4096)(topic_matches_sub)
+
+
+@dataclass(frozen=True)
+class Weather:
+    loss: float = 0.0
+    repeat: float = 0.0
+    delay_ms: int = 0  # the usual most
+    stray: float = 0.0  # the share that is delayed far longer
+    stray_ms: int = 0
+
+
+class Network:
+    def __init__(self, rng: random.Random) -> None:
+        self.weather = Weather()
+        self.now_ms = 0
+        self.deaf: set[str] = set()  # clients that hear nothing
+        self.mute: set[str] = set()  # clients that nobody hears
+        self.running = True
+        self._rng = rng
+        self._filters: dict[str, list[str]] = {}
+        self._retained: dict[str, bytes] = {}
+        self._flying: list[tuple[int, int, str, str, bytes, bool]] = []
+        self._numbers = itertools.count()
+
+    def subscribe(self, client: str, filters: list[str]) -> None:
+        before, self._filters[client] = self._filters.get(client, []), filters
+        for name in (name for name in filters if name not in before):
+            for topic, payload in self._retained.items():
+                if _matches(name, topic):
+                    self._send(client, topic, payload, retained=True)
+
+    def disconnect(self, client: str) -> None:
+        """What is already on its way may still reach the client's next life."""
+        self._filters.pop(client, None)
+
+    def stop(self) -> None:
+        self.running, self._filters, self._retained = False, {}, {}
+
+    def publish(self, client: str, topic: str, payload: bytes, retain: bool = False) -> None:
+        if not self.running or client in self.mute:
+            return
+        if retain:
+            self._retained[topic] = payload
+        for receiver, filters in self._filters.items():
+            if any(_matches(name, topic) for name in filters):
+                self._send(receiver, topic, payload, retained=False)
+
+    def arrivals(self) -> Iterator[tuple[str, str, bytes, bool]]:
+        while self._flying and self._flying[0][0] <= self.now_ms:
+            _, _, client, topic, payload, retained = heapq.heappop(self._flying)
+            if client not in self.deaf:
+                yield client, topic, payload, retained
+
+    def _send(self, client: str, topic: str, payload: bytes, *, retained: bool) -> None:
+        rng, weather = self._rng, self.weather
+        if rng.random() < weather.loss:
+            return
+        for _ in range(1 + (rng.random() < weather.repeat)):
+            delay_ms = int(rng.random() * (weather.stray_ms if rng.random() < weather.stray else weather.delay_ms))
+            heapq.heappush(
+                self._flying, (self.now_ms + delay_ms, next(self._numbers), client, topic, payload, retained)
+            )
