@@ -23,7 +23,7 @@ class Operator:
 
     def receive(self, topic: str, payload: bytes) -> None:
         match topics.levels(topic):
-            case ["answers", _] | ["devices", self._name, "answer", _] if self._waiting:
+            case ["answers", _] | ["demo", "answer"] | ["devices", self._name, "answer", _] if self._waiting:
                 with contextlib.suppress(RefusedError):
                     answer = decode(payload, Answer, MAX_ANSWER_BYTES)
                     if (future := self._waiting.pop(answer.ref, None)) and not future.done():
@@ -34,6 +34,9 @@ class Operator:
 
     async def tell_device(self, device: str, command: dict[str, Any]) -> Answer:
         return await self._tell(f"device {device}", topics.command(device), command)
+
+    async def tell_demo(self, command: dict[str, Any]) -> Answer:
+        return await self._tell("the demo", topics.demo("command"), command)
 
     async def _tell(self, who: str, topic: str, command: dict[str, Any]) -> Answer:
         """Raises InputError if it is refused, and RunError if nobody answers."""

@@ -26,6 +26,11 @@ def answers(device: str) -> str:
     return f"{ROOT}/answers/{device}"
 
 
+def demo(kind: str) -> str:
+    """`command`, `answer` and `status`; only `gridhop demo` and the dashboard use these."""
+    return f"{ROOT}/demo/{kind}"
+
+
 def presence(device: str) -> str:
     return f"{ROOT}/presence/{device}"
 

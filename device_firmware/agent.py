@@ -58,6 +58,7 @@ class Agent:
         return wanted
 
     def connected(self) -> None:
+        self.lease.excuse_silence()
         self._news = True
 
     def start(self, request: Request | None, now_ms: int) -> None:
@@ -104,6 +105,7 @@ class Agent:
 
     def arrive(self) -> None:
         if self.trip_ms is not None:
+            self.lease.excuse_silence()
             self.trip_ms, self._news = None, True
             self.revision += 1
 
@@ -127,8 +129,10 @@ class Agent:
     def consider_move(self, now_ms: int) -> None:
         """Apply the move rule that the last grant named. Apart from `tick` so that a replay can call it last."""
         request, search, slot_ms = self.request, self._search, self.neighbours.slot_ms
-        if not (request and request.mobile and self.needs_energy):
+        if not (request and request.mobile and self.needs_energy and self.trip_ms is None):
             return
+        if self.lease.silence_ms(now_ms) * self.profile.speed > slot_ms > 0:
+            search.despair(self.lease.seq, request)
         choice = search.accepted
         if self._when_late and self.lease.answered:
             choice = choose_when_late(request, self.neighbours.fresh(now_ms), slot_ms)

@@ -23,6 +23,7 @@ class Lease:
         self.mode_w = 0
         self.ends_ms: int | None = None
         self.answered = False
+        self._unanswered_ms: int | None = None  # since when
         self._serial = -1
         self._sent_ms = 0
         self._renew_ms = FIRST_RENEW_MS
@@ -31,12 +32,24 @@ class Lease:
 
     def open_report(self, now_ms: int) -> None:
         self.seq += 1
+        if self.answered or self._unanswered_ms is None:
+            self._unanswered_ms = now_ms
         self.answered, self._serial, self._sent_ms = False, -1, now_ms
         self._retry_ms = min(RETRY_MS, self._renew_ms // 2)
         self._retry_at_ms = now_ms + self._retry_ms
 
     def wants_renewal(self, now_ms: int) -> bool:
         return now_ms - self._sent_ms >= self._renew_ms
+
+    def silence_ms(self, now_ms: int) -> int:
+        """For how long the site has not answered, beyond two leases: time enough for a restart."""
+        if self.answered or self._unanswered_ms is None:
+            return 0
+        return now_ms - self._unanswered_ms - 6 * self._renew_ms
+
+    def excuse_silence(self) -> None:
+        """It was not the site's fault: the device was offline, or elsewhere."""
+        self._unanswered_ms = None
 
     def take_retry(self, now_ms: int) -> bool:
         """Whether to send the open report again now. The waits double."""

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 ANSWER_MS = 3000
+ROOMY_PERMILLE = 1000
 
 
 class Search:
@@ -35,6 +36,12 @@ class Search:
         self.terms = Terms(bid, ms, wh)
         if number != self._number:
             self._number, self._tried = number, []
+
+    def despair(self, report_seq: int, request: Request) -> None:
+        """The site is dead and gives no advice, so any site with real room will do. Each new report starts a round."""
+        terms = {"bid_permille": ROOMY_PERMILLE, "ms": fields.MAX_TIME_MS, "wh": request.remaining_wh // 2}
+        terms["number"] = fields.MAX_TIME_MS - report_seq  # apart from the site's own numbers
+        self.invite(terms)
 
     def next_to_ask(self, request: Request, fresh: list[Neighbour], slot_ms: int, now_ms: int) -> Neighbour | None:
         if self.terms is None or (self._asked and now_ms < self._until_ms):

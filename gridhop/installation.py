@@ -3,6 +3,7 @@
 import argparse
 import fcntl
 import re
+import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib.resources import files
@@ -10,27 +11,33 @@ from pathlib import Path
 
 from aggregator_service.config import Config, load_config
 from aggregator_service.errors import InputError, RunError
-from aggregator_service.files import write_atomically
+from aggregator_service.files import read_text, write_atomically
 from aggregator_service.holds import vouch
+from aggregator_service.scheduling.policies import DEFAULT_POLICY
 from aggregator_service.store import Store
 from gridhop.access import write_mosquitto_files
+from gridhop.demo.setup import demo_config
 from gridhop.extras import require
 from gridhop.logins import OPERATOR, Logins
 from sim_devices.fleet import device_names
+
+DEMO_SPEED = 60
 
 
 def add_config_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-c", "--config", type=Path, default=Path("gridhop.toml"), help="default: %(default)s")
 
 
-def template(tls_host: str | None = None, speed: int = 1) -> str:
-    text = files("gridhop").joinpath("template.toml").read_text().replace("speed = 1 ", f"speed = {speed} ")
-    if tls_host is None:
-        return text
-    names = (("ca", "ca.pem"), ("certificate", "broker.pem"), ("key", "broker.key"))
-    lines = [f'url = "mqtts://{tls_host}:8883"', 'listen = "0.0.0.0"  # every network of this machine']
-    lines += [f'{key} = "gridhop-state/tls/{name}"' for key, name in names]
-    return re.sub(r"(?m)^url = .*", "\n".join(lines), text)
+def template(tls_host: str | None = None, speed: int | None = None, *, demo: bool = False) -> str:
+    broker = 'url = "mqtt://127.0.0.1:1883"  # where `gridhop broker` listens, or any other MQTT 3.1.1 broker'
+    if tls_host:
+        names = (("ca", "ca.pem"), ("certificate", "broker.pem"), ("key", "broker.key"))
+        broker = f'url = "mqtts://{tls_host}:8883"\nlisten = "0.0.0.0"  # every network of this machine'
+        broker += "".join(f'\n{key} = "gridhop-state/tls/{name}"' for key, name in names)
+    if demo:
+        return demo_config(broker, DEFAULT_POLICY, speed or DEMO_SPEED)
+    text = files("gridhop").joinpath("template.toml").read_text().replace("speed = 1 ", f"speed = {speed or 1} ")
+    return re.sub(r"(?m)^url = .*", broker, text)
 
 
 def create(path: Path, text: str) -> Config:
@@ -65,6 +72,15 @@ def issue_certificate(config: Config, hosts: list[str]) -> Path:
     folder = Path(config.state_dir) / "tls"
     issue(folder, list(dict.fromkeys([*hosts, "localhost", "127.0.0.1"])))
     return folder
+
+
+def dashboard_token(config: Config) -> str:
+    path = Path(config.state_dir) / "dashboard.token"
+    if not path.exists():
+        write_atomically(path, secrets.token_urlsafe(18) + "\n", private=True)
+    if len(token := read_text(path).strip()) < 12:
+        raise InputError(f"{path}: a token needs at least 12 characters; delete the file to get a new one")
+    return token
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from aggregator_service.messages import Id, encode
 FORMAT = 1
 OPERATOR = "operator"
 
-Role = Literal["device", "site", "operator", "meter"]
+Role = Literal["device", "site", "operator", "viewer", "meter"]
 
 
 class Login(Struct, frozen=True, omit_defaults=True):

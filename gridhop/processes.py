@@ -89,7 +89,12 @@ def run_until_stopped(work: Coroutine[Any, Any, Value]) -> Value | None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port: int = probe.getsockname()[1]
-        return port
+def free_port(preferred: int = 0) -> int:
+    try:
+        with socket.create_server(("127.0.0.1", preferred)) as probe:
+            port: int = probe.getsockname()[1]
+            return port
+    except OSError:
+        if not preferred:
+            raise
+        return free_port()

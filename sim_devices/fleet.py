@@ -44,7 +44,10 @@ def endless_traffic(config: Config) -> Iterator[Scenario]:
 class Fleet:
     def __init__(self, config: Config, brokers_for: Callable[[str], Sequence[BrokerAddress]]) -> None:
         self.devices: list[SimulatedDevice] = []
-        self.started = self.turned_away = 0
+        self.started = self.turned_away = self.late_wh = 0
+        self.began_ms: int | None = None
+        self.on_begin: Callable[[Request], None] = lambda _request: None
+        self._not_yet_due: set[SimulatedDevice] = set()
         self._config, self._brokers_for = config, brokers_for
         self._leave_ms: dict[SimulatedDevice, float] = {}
         self._numbers = itertools.count(1)
@@ -78,6 +81,8 @@ class Fleet:
                 now_ms + (request.departure - request.arrival) * slot_length_ms / self._config.speed
             )
         self.started += 1
+        self._not_yet_due.add(device)
+        self.on_begin(request)
         return True
 
     async def _connect(self) -> None:
@@ -93,6 +98,7 @@ class Fleet:
 
     async def _play(self, scenario: Scenario) -> None:
         length_ms, began_ms = slot_ms(scenario), monotonic_ms()
+        self.began_ms = self.began_ms or began_ms
         coming = deque(sorted(scenario.requests, key=lambda request: request.arrival))
         while (slot := (monotonic_ms() - began_ms) * self._config.speed // length_ms) < scenario.slots or coming:
             while coming and coming[0].arrival <= slot:
@@ -110,4 +116,7 @@ class Fleet:
                 device.agent.start(None, now_ms)
         for device in self.devices:
             device.step()
+            if device in self._not_yet_due and (request := device.agent.request) and request.due_ms <= 0:
+                self._not_yet_due.remove(device)
+                self.late_wh += request.remaining_wh
         await asyncio.sleep(STEP_S)

@@ -14,7 +14,7 @@ from sim_devices.score import BrokenRuleError
 
 def replay(scenario: Scenario, policy: Policy, on_slot: Callable[[int], None] | None = None) -> list[Row]:
     """The schedule that `policy` makes. Slots and sites with nobody waiting cost next to nothing."""
-    run = _Replay(scenario, policy)
+    run = Replay(scenario, policy)
     for slot in range(scenario.slots):
         if run.busy or slot in run.coming:
             run.play(slot)
@@ -23,7 +23,7 @@ def replay(scenario: Scenario, policy: Policy, on_slot: Callable[[int], None] | 
     return run.rows
 
 
-class _Replay:
+class Replay:
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
         self.scenario, self.policy = scenario, policy
         routes = scenario.routes_from()

@@ -63,6 +63,7 @@ class BoardFile(Struct, frozen=True):
     broker: str | None = None
     ca: str | None = None
     name: str = ""
+    speed: int | None = None
     safe_kw: Amount = 0
     waits_for_plug: bool = False
     keepalive_seconds: int = 20
@@ -91,7 +92,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
         "format": settings.FORMAT,
         "chip": chip,
         "provisioned": list(datetime.now(UTC).timetuple()[:3]),
-        "speed": speed,
+        "speed": board.speed or speed,
         **{
             key: getattr(board, key)
             for key in ("device", "site", "name", "wifi_ssid", "wifi_password", "waits_for_plug")

@@ -101,11 +101,14 @@ async def restart_and_hear(port: str, device: str, brokers: Sequence[BrokerAddre
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
         with contextlib.suppress(RefusedError):
-            if not retained and decode(payload, Report).kind == "board":
-                heard.put_nowait(topics.levels(topic)[1])
+            match topics.levels(topic):
+                case ["sites", site, "report", _] if not retained and decode(payload, Report).kind == "board":
+                    heard.put_nowait(site)
+                case ["devices", _, "grant", site] if not retained:  # all that the board's own login may see
+                    heard.put_nowait(site)
 
     link = Link(brokers, receive)
-    link.subscribe([topics.to_site("+", "report", device)])
+    link.subscribe([topics.to_site("+", "report", device), topics.to_device(device, "grant", "+")])
     try:
         with contextlib.suppress(RunError):  # the board must restart even if the broker is down
             await link.wait_ready(5)

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--mobile", action="store_true", help="let its requests move to other sites")
     add("--broker", metavar="URL", help="as the board reaches it; default: the configuration's")
     add("--ca", metavar="FILE", help="the authority that signed an mqtts:// broker's certificate")
+    add("--speed", type=within(int, 1, 100_000), help="of a demo that runs fast; default: the configuration's")
     add("--wait", type=within(float, 0, 3600), default=60, metavar="S", help="for the first report; 0 does not wait")
     add_config_argument(provisioning)
     for action in (flashing, provisioning):
@@ -48,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _provision(options: argparse.Namespace) -> None:
-    flags = {key: getattr(options, key) for key in ("device", "site", "wifi_ssid", "broker", "ca")}
+    flags = {key: getattr(options, key) for key in ("device", "site", "wifi_ssid", "broker", "ca", "speed")}
     board = load_board_file(options.settings, flags)
     if options.mobile:
         board = structs.replace(board, request=structs.replace(board.request, mobile=True))

@@ -2,40 +2,52 @@ import argparse
 import asyncio
 import tempfile
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES
 from gridhop import installation
 from gridhop.brokers import run_broker
-from gridhop.demo_setup import demo_config
+from gridhop.demo.setup import demo_config
+from gridhop.demo.show import Show
+from gridhop.demo.view import SiteView
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import child, free_port, gridhop_command, run_until_stopped, until_first_ends, watch
-from gridhop.site_view import SiteView
-from gridhop.terminal import within
+from gridhop.terminal import out, within
 from sim_devices.fleet import Fleet, endless_traffic
+
+USUAL_PORT = 8080
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--policy", choices=POLICIES, default=DEFAULT_POLICY, help="default: %(default)s")
-    parser.add_argument("--speed", type=within(int, 1, 2000), default=360, help="times real time; default: %(default)s")
-    parser.add_argument("--seed", type=within(int, 0, 2**32), default=1)
-    parser.add_argument("--seconds", type=within(float, 0, 1e9), help="stop after this long; default: at Ctrl-C")
+    add = parser.add_argument
+    add("--policy", choices=POLICIES, default=DEFAULT_POLICY, help="default: %(default)s")
+    add("--speed", type=within(int, 1, 2000), default=360, help="times real time; default: %(default)s")
+    add("--seed", type=within(int, 0, 2**32), default=1)
+    add("--port", type=within(int, 1, 65_535), help=f"of the dashboard; default: {USUAL_PORT}, or any free one")
+    add("--seconds", type=within(float, 0, 1e9), help="stop after this long; default: at Ctrl-C")
 
 
 def run(options: argparse.Namespace) -> None:
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridhop-")))
-        path, url = folder / "gridhop.toml", f"mqtt://127.0.0.1:{free_port()}"
-        config = installation.create(path, demo_config(url, options.policy, options.speed, options.seed))
-        logins = Logins(config)
-        brokers = logins.brokers(OPERATOR)
+        path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridhop-"))) / "gridhop.toml"
+        broker = f'url = "mqtt://127.0.0.1:{free_port()}"'
+        config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed))
         children = {"the broker": stack.enter_context(run_broker(config, mosquitto=False))}
-        for site in config.sites:
-            command = gridhop_command("serve", "--config", path, "--site", site.id, "--quiet")
-            children[f"site {site.id}"] = stack.enter_context(child(command))
-        view = SiteView(f"Gridhop demo: policy {options.policy}, {options.speed} times real time. Ctrl-C stops it.")
+        if find_spec("aiohttp") and find_spec("prometheus_client"):
+            port, token = options.port or free_port(USUAL_PORT), installation.dashboard_token(config)
+            stack.enter_context(child(gridhop_command("dashboard", "-c", path, "--port", port, "--quiet")))
+            out.print(f"Dashboard: http://127.0.0.1:{port}/#token={token}")
+        else:
+            out.print("For the dashboard, install the extra: pip install '.[dashboard]'")
+        logins = Logins(config)
         fleet = Fleet(config, logins.brokers)
-        timer = asyncio.sleep(1e9 if options.seconds is None else options.seconds)
-        run_until_stopped(
-            until_first_ends(fleet.run(endless_traffic(config)), view.run(brokers), watch(children), timer)
+        show = Show(config, fleet, lambda site: child(gridhop_command("serve", "-c", path, "--site", site, "--quiet")))
+        view = SiteView(f"Gridhop demo: policy {options.policy}, {options.speed} times real time. Ctrl-C stops it.")
+        work = (
+            show.run(logins.brokers(OPERATOR), lambda: fleet.run(endless_traffic(config))),
+            view.run(logins.brokers(OPERATOR)),
+            watch(children),
+            asyncio.sleep(1e9 if options.seconds is None else options.seconds),
         )
+        run_until_stopped(until_first_ends(*work))

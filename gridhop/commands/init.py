@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="HOST",
         help="serve the network over TLS, with a local CA, under this name or IPv4 address; may be repeated",
     )
+    parser.add_argument("--demo", action="store_true", help="start from the demo's five sites, at 60 times real time")
     parser.add_argument("--speed", type=within(int, 1, 100_000), help="run this many times as fast, for a testbed")
 
 
@@ -26,7 +27,9 @@ def run(options: argparse.Namespace) -> None:
     if hosts:
         require("cryptography", "tls")
     if not options.config.exists():
-        config = installation.create(options.config, installation.template(next(iter(hosts), None), options.speed or 1))
+        config = installation.create(
+            options.config, installation.template(next(iter(hosts), None), options.speed, demo=options.demo)
+        )
         out.print(f"Wrote {options.config}, and the logins in {config.state_dir}.")
     elif options.speed:
         raise InputError(f"--speed: {options.config} exists and is kept; set `speed` there")

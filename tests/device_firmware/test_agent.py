@@ -133,3 +133,13 @@ def test_it_asks_the_least_loaded_site_then_the_next_and_leaves_only_when_accept
     device.hear("devices/d/reservation/y", {"boot": "b", "seq": 3, "accepted": True}, 3000)
     device.agent.consider_move(3000)
     assert device.agent.site == "y"
+
+
+def test_it_looks_elsewhere_by_itself_once_its_site_has_long_been_silent():
+    device = Device(mobile=True, onboard_wh=1000)
+    device.hear("sites/x/routes", {"slot_ms": 60_000, "routes": [{"to": "y", "ms": 60_000, "wh": 500}]})
+    for now_ms in range(0, 130_000, 1000):
+        device.status(now_ms, now_ms, cap_w=10_000, room_wh=[160 * slots for slots in ROOM_SLOTS])
+        device.agent.tick(now_ms)
+        device.agent.consider_move(now_ms)
+        assert any(topic == "sites/y/reserve/d" for topic, _ in device.sent) == (now_ms > 2 * LEASE_MS + 60_000)

@@ -15,9 +15,9 @@ from tests.support.secured import Secured
 from tests.support.tools import wait_for
 
 METER = "tele/main/SENSOR"
-USERS = {"d1": "device", "d2": "device", "depot": None, "mall": None, "operator": None, "m1": "meter"}
+USERS = {"d1": "device", "d2": "device", "depot": None, "mall": None, "operator": None, "m1": "meter", "ha": "viewer"}
 DEVICES, SITES = {"d1", "d2"}, {"depot", "mall"}
-# For each topic: who may write it, and who may read it besides the operator.
+# For each topic: who may write it, and who may read it besides the operator and the viewer.
 RULES = {
     "gridhop/v1/sites/depot/report/d1": ({"d1"}, {"depot"}),
     "gridhop/v1/sites/mall/report/d1": ({"d1"}, {"mall"}),
@@ -34,6 +34,10 @@ RULES = {
     "gridhop/v1/answers/d1": ({"d1"}, {"d1"}),
     "gridhop/v1/presence/d1": ({"d1"}, set()),
     METER: ({"m1"}, {"depot"}),
+    "gridhop/v1/demo/command": ({"operator"}, set()),
+    "gridhop/v1/home-assistant/site/depot": ({"operator"}, set()),
+    "homeassistant/sensor/gridhop/x/config": ({"operator"}, {"ha"}),
+    "homeassistant/status": ({"ha"}, {"ha"}),
     "elsewhere": (set(), set()),
 }
 WIDE = [
@@ -72,7 +76,7 @@ def test_everyone_tries_every_topic_and_only_what_is_allowed_arrives(secured):
         readable = {
             topic: rule[0]
             for topic, rule in RULES.items()
-            if reader in rule[1] or (reader == "operator" and "gridhop" in topic)
+            if reader in rule[1] or (reader in ("operator", "ha") and topic.startswith("gridhop"))
         }
         return {(topic, writer) for topic, writers in readable.items() for writer in writers}
 

@@ -87,5 +87,11 @@ def test_the_examples_in_the_protocol_page_work(kind, spawn, stack, tmp_path):
         assert expected in said.stdout
 
 
+def test_health_fails_for_a_site_that_is_not_running(cli, broker, tmp_path):
+    install(tmp_path, broker.port, lease_seconds=1)
+    cli("health")
+    assert "nothing came" in cli("health", "--site", "depot", status=1).stderr
+
+
 def test_a_port_in_use_is_explained(cli, broker, tmp_path):
     assert "address already in use" in cli("broker", "-c", install(tmp_path, broker.port), status=1).stderr

@@ -1,0 +1,1 @@
+"""The dashboard: a process apart that learns everything over MQTT. Needs the extra `dashboard`."""

@@ -1,0 +1,192 @@
+"""The HTTP routes. `openapi.py` describes them."""
+
+import csv
+import io
+import secrets
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from aggregator_service.dashboard import views
+from aggregator_service.dashboard.metrics import exposition
+from aggregator_service.dashboard.picture import Picture
+from aggregator_service.dashboard.views import DeviceView, MoveView, SiteView
+from aggregator_service.documents import explain
+from aggregator_service.errors import InputError
+from aggregator_service.files import spreadsheet_text
+from aggregator_service.link import monotonic_ms
+from aggregator_service.messages import MAX_ENERGY_WH, Due, Finished, LoadSample, RefusedError, Watts, decode, encode
+from aggregator_service.operator_client import Operator
+
+STATIC = Path(__file__).parent / "static"
+MAX_CHARTS = 24
+Body = TypeVar("Body")
+
+
+class Overview(Struct):
+    connected: bool
+    sites: list[SiteView]
+    history: dict[str, list[tuple[float, int, int, int] | None]]
+    counts: dict[str, int]
+    moves: list[MoveView]
+    move_count: int
+    demo: dict[str, Any] | None
+
+
+class DeviceQuery(Struct):
+    q: str = ""
+    site: str = ""
+    state: str = ""
+    offset: Annotated[int, Meta(ge=0)] = 0
+    limit: Annotated[int, Meta(ge=1, le=5000)] = 100
+
+
+class DevicePage(Struct):
+    total: int
+    devices: list[DeviceView]
+
+
+class CapChange(Struct, forbid_unknown_fields=True):
+    cap_w: Watts
+
+
+class RequestTerms(Struct, forbid_unknown_fields=True, omit_defaults=True):
+    energy_wh: Annotated[int, Meta(ge=1, le=MAX_ENERGY_WH)] | None = None
+    due_ms: Due | None = None
+    mobile: bool | None = None
+
+
+class Api:
+    def __init__(self, picture: Picture, operator: Operator, is_connected: Callable[[], bool]) -> None:
+        self._picture, self._operator, self._is_connected = picture, operator, is_connected
+        self._devices: tuple[int, list[DeviceView]] = (-1, [])
+
+    def routes(self) -> list[web.AbstractRouteDef]:
+        request = "/api/devices/{device}/request"
+        return [
+            web.get("/", self.page),
+            web.static("/static", STATIC),
+            web.get("/healthz", self.health),
+            web.get("/readyz", self.health),
+            web.get("/metrics", self.metrics),
+            web.get("/api/overview", self.overview),
+            web.get("/api/devices", self.devices),
+            web.get("/api/finished.csv", self.finished),
+            web.get("/api/sites/{site}/load", self.load),
+            *(method("/api/sites/{site}/cap", self.cap) for method in (web.put, web.delete)),
+            *(method(request, self.request) for method in (web.post, web.patch, web.delete)),
+            web.post("/api/demo/{action:rush|cut}/{site}", self.demo),
+        ]
+
+    def device_views(self) -> list[DeviceView]:
+        """Worked out at most four times a second, however many pages are open."""
+        if self._devices[0] != (quarter := monotonic_ms() // 250):
+            self._devices = (quarter, views.device_views(self._picture, monotonic_ms()))
+        return self._devices[1]
+
+    async def page(self, _request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(STATIC / "index.html")
+
+    async def health(self, request: web.Request) -> web.Response:
+        connected = self._is_connected()
+        return web.json_response(
+            {"connected": connected}, status=200 if connected or request.path == "/healthz" else 503
+        )
+
+    async def metrics(self, _request: web.Request) -> web.Response:
+        sites, counts = views.site_views(self._picture, monotonic_ms()), views.count_states(self.device_views())
+        text = exposition(sites, counts, self._picture.move_count, connected=self._is_connected())
+        return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    async def overview(self, _request: web.Request) -> web.Response:
+        picture, now_ms = self._picture, monotonic_ms()
+        sites = views.site_views(picture, now_ms)
+        history = {site.id: list(picture.sites[site.id].history) for site in sites[:MAX_CHARTS]}
+        counts, moves = views.count_states(self.device_views()), views.move_views(picture, now_ms)
+        return _json(Overview(self._is_connected(), sites, history, counts, moves, picture.move_count, picture.demo))
+
+    async def devices(self, request: web.Request) -> web.Response:
+        try:
+            query = msgspec.convert(dict(request.query), DeviceQuery, strict=False)
+        except msgspec.ValidationError as error:
+            raise InputError(explain(error)) from error
+        words = query.q.casefold()
+        found = [
+            device
+            for device in self.device_views()
+            if query.site in ("", device.site)
+            and query.state in ("", device.state, device.kind, "late" * device.late)
+            and words in f"{device.id} {device.name}".casefold()
+        ]
+        found.sort(key=lambda device: (device.kind != "board", views.STATES.index(device.state), device.id))
+        return _json(DevicePage(len(found), found[query.offset : query.offset + query.limit]))
+
+    async def load(self, request: web.Request) -> web.Response:
+        samples: list[LoadSample] = (await self._operator.tell_site(self._site(request), {"do": "load"})).load
+        return _json(samples[::-1])
+
+    async def finished(self, request: web.Request) -> web.Response:
+        """Fails rather than leave out a site that does not answer."""
+        text = io.StringIO()
+        writer = csv.writer(text)
+        writer.writerow(["site", *(name.removesuffix("_s") for name in Finished.__struct_fields__)])
+        for site in [self._site(request)] if "site" in request.query else sorted(self._picture.sites):
+            before: int | None = 2**62
+            while before is not None:
+                answer = await self._operator.tell_site(site, {"do": "finished", "before": before})
+                writer.writerows(map(_cell, (site, *msgspec.structs.astuple(row))) for row in answer.finished)
+                before = answer.next
+        headers = {"Content-Disposition": 'attachment; filename="finished.csv"'}
+        return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)
+
+    async def cap(self, request: web.Request) -> web.Response:
+        order: dict[str, Any] = {"do": "clear_cap"}
+        if request.method == "PUT":
+            order = {"do": "set_cap", "cap_w": (await _body(request, CapChange)).cap_w}
+        await self._operator.tell_site(self._site(request), order)
+        return web.Response(status=204)
+
+    async def request(self, request: web.Request) -> web.Response:
+        if (device := request.match_info["device"]) not in self._picture.devices:
+            raise web.HTTPNotFound(reason="there is no such device")
+        command = {"do": {"POST": "start", "PATCH": "change", "DELETE": "cancel"}[request.method]}
+        if request.method != "DELETE":
+            command |= msgspec.to_builtins(await _body(request, RequestTerms))
+        if request.method == "POST":  # with an id, a repeated command starts nothing twice
+            command["id"] = f"web-{secrets.token_hex(4)}"
+        await self._operator.tell_device(device, command)
+        return web.Response(status=204)
+
+    async def demo(self, request: web.Request) -> web.Response:
+        if self._picture.demo is None:
+            raise web.HTTPNotFound(reason="this is not the demo")
+        await self._operator.tell_demo({"do": request.match_info["action"], "site": self._site(request)})
+        return web.Response(status=204)
+
+    def _site(self, request: web.Request) -> str:
+        site = request.match_info.get("site") or request.query["site"]
+        if site not in self._picture.sites:
+            raise web.HTTPNotFound(reason="there is no such site")
+        return site
+
+
+def _json(value: object) -> web.Response:
+    return web.Response(body=encode(value), content_type="application/json")
+
+
+async def _body(request: web.Request, kind: type[Body]) -> Body:
+    try:
+        return decode(await request.read() or b"{}", kind)
+    except RefusedError as error:
+        raise InputError(str(error)) from error
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return datetime.fromtimestamp(value, UTC).isoformat(timespec="seconds")
+    return spreadsheet_text(value) if isinstance(value, str) else value

@@ -1,0 +1,50 @@
+"""Who may use the dashboard, and how its failures are told."""
+
+import hmac
+from collections.abc import Awaitable, Callable
+
+from aiohttp import web
+from aiohttp.typedefs import Middleware
+
+from aggregator_service.broker_address import is_loopback
+from aggregator_service.errors import InputError, RunError
+
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+_PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
+
+
+def guard(token: str) -> Middleware:
+    @web.middleware
+    async def check(
+        request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+    ) -> web.StreamResponse:
+        try:
+            given = request.headers.get("Authorization", "").encode(errors="replace")
+            if _needs_token(request) and not hmac.compare_digest(given, f"Bearer {token}".encode()):
+                raise web.HTTPUnauthorized(reason="this needs the dashboard's token")
+            response = await handler(request)
+        except web.HTTPError as error:
+            response = web.json_response({"error": error.reason}, status=error.status)
+        except (InputError, RunError) as error:
+            response = web.json_response({"error": str(error)}, status=400 if isinstance(error, InputError) else 504)
+        response.headers.update(_HEADERS)
+        return response
+
+    return check
+
+
+def _needs_token(request: web.Request) -> bool:
+    if request.method not in ("GET", "HEAD"):
+        return True
+    if not request.path.startswith(("/api/", "/metrics")):  # the page itself and the health checks hold no data
+        return False
+    # The Host header is checked too, or a web page could read through a name of its own that points here.
+    host = request.headers.get("Host", "")
+    name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+    proxied = any(header in request.headers for header in _PROXY_HEADERS)
+    return proxied or not (is_loopback(request.remote or "") and is_loopback(name))

@@ -1,0 +1,50 @@
+"""Prometheus metrics. None has a label for each device, so their number stays small."""
+
+from collections.abc import Iterator
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector, CollectorRegistry
+
+from aggregator_service.dashboard.views import STATES, SiteView
+
+_SITE_GAUGES = {
+    "cap_w": ("cap_watts", "The cap in force"),
+    "base_w": ("other_load_watts", "Other load on the supply"),
+    "load_w": ("load_watts", "What the devices draw"),
+    "held_w": ("held_watts", "What the ledger holds for the devices"),
+    "waiting": ("waiting_requests", "Open requests that draw nothing"),
+    "late": ("late_requests", "Open requests past their deadline"),
+}
+
+
+class _Figures(Collector):
+    def __init__(self, sites: list[SiteView], counts: dict[str, int], moves: int, connected: bool) -> None:
+        self._sites, self._counts, self._moves, self._connected = sites, counts, moves, connected
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("gridhop_broker_connected", "Whether the dashboard reaches the broker", self._connected)
+        yield CounterMetricFamily("gridhop_moves", "Moves seen since the dashboard started", self._moves)
+        online = [site for site in self._sites if site.state == "online"]  # old figures would pass for present ones
+        yield _gauge(
+            "site_up", "Whether the site's status is fresh", {(s.id,): s in online for s in self._sites}, "site"
+        )
+        for field, (name, meaning) in _SITE_GAUGES.items():
+            yield _gauge(f"site_{name}", meaning, {(site.id,): getattr(site, field) for site in online}, "site")
+        yield _gauge(
+            "site_alarm", "Raised alarms", {(s.id, alarm): 1 for s in online for alarm in s.alarms}, "site", "alarm"
+        )
+        yield _gauge("devices", "Devices in each state", {(state,): self._counts[state] for state in STATES}, "state")
+
+
+def _gauge(name: str, meaning: str, values: dict[tuple[str, ...], float], *labels: str) -> Metric:
+    family = GaugeMetricFamily(f"gridhop_{name}", meaning, labels=labels)
+    for key, value in values.items():
+        family.add_metric(key, value)
+    return family
+
+
+def exposition(sites: list[SiteView], counts: dict[str, int], moves: int, *, connected: bool) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Figures(sites, counts, moves, connected))
+    return generate_latest(registry)

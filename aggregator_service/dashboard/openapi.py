@@ -1,0 +1,76 @@
+"""The API's description. Its schemas come from the records that the routes really use."""
+
+import re
+from typing import Any
+
+import msgspec
+
+from aggregator_service.dashboard.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
+from aggregator_service.messages import LoadSample
+
+_REQUEST = "/api/devices/{device}/request"
+# Method, path, summary, the body's record, and the answer's record or media type.
+_OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
+    (
+        "get",
+        "/api/overview",
+        "Sites, their last five minutes as [time, cap, other load, load], and moves",
+        None,
+        Overview,
+    ),
+    ("get", "/api/devices", "Devices: boards first, then those most in need of attention", None, DevicePage),
+    ("get", "/api/finished.csv", "The closed requests that the sites have stored", None, "text/csv"),
+    ("get", "/api/sites/{site}/load", "The site's last 1,000 stored load samples", None, list[LoadSample]),
+    ("put", "/api/sites/{site}/cap", "Override the cap", CapChange, None),
+    ("delete", "/api/sites/{site}/cap", "Go back to the configured cap", None, None),
+    ("post", _REQUEST, "Start a request, with the device's defaults for what is left out", RequestTerms, None),
+    ("patch", _REQUEST, "Change the open request", RequestTerms, None),
+    ("delete", _REQUEST, "Cancel the open request", None, None),
+    (
+        "post",
+        "/api/demo/{action}/{site}",
+        "In the demo only: `rush` adds cars, `cut` stops the site a while",
+        None,
+        None,
+    ),
+    ("get", "/metrics", "Prometheus metrics", None, "text/plain"),
+    ("get", "/healthz", "200 while the dashboard runs", None, "application/json"),
+    ("get", "/readyz", "200 while it reaches the broker, 503 otherwise", None, "application/json"),
+]
+_FAILURE = {
+    "description": "400 refused, 401 no token, 404 unknown, 504 no answer",
+    "content": {"application/json": {"schema": {"type": "object", "properties": {"error": {"type": "string"}}}}},
+}
+
+
+def describe() -> dict[str, Any]:
+    kinds = [DeviceQuery, Overview, DevicePage, list[LoadSample], CapChange, RequestTerms]
+    references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
+    as_json = {kind: {"application/json": {"schema": schema}} for kind, schema in zip(kinds, references, strict=True)}
+    queries = {
+        "/api/devices": components.pop("DeviceQuery")["properties"],
+        "/api/finished.csv": {"site": {"type": "string"}},
+    }
+    paths: dict[str, dict[str, Any]] = {}
+    for method, path, summary, body, answer in _OPERATIONS:
+        parameters = [
+            *(
+                {"name": n, "in": "path", "required": True, "schema": {"type": "string"}}
+                for n in re.findall(r"{(\w+)}", path)
+            ),
+            *({"name": name, "in": "query", "schema": schema} for name, schema in queries.get(path, {}).items()),
+        ]
+        success = {"200": {"description": summary, "content": as_json.get(answer, {answer: {}})}}
+        paths.setdefault(path, {})[method] = {
+            "summary": summary,
+            "parameters": parameters,
+            "security": [{"token": []}, {}] if method == "get" else [{"token": []}],
+            "responses": (success if answer else {"204": {"description": "Done"}}) | {"default": _FAILURE},
+            **({"requestBody": {"content": as_json[body]}} if body else {}),
+        }
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Gridhop", "version": "1", "description": "Only reading from loopback needs no token."},
+        "paths": paths,
+        "components": {"schemas": components, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+    }

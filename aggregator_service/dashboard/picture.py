@@ -1,0 +1,110 @@
+"""What the dashboard knows, put together from the messages that it overhears."""
+
+import contextlib
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from msgspec.structs import replace
+
+from aggregator_service import topics
+from aggregator_service.messages import Grant, Refusal, RefusedError, Report, Status, decode
+
+HISTORY_S = 300
+MAX_SITES = 2000
+MAX_DEVICES = 100_000
+FORGET_MS = 3_600_000
+USUAL_TTL_MS = 30_000
+
+
+@dataclass(slots=True)
+class SeenSite:
+    status: Status  # the last that was online
+    online: bool = False
+    seen_ms: int = 0
+    history: deque[tuple[float, int, int, int] | None] = field(default_factory=lambda: deque(maxlen=HISTORY_S))
+
+    def state(self, now_ms: int) -> str:
+        if not self.online:
+            return "offline"
+        return "online" if now_ms - self.seen_ms < self.status.ttl_ms else "stale"
+
+
+@dataclass(slots=True)
+class SeenDevice:
+    site: str
+    report: Report
+    seen_ms: int
+    grant: Grant | None = None
+    granted_ms: int = 0
+    refusal: str = ""
+
+
+@dataclass(slots=True, frozen=True)
+class Move:
+    number: int
+    device: str
+    origin: str
+    to: str
+    left_ms: int
+    travel_ms: int  # real time
+
+
+class Picture:
+    FILTERS = (f"{topics.ROOT}/sites/#", f"{topics.ROOT}/devices/#", topics.demo("+"))
+
+    def __init__(self) -> None:
+        self.sites: dict[str, SeenSite] = {}
+        self.devices: dict[str, SeenDevice] = {}
+        self.moves: deque[Move] = deque(maxlen=200)
+        self.move_count = 0
+        self.demo: dict[str, Any] | None = None
+
+    def receive(self, topic: str, payload: bytes, now_ms: int) -> None:
+        with contextlib.suppress(RefusedError):
+            match topics.levels(topic):
+                case ["sites", site, "report", device] if site in self.sites:
+                    self._hear_report(site, device, decode(payload, Report), now_ms)
+                case ["devices", device, "grant", site] if (seen := self.devices.get(device)) and seen.site == site:
+                    seen.grant, seen.granted_ms = decode(payload, Grant), now_ms
+                case ["devices", device, "refusal", _] if seen := self.devices.get(device):
+                    seen.refusal = decode(payload, Refusal).reason
+                case ["sites", site, "status"] if not payload:
+                    self.sites.pop(site, None)
+                case ["sites", site, "status"] if site in self.sites or len(self.sites) < MAX_SITES:
+                    status = decode(payload, Status)
+                    known = self.sites.setdefault(site, SeenSite(status))
+                    known.status, known.online, known.seen_ms = (
+                        status if status.online else known.status,
+                        status.online,
+                        now_ms,
+                    )
+                case ["demo", "status"]:
+                    self.demo = decode(payload, dict[str, Any])
+
+    def sample(self, date_s: float, now_ms: int) -> None:
+        """Call once a second."""
+        for site in self.sites.values():
+            status = site.status
+            point = (round(date_s, 1), status.cap_w, status.base_w, status.load_w)
+            site.history.append(point if site.state(now_ms) == "online" else None)
+        for device in [id for id, seen in self.devices.items() if now_ms - seen.seen_ms > FORGET_MS]:
+            del self.devices[device]
+
+    def status_of(self, site: str) -> Status:
+        return self.sites[site].status if site in self.sites else Status(False)
+
+    def _hear_report(self, site: str, device: str, report: Report, now_ms: int) -> None:
+        seen = self.devices.get(device)
+        if seen and report.boot == seen.report.boot and report.seq <= seen.report.seq:
+            return
+        if report.moving and report.moving.ms:
+            self.move_count += 1
+            travel_ms = report.moving.ms // max(1, self.status_of(site).speed)
+            self.moves.append(Move(self.move_count, device, site, report.moving.to, now_ms, travel_ms))
+        if seen is None or seen.site != site or report.moving:
+            if seen or len(self.devices) < MAX_DEVICES:
+                carried = seen.report.request if seen and report.moving else report.request
+                self.devices[device] = SeenDevice(site, replace(report, request=carried), now_ms)
+        else:
+            seen.report, seen.seen_ms = report, now_ms

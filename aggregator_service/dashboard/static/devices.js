@@ -1,0 +1,103 @@
+// The table of devices. The server filters and pages it, so its cost does not grow with the fleet.
+import { call, read } from "./api.js";
+import { ask, toast } from "./dialogs.js";
+import { bar, byId, duration, html, kilo, pill, setChildren, syncList } from "./dom.js";
+
+const PAGE = 25;
+const HOUR_MS = 3_600_000;
+let offset = 0;
+let latestQuery = 0;
+
+const isOpen = (device) => device.due_ms !== null;
+
+function editRequest(device) {
+  const path = `devices/${encodeURIComponent(device.id)}/request`;
+  const number = { type: "number", step: "any", min: 0.001, placeholder: isOpen(device) ? "unchanged" : "the device's default" };
+  const fields = [
+    { label: "Energy in all, kWh", name: "kwh", ...number, value: isOpen(device) ? device.energy_wh / 1000 : "" },
+    { label: "Due in, hours", name: "hours", ...number },
+  ];
+  const send = (method) => ({ kwh, hours }) =>
+    call(method, path, { energy_wh: kwh ? Math.round(kwh * 1000) : undefined, due_ms: hours ? Math.round(hours * HOUR_MS) : undefined });
+  const actions = isOpen(device) ? [["Save", send("PATCH")], ["Cancel request", () => call("DELETE", path)]] : [["Start", send("POST")]];
+  ask(device.name, `At ${device.site}. ${device.reason}.`, fields, actions);
+}
+
+function finish(device) {
+  if (!isOpen(device)) return [];
+  const when = device.finish_ms !== null ? `in ${duration(device.finish_ms)}` : "unknown";
+  const short = device.shortfall_wh >= 50 && !device.late;
+  return short ? [when, html("div", { class: "toned warn muted" }, `${kilo(device.shortfall_wh)} kWh short`)] : [when];
+}
+
+function cells(device) {
+  const doneWh = Math.max(0, device.energy_wh - device.remaining_wh);
+  const deadline = device.late ? html("b", { class: "toned bad" }, `${duration(device.due_ms)} late`) : `in ${duration(device.due_ms)}`;
+  return [
+    [html("b", { title: device.id }, device.name), ...(device.kind === "board" ? [pill("real board", "board")] : [])],
+    [device.site],
+    [pill(device.mode_w ? `${kilo(device.mode_w)} kW` : device.state, device.state)],
+    device.request ? [html("span", { class: "muted" }, `${kilo(doneWh)} of ${kilo(device.energy_wh)} kWh`), bar(doneWh / device.energy_wh, "good")] : [],
+    isOpen(device) ? [deadline] : [],
+    finish(device),
+    [device.reason],
+  ];
+}
+
+function row() {
+  let latest;
+  const columns = [{}, {}, {}, {}, { "data-label": "Due" }, { "data-label": "Done" }, {}].map((attributes) => html("td", attributes));
+  const button = html("button", { onclick: () => editRequest(latest) });
+  const node = html("tr", {}, ...columns, html("td", {}, button));
+  node.update = (device) => {
+    latest = device;
+    cells(device).forEach((content, index) => setChildren(columns[index], ...content));
+    setChildren(button, isOpen(device) ? "Change" : "Start");
+  };
+  return node;
+}
+
+function option() {
+  const node = html("option");
+  node.update = ({ id, label }) => {
+    node.value = id;
+    setChildren(node, label);
+  };
+  return node;
+}
+
+export function drawFilters({ sites, counts }) {
+  const states = Object.entries(counts).map(([id, count]) => ({ id, label: `${id === "board" ? "real boards" : id} (${count})` }));
+  syncList(byId("site-filter"), [{ id: "", label: "All sites" }, ...sites.map(({ id }) => ({ id, label: id }))], option);
+  syncList(byId("state-filter"), [{ id: "", label: "All states" }, ...states], option);
+}
+
+export async function refreshDevices() {
+  const number = ++latestQuery;
+  const query = { q: byId("search").value, site: byId("site-filter").value, state: byId("state-filter").value, offset, limit: PAGE };
+  const { total, devices } = await read(`devices?${new URLSearchParams(query)}`);
+  if (number !== latestQuery) return;
+  if (offset && !devices.length) return turnTo(0);
+  syncList(byId("devices"), devices, row);
+  setChildren(byId("page"), total ? `${offset + 1} to ${offset + devices.length} of ${total.toLocaleString("en")}` : "No devices");
+  byId("previous").disabled = !offset;
+  byId("next").disabled = offset + PAGE >= total;
+}
+
+function turnTo(first) {
+  offset = Math.max(0, first);
+  refreshDevices().catch((failure) => toast(failure.message));
+}
+
+async function exportFinished() {
+  const site = byId("site-filter").value;
+  const response = await call("GET", site ? `finished.csv?${new URLSearchParams({ site })}` : "finished.csv");
+  const href = URL.createObjectURL(await response.blob());
+  html("a", { href, download: "finished.csv" }).click();
+  URL.revokeObjectURL(href);
+}
+
+for (const id of ["search", "site-filter", "state-filter"]) byId(id).addEventListener("input", () => turnTo(0));
+byId("previous").addEventListener("click", () => turnTo(offset - PAGE));
+byId("next").addEventListener("click", () => turnTo(offset + PAGE));
+byId("export").addEventListener("click", () => exportFinished().catch((failure) => toast(failure.message)));

@@ -1,0 +1,161 @@
+"""The picture as the API, the metrics and Home Assistant show it."""
+
+from collections import Counter
+from typing import Any
+
+from msgspec import Struct
+
+from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice
+from aggregator_service.messages import Grant, Status
+from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
+
+# Most in need of attention first.
+STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
+
+_REASONS = {
+    "top": "At full power",
+    "finishing": "Nearly done; a lower mode is enough",
+    "sharing": "Sharing the cap with more urgent requests",
+    "waiting": "More urgent requests are using the cap",
+    "too_big": "Its lowest mode is more than the site has available",
+    "handover": "Waiting for another device to give up the power",
+    "starting": "The site has just restarted and is waiting out old leases",
+    "uninterruptible": "Its run cannot be interrupted",
+    "min_on": "Within its minimum on time",
+    "min_off": "Resting for its minimum off time",
+    "ramping": "Ramping up",
+    "unused": "Lowered, because it was not using more",
+    "impossible": "Cannot be met even alone; it gets what others leave",
+    "idle": "No request",
+    "finished": "Complete",
+}
+
+
+class SiteView(Struct, frozen=True):
+    id: str
+    state: str
+    policy: str
+    speed: int
+    cap_w: int
+    cap_source: str
+    max_cap_w: int
+    base_w: int
+    load_w: int
+    held_w: int
+    drawing: int
+    waiting: int
+    late: int
+    reserved: int
+    alarms: tuple[str, ...]
+    crowded: bool  # it expects to need all its power for the next eight slots
+
+
+class DeviceView(Struct, frozen=True, kw_only=True):
+    """Durations are in the site's scheduled time, which a demo speeds up."""
+
+    id: str
+    name: str
+    kind: str
+    site: str
+    state: str
+    reason: str
+    mode_w: int
+    speed: int
+    request: str | None = None
+    energy_wh: int | None = None
+    remaining_wh: int | None = None
+    due_ms: int | None = None
+    finish_ms: int | None = None
+    shortfall_wh: int = 0
+    late: bool = False
+
+
+class MoveView(Struct, frozen=True):
+    number: int
+    device: str
+    origin: str
+    to: str
+    age_ms: int
+    travel_ms: int
+
+
+def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
+    copied = SiteView.__struct_fields__[2:-1]
+    return [
+        SiteView(
+            id=id,
+            state=seen.state(now_ms),
+            crowded=_is_crowded(seen.status),
+            **{name: getattr(seen.status, name) for name in copied},
+        )
+        for id, seen in sorted(picture.sites.items())
+    ]
+
+
+def _is_crowded(status: Status) -> bool:
+    if len(status.room_wh) < len(ROOM_SLOTS) - 1:
+        return status.waiting > 0
+    return status.room_wh[ROOM_SLOTS.index(8) - 1] <= 0
+
+
+def move_views(picture: Picture, now_ms: int) -> list[MoveView]:
+    return [
+        MoveView(m.number, m.device, m.origin, m.to, now_ms - m.left_ms, m.travel_ms) for m in reversed(picture.moves)
+    ]
+
+
+def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
+    seen = picture.devices[id]
+    report, grant, request, status = seen.report, seen.grant, seen.report.request, picture.status_of(seen.site)
+    ttl_ms, site = status.ttl_ms or USUAL_TTL_MS, picture.sites.get(seen.site)
+    if not (site and site.online) or now_ms - seen.granted_ms > ttl_ms:
+        grant = None
+    state, reason = _state(seen, grant, ttl_ms, status.speed, now_ms)
+    mode_w = report.mode_w if state == "charging" else 0
+    progress: dict[str, Any] = {}
+    if request:
+        elapsed_ms = (now_ms - seen.seen_ms) * status.speed
+        drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // 3_600_000 if mode_w else 0
+        progress = {
+            "request": request.id,
+            "energy_wh": request.energy_wh,
+            "remaining_wh": max(0, request.remaining_wh - drawn_wh),
+        }
+        if request.remaining_wh:
+            progress |= {"due_ms": request.due_ms - elapsed_ms, "late": request.due_ms < elapsed_ms}
+        if request.remaining_wh and grant and state != "silent":
+            progress["shortfall_wh"] = grant.shortfall_wh
+            if grant.finish_ms is not None:
+                progress["finish_ms"] = max(0, grant.finish_ms - (now_ms - seen.granted_ms) * status.speed)
+    names: dict[str, Any] = {"id": id, "name": report.name or id, "kind": report.kind, "site": seen.site}
+    return DeviceView(**names, state=state, reason=reason, mode_w=mode_w, speed=status.speed, **progress)
+
+
+def device_views(picture: Picture, now_ms: int) -> list[DeviceView]:
+    return [device_view(picture, id, now_ms) for id in picture.devices]
+
+
+def count_states(devices: list[DeviceView]) -> dict[str, int]:
+    counts = Counter(device.state for device in devices)
+    others = {
+        "late": sum(device.late for device in devices),
+        "board": sum(device.kind == "board" for device in devices),
+    }
+    return {state: counts[state] for state in STATES} | others
+
+
+def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_ms: int) -> tuple[str, str]:
+    report, silent_ms = seen.report, now_ms - seen.seen_ms
+    if report.moving and silent_ms < 2 * report.moving.ms // max(1, speed) + ttl_ms:
+        return "moving", f"On its way to {report.moving.to}"
+    if silent_ms > ttl_ms:
+        return "silent", f"Not heard for {silent_ms // 1000} s; it is in its safe mode"
+    if grant and grant.reason == "refused":
+        return "refused", seen.refusal
+    if not (report.request and report.request.remaining_wh):
+        state = "finished" if report.request else "idle"
+        return state, _REASONS[state]
+    state = "charging" if report.mode_w else "waiting"
+    if grant is None or grant.reason in ("idle", "finished"):
+        return state, "Its site does not answer"
+    return state, _REASONS.get(grant.reason, grant.reason) + ("; looking for room elsewhere" if grant.move else "")

@@ -1,0 +1,1 @@
+"""The demo: five sites, a fleet, and things to do to them."""

@@ -1,0 +1,65 @@
+import json
+import os
+import urllib.error
+import urllib.request
+
+import pytest
+from playwright.sync_api import sync_playwright
+
+from gridhop.processes import free_port
+from tests.support.secured import Secured
+from tests.support.tools import accepts_connections, tool, wait_for
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+
+
+class Running(Secured):
+    """A broker, one site and the dashboard."""
+
+    def start(self):
+        self.broker, self.web_port = self.start_broker(), free_port()
+        self.url = f"http://127.0.0.1:{self.web_port}"
+        self.site = self.spawn("serve", "--site", "depot")
+        self.start_dashboard()
+        self.token = (self.path.parent / "gridhop-state/dashboard.token").read_text().strip()
+        wait_for(lambda: self.get("/api/overview")["sites"])
+        return self
+
+    def start_dashboard(self):
+        self.dashboard = self.spawn("dashboard", "--port", self.web_port, "--home-assistant")
+        wait_for(lambda: accepts_connections(self.web_port))
+
+    def call(self, method, path, body=None, token=True, **headers):
+        if token:
+            headers["Authorization"] = f"Bearer {self.token if token is True else token}"
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+        try:
+            response = urllib.request.urlopen(urllib.request.Request(self.url + path, data, headers, method=method))
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, response.read().decode()
+
+    def get(self, path):
+        status, text = self.call("GET", path)
+        assert status == 200, text
+        return json.loads(text)
+
+
+@pytest.fixture
+def running(tmp_path, spawn, stack):
+    return Running("nats", tmp_path, spawn, stack, lease_seconds=3, devices=4).start()
+
+
+@pytest.fixture
+def page():
+    executable = os.environ.get("GRIDHOP_CHROMIUM") or tool("chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
+        page, errors, addresses = browser.new_page(), [], []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: addresses.append(request.url))
+        yield page
+        browser.close()
+    assert not errors
+    assert all(address.startswith(("http://127.0.0.1:", "blob:")) for address in addresses)

@@ -1,0 +1,117 @@
+import csv
+import json
+from datetime import datetime
+
+import jinja2
+import jsonschema
+from openapi_spec_validator import validate
+from prometheus_client.parser import text_string_to_metric_families
+
+from aggregator_service.dashboard.api import Api
+from aggregator_service.dashboard.openapi import describe
+from tests.support.builders import need, report
+from tests.support.tools import wait_for
+
+
+def test_changes_need_the_token_and_so_does_reading_from_elsewhere(running):
+    cap = "/api/sites/depot/cap"
+    assert [running.call("PUT", cap, {"cap_w": 1}, token)[0] for token in (False, "wrong", "é")] == [401] * 3
+    assert running.get("/api/overview")["sites"][0]["cap_w"] == 50_000
+    for path in ("/api/overview", "/api/finished.csv", "/metrics"):
+        assert running.call("GET", path, token=False)[0] == 200
+        for headers in ({"Host": "dashboard.example"}, {"X-Forwarded-For": "192.0.2.1"}):
+            assert [running.call("GET", path, token=token, **headers)[0] for token in (False, True)] == [401, 200]
+    assert running.token not in running.dashboard.log.read_text()
+
+
+def test_bad_calls_get_a_reason(running):
+    for method, path, body, status, reason in (
+        ("PUT", "/api/sites/depot/cap", {"cap_w": -1}, 400, "cap_w: expected a whole number >= 0"),
+        ("PUT", "/api/sites/depot/cap", {"cap_w": 60_000}, 400, "at most 50000 W"),
+        ("PUT", "/api/sites/depot/cap", b"{", 400, "truncated"),
+        ("PUT", "/api/sites/depot/cap", b" " * 5000, 413, "Too Large"),
+        ("PUT", "/api/sites/%23/cap", {"cap_w": 1}, 404, "no such site"),
+        ("POST", "/api/devices/nobody/request", {}, 404, "no such device"),
+        ("POST", "/api/demo/cut/depot", None, 404, "not the demo"),
+        ("GET", "/api/devices?limit=0", None, 400, "limit"),
+    ):
+        got, text = running.call(method, path, body)
+        assert (got, reason in json.loads(text)["error"]) == (status, True), text
+
+
+def test_beyond_loopback_it_wants_tls(cli):
+    cli("init")
+    assert "--plaintext" in cli("dashboard", "--host", "0.0.0.0", status=2).stderr
+
+
+def test_the_description_is_valid_complete_and_true(running):
+    description = running.get("/openapi.json")
+    validate(description)
+    routes = {
+        (r.method.lower(), r.path.replace(":rush|cut", ""))
+        for r in Api(None, None, None).routes()
+        if hasattr(r, "method")
+    }
+    assert routes - {("get", "/")} == {(method, path) for path, item in describe()["paths"].items() for method in item}
+    running.probe("sim-001").send("sites/depot/report/sim-001", report())
+    wait_for(lambda: running.get("/api/devices")["total"])
+    for path in ("/api/overview", "/api/devices", "/api/sites/{site}/load"):
+        schema = description["paths"][path]["get"]["responses"]["200"]["content"]["application/json"]["schema"]
+        jsonschema.validate(running.get(path.format(site="depot")), schema | {"components": description["components"]})
+
+
+def test_export_metrics_and_health(running):
+    device = running.probe("sim-001", "devices/sim-001/#")
+    for seq, remaining_wh in ((1, 20_000), (2, 0)):
+        device.send("sites/depot/report/sim-001", report(seq, name="=cmd()", request=need(remaining_wh=remaining_wh)))
+        device.wait("devices/sim-001/grant/depot", lambda grant, seq=seq: grant["seq"] == seq)
+    (row,) = csv.DictReader(running.call("GET", "/api/finished.csv")[1].splitlines())
+    assert row.items() >= {"site": "depot", "name": "'=cmd()", "outcome": "finished", "delivered_wh": "20000"}.items()
+    assert (datetime.fromisoformat(row["deadline"]) - datetime.fromisoformat(row["asked"])).seconds in range(
+        14_399, 14_410
+    )
+    families = text_string_to_metric_families(running.call("GET", "/metrics")[1])
+    values = {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
+    assert (values["gridhop_site_cap_watts", "depot"], values["gridhop_site_up", "depot"]) == (50_000, 1)
+    assert running.call("GET", "/readyz")[0] == 200
+    running.broker.terminate()
+    wait_for(lambda: running.call("GET", "/readyz")[0] == 503)
+    assert running.call("GET", "/healthz")[0] == 200
+
+
+def test_home_assistant_discovers_each_entity_and_its_templates_give_values(running):
+    running.logins.add("ha", "viewer")
+    running.spawn("fleet")
+    wait_for(lambda: running.get("/api/overview")["counts"]["charging"])
+    viewer = running.probe("ha")
+    viewer.subscribe(["homeassistant/+/+/+/config", "gridhop/v1/home-assistant/#"])
+    viewer.wait("home-assistant/device/sim-001", lambda state: state["finish"])
+    viewer.wait("home-assistant/site/depot")
+
+    def entity(name):
+        config = json.loads(wait_for(lambda: dict(viewer.messages).get(f"homeassistant/{name}/config")))
+        latest = dict(viewer.messages)
+
+        def render(source, topic):
+            return (
+                jinja2.Template(source).render(value_json=json.loads(latest[topic]))
+                if source
+                else latest[topic].decode()
+            )
+
+        available = all(
+            render(item.get("value_template"), item["topic"]) == "online" for item in config["availability"]
+        )
+        return render(config["value_template"], config["state_topic"]) if available else "unavailable"
+
+    assert (entity("sensor/gridhop/site_depot_cap_w"), entity("binary_sensor/gridhop/site_depot_alarm")) == (
+        "50000",
+        "OFF",
+    )
+    assert 0 <= int(entity("sensor/gridhop/device_sim-001_progress")) < 100
+    assert datetime.fromisoformat(entity("sensor/gridhop/device_sim-001_finish")).tzinfo
+    running.site.kill()
+    wait_for(lambda: entity("binary_sensor/gridhop/site_depot_alarm") == "ON")
+    assert entity("sensor/gridhop/site_depot_load_w") == "None"
+    running.dashboard.kill()
+    wait_for(lambda: entity("sensor/gridhop/device_sim-001_mode_w") == "unavailable")
