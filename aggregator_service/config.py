@@ -26,12 +26,15 @@ class BrokerConfig(Struct, frozen=True):
     url: str | Annotated[tuple[str, ...], Meta(min_length=1)] = "mqtt://127.0.0.1:1883"
 
     listen: str | None = None  # where `gridhop broker` listens, if not at the URL's host
+    cluster_ports: tuple[Annotated[int, Meta(ge=1, le=65_535)], ...] = ()  # where the nodes meet, one for each URL
     ca: str | None = None
     certificate: str | None = None
     key: str | None = None
     allow_plaintext: bool = False
 
     def __post_init__(self) -> None:
+        if self.cluster_ports and len(self.cluster_ports) != len(self.addresses()):
+            raise InputError("cluster_ports: expected one for each url")
         for address in self.addresses():
             self.check_encrypted("url", address.host, tls=address.tls)
             self.check_encrypted("listen", self.listen or address.host, tls=address.tls)

@@ -46,6 +46,7 @@ class Link:
         will: Message | None = None,
     ) -> None:
         self.connected = False
+        self.broker = brokers[0]  # the one in use, or last tried
         self.failure = ""  # why the last attempt failed
         self._brokers, self._will = brokers, will
         # Unguessable, since a broker lets any user throw another off by taking its client id.
@@ -72,7 +73,7 @@ class Link:
             if self._task.done():
                 self._task.result()
             if self._loop.time() > deadline:
-                raise RunError(self.failure or f"the broker at {self._brokers[0]} does not answer")
+                raise RunError(self.failure or f"the broker at {self.broker} does not answer")
             await asyncio.sleep(0.005)
 
     def subscribe(self, filters: Iterable[str]) -> None:
@@ -123,7 +124,7 @@ class Link:
             await asyncio.sleep(backoff_s * random.uniform(0.5, 1))
 
     async def _session(self, broker: BrokerAddress) -> None:
-        client = self._new_client(broker)
+        client, self.broker = self._new_client(broker), broker
         try:
             await asyncio.to_thread(client.connect, broker.host, broker.port, KEEPALIVE_S)
         except (OSError, UnicodeError) as error:

@@ -129,7 +129,7 @@ class Site:
         return messages
 
     def _take(self, kind: str, sender: str, payload: bytes, now_ms: int) -> None:
-        if not (self.settings.replay or self.throttle.admits(sender, now_ms)):
+        if not (self.settings.replay or kind == "command" or self.throttle.admits(sender, now_ms)):
             if self.throttle.should_tell(sender, now_ms):
                 raise RefusedError(
                     f"too many messages: the limit is {RATE_A_SECOND} a second, after a burst of {BURST}"

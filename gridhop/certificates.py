@@ -16,6 +16,7 @@ from aggregator_service.files import read_bytes, write_atomically
 CA, CA_KEY, CERTIFICATE, KEY = "ca.pem", "ca.key", "broker.pem", "broker.key"
 VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)  # a board has no clock, and wakes up at this date
 VALID_FOR = timedelta(days=3650)
+_USES = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]  # the nodes of a cluster are both
 _PEM = serialization.Encoding.PEM
 _CA_NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "Gridhop local authority")])
 
@@ -38,7 +39,7 @@ def issue(folder: Path, hosts: Sequence[str]) -> None:
     draft = (
         _draft(subject, _new_key(folder / KEY), signer, is_authority=False)
         .add_extension(x509.SubjectAlternativeName(names), critical=False)
-        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
+        .add_extension(x509.ExtendedKeyUsage(_USES), critical=False)
     )
     write_atomically(folder / CERTIFICATE, draft.sign(signer, hashes.SHA256()).public_bytes(_PEM))
 

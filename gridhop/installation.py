@@ -58,6 +58,7 @@ def complete(config: Config) -> Config:
             logins.ensure(site.id, "site")
         for name in device_names(config.fleet.devices):
             logins.ensure(name, "device")
+        read_secret(config, "cluster.secret")  # now, so that it is copied to every node with the logins
         write_mosquitto_files(logins.all(), config)
     except OSError as error:
         raise InputError(f"{state_dir}: cannot set it up: {error.strerror}") from error
@@ -74,8 +75,9 @@ def issue_certificate(config: Config, hosts: list[str]) -> Path:
     return folder
 
 
-def dashboard_token(config: Config) -> str:
-    path = Path(config.state_dir) / "dashboard.token"
+def read_secret(config: Config, name: str) -> str:
+    """A random token in the state folder, made on first use."""
+    path = Path(config.state_dir) / name
     if not path.exists():
         write_atomically(path, secrets.token_urlsafe(18) + "\n", private=True)
     if len(token := read_text(path).strip()) < 12:

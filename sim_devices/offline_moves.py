@@ -73,7 +73,9 @@ def reserved_moves(
         yield from accepted
         asks: dict[str, list[Inbound]] = defaultdict(list)
         for (progress, terms, _), route in asking:
-            asks[route.to].append(Inbound(waiting(progress, slot, route.kwh), route.slots, terms.bid_permille / 1000))
+            asks[route.to].append(
+                Inbound(waiting([progress], slot, route.kwh)[0], route.slots, terms.bid_permille / 1000)
+            )
         for id, inbound in asks.items():
             for ask in admit(sites[id].load(slot), inbound, hours):
                 sites[id].reserved[ask.request.id] = (ask.request, slot, slot + int(ask.travel_slots))

@@ -1,5 +1,7 @@
 """One site of an offline replay."""
 
+from collections.abc import Iterable
+
 from msgspec.structs import replace
 
 from aggregator_service.messages import MAX_ROUTES, MAX_TIME_MS
@@ -39,19 +41,21 @@ def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRe
     )
 
 
-def waiting(progress: Progress, slot: int, trip_kwh: float = 0) -> Waiting:
-    request = progress.request
-    return Waiting(
-        request.id,
-        progress.remaining_kwh + trip_kwh,
-        request.energy_kwh,
-        request.deadline - slot,
-        request.modes_kw,
-        request.criticality,
-        request.mobile,
-        progress.onboard_kwh,
-        progress.mode_kw,
-    )
+def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> list[Waiting]:
+    return [
+        Waiting(
+            (request := progress.request).id,
+            progress.remaining_kwh + trip_kwh,
+            request.energy_kwh,
+            request.deadline - slot,
+            request.modes_kw,
+            request.criticality,
+            request.mobile,
+            progress.onboard_kwh,
+            progress.mode_kw,
+        )
+        for progress in states
+    ]
 
 
 class OfflineSite:
@@ -66,7 +70,7 @@ class OfflineSite:
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
 
     def snapshot(self, slot: int) -> Snapshot:
-        requests = [waiting(progress, slot) for progress in self.present.values()]
+        requests = waiting(self.present.values(), slot)
         caps_kw = later_caps_kw(self.site, slot)
         return Snapshot(self.site.cap_at(slot), self._slot_hours, requests, slot, self.history.recent(slot), caps_kw)
 

@@ -32,14 +32,17 @@ class Replay:
         self.rows: list[Row] = []
         self.busy: dict[str, OfflineSite] = {}
         self.coming: dict[int, list[Progress]] = defaultdict(list)  # by the slot in which they reach a site
+        self._leaving: dict[int, list[Progress]] = defaultdict(list)
         for request in scenario.requests:
             self.coming[request.arrival].append(Progress(request))
 
     def play(self, slot: int) -> None:
         for progress in self.coming.pop(slot, ()):
             request, site = progress.request, self.sites[progress.site]
-            if request.arrival == slot:
+            if request.arrival == slot and self.policy.moves == "reserve":
                 site.history.add(Arrival(slot, request.deadline - slot, request.energy_kwh))
+            if request.arrival == slot and request.departure:
+                self._leaving[request.departure].append(progress)
             if slot < self.scenario.leaves_at(request):
                 site.present[request.id] = progress
                 self.busy[progress.site] = site
@@ -54,6 +57,9 @@ class Replay:
                 self._set_off(progress, route, slot)
         for id, plan in plans.items():
             self._draw(id, plan, slot)
+        for progress in self._leaving.pop(slot + 1, ()):
+            self.sites[progress.site].present.pop(progress.request.id, None)
+        self.busy = {id: site for id, site in self.busy.items() if site.present}
 
     def _set_off(self, progress: Progress, route: Route, slot: int) -> str:
         """Returns the site that it leaves."""
@@ -65,15 +71,14 @@ class Replay:
 
     def _draw(self, site: str, plan: Plan, slot: int) -> None:
         here, hours = self.sites[site].present, self.scenario.slot_hours
-        if strangers := [id for id in plan.keys() - here.keys() if plan[id]]:
-            raise BrokenRuleError(f"slot {slot}: the plan for {site!r} names {strangers[0]!r}, which is not there")
-        for id, progress in list(here.items()):
-            if mode_kw := plan.get(id):
-                progress.draw(mode_kw, hours)
-                self.rows.append(Row(slot, id, site, mode_kw))
-            else:
-                progress.mode_kw = 0.0
-            if not progress.remaining_kwh or progress.request.departure == slot + 1:
+        for progress in here.values():
+            progress.mode_kw = 0.0
+        for id, mode_kw in plan.items():
+            if not mode_kw:
+                continue
+            if (served := here.get(id)) is None:
+                raise BrokenRuleError(f"slot {slot}: the plan for {site!r} names {id!r}, which is not there")
+            served.draw(mode_kw, hours)
+            self.rows.append(Row(slot, id, site, mode_kw))
+            if not served.remaining_kwh:
                 del here[id]
-        if not here:
-            del self.busy[site]

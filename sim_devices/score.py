@@ -61,18 +61,18 @@ def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
 def outcomes(scenario: Scenario, schedule: Iterable[Row]) -> list[Outcome]:
     """One outcome for each request, in the scenario's order."""
     rows: dict[str, list[Row]] = {request.id: [] for request in scenario.requests}
-    load_kw: dict[tuple[str, int], float] = defaultdict(float)
+    loads_kw: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     for row in sorted(schedule, key=attrgetter("slot")):
         if row.request not in rows:
             raise BrokenRuleError(f"slot {row.slot}: there is no request {row.request!r}")
         rows[row.request].append(row)
-        load_kw[row.site, row.slot] += row.kw
+        loads_kw[row.site][row.slot] += row.kw
     routes = {(route.origin, route.to): route for route in scenario.routes}
     results = [_follow(scenario, request, rows[request.id], routes) for request in scenario.requests]
-    sites = {site.id: site for site in scenario.sites}
-    for (site, slot), kw in load_kw.items():
-        if kw > (cap_kw := sites[site].cap_at(slot)) + 1e-6:
-            raise BrokenRuleError(f"slot {slot}: site {site!r} gives {kw:g} kW, over its cap of {cap_kw:g} kW")
+    for site in scenario.sites:
+        for slot, kw in loads_kw[site.id].items():
+            if kw > (cap_kw := site.cap_at(slot)) + 1e-6:
+                raise BrokenRuleError(f"slot {slot}: site {site.id!r} gives {kw:g} kW, over its cap of {cap_kw:g} kW")
     return results
 
 

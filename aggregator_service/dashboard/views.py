@@ -157,5 +157,5 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
         return state, _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
     if grant is None or grant.reason in ("idle", "finished"):
-        return state, "Its site does not answer"
+        return state, "No answer from its site yet"
     return state, _REASONS.get(grant.reason, grant.reason) + ("; looking for room elsewhere" if grant.move else "")

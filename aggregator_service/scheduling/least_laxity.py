@@ -5,6 +5,5 @@ from aggregator_service.scheduling.modes import fill
 
 
 def plan(site: Snapshot) -> Plan:
-    return fill(
-        site, lambda request: request.due_slots - request.remaining_kwh / (request.modes_kw[-1] * site.slot_hours)
-    )
+    hours = site.slot_hours
+    return fill(site, lambda request: request.due_slots - request.remaining_kwh / (request.modes_kw[-1] * hours))

@@ -1,7 +1,8 @@
 """Fitting modes under a cap: the steps that the policies share."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any
 
 from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Snapshot, Waiting
@@ -25,16 +26,21 @@ def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], spare_kw: float
     for request in ranked:
         if spare_kw <= TOLERANCE_KW:
             break
-        held_kw = plan.get(request.id, 0.0)
-        mode_kw = highest_fitting_kw(request.modes_kw, min(top_useful_kw(request, slot_hours), held_kw + spare_kw))
+        held_kw, mode_kw = plan.get(request.id, 0.0), request.modes_kw[-1]
+        if request.remaining_kwh <= mode_kw * slot_hours or mode_kw > held_kw + spare_kw:  # most skip the two searches
+            mode_kw = highest_fitting_kw(request.modes_kw, min(top_useful_kw(request, slot_hours), held_kw + spare_kw))
         if mode_kw > held_kw:
             plan[request.id] = mode_kw
             spare_kw -= mode_kw - held_kw
 
 
+def by_id(requests: Iterable[Waiting]) -> list[Waiting]:
+    """Sorting is stable, so sorting this by any key sends ties to the lower id; and is faster than tuples for keys."""
+    return sorted(requests, key=attrgetter("id"))
+
+
 def fill(site: Snapshot, key: Callable[[Waiting], Any]) -> dict[str, float]:
     """Give each request its highest useful mode that fits, lowest `key` first, ties to the lower id."""
     plan: dict[str, float] = {}
-    ranked = sorted(site.requests, key=lambda request: (key(request), request.id))
-    raise_in_turn(ranked, plan, site.cap_kw, site.slot_hours)
+    raise_in_turn(sorted(by_id(site.requests), key=key), plan, site.cap_kw, site.slot_hours)
     return plan

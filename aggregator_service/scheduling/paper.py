@@ -6,7 +6,7 @@ Its other half, the device's decision to move, is `device_firmware.move_rules.ch
 from operator import attrgetter
 
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Snapshot, Waiting
-from aggregator_service.scheduling.modes import raise_in_turn
+from aggregator_service.scheduling.modes import by_id, raise_in_turn
 
 
 def priority(request: Waiting) -> float:
@@ -18,8 +18,7 @@ def priority(request: Waiting) -> float:
 
 
 def rank(site: Snapshot) -> list[Waiting]:
-    # Three stable sorts on plain keys are faster than one on tuples.
-    ranked = sorted(site.requests, key=attrgetter("id"))
+    ranked = by_id(site.requests)
     ranked.sort(key=attrgetter("criticality"), reverse=True)
     ranked.sort(key=priority, reverse=True)
     return ranked

@@ -8,11 +8,15 @@ from aggregator_service.errors import InputError, RunError
 from aggregator_service.files import check_writable, write_atomically
 from aggregator_service.scheduling.policies import POLICIES
 from gridhop.extras import require
-from gridhop.terminal import err, print_json, print_table, progress
+from gridhop.terminal import err, out, print_json, print_table, progress, within
 from sim_devices.scenario import Scenario, load_scenario
 from sim_devices.studies.comparison import compare, table
+from sim_devices.studies.parallel import on_all_cores
+from sim_devices.studies.sweep import Sweep, sweep, sweep_table, unmanaged_peak_kw
 
 log = logging.getLogger(__name__)
+
+USUAL_SHARE = 0.99
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("scenario", type=Path, metavar="SCENARIO")
     add("-o", "--report", type=Path, metavar="OUT.html", help="write a report with plots")
     add("--policy", action="append", choices=POLICIES, help="may be repeated; default: all")
+    add("--sweep", action="store_true", help="also find each policy's smallest sufficient cap, the same at every site")
+    add(
+        "--share",
+        type=within(float, 0.01, 1),
+        metavar="X",
+        help=f"of the energy to be on time; implies --sweep; default: {USUAL_SHARE}",
+    )
     add("--no-bound", action="store_true", help="skip the lower bound, which is slow for large scenarios")
     add("--json", action="store_true", help="print the result as one JSON object")
 
@@ -32,15 +43,35 @@ def run(options: argparse.Namespace) -> None:
     with progress("policy", len(policies)) as on_done:
         entries = compare(scenario, policies, on_done)
     bound_kwh = None if options.no_bound else _bound_kwh(scenario)
+    result: dict[str, object] = {
+        "policies": {entry.policy: asdict(entry.score) for entry in entries},
+        "bound_late_kwh": bound_kwh,
+    }
+    sweeps: list[Sweep] = []
+    if options.sweep or options.share:
+        share, peak_kw = options.share or USUAL_SHARE, unmanaged_peak_kw(scenario)
+        with progress("sweep", len(policies)) as on_done:
+            sweeps = on_all_cores(sweep, [(scenario, policy, share, peak_kw) for policy in policies], on_done)
+        result["sweep"] = {
+            "share": share,
+            "unmanaged_peak_kw": peak_kw,
+            "policies": {s.policy: asdict(s) for s in sweeps},
+        }
     if options.json:
-        print_json({"policies": {entry.policy: asdict(entry.score) for entry in entries}, "bound_late_kwh": bound_kwh})
+        print_json(result)
     else:
         print_table(table(entries, bound_kwh))
+        if sweeps:
+            out.print()
+            print_table(sweep_table(sweeps, share, peak_kw))
     if options.report:
-        from sim_devices.studies.comparison_report import sections
+        from sim_devices.studies.comparison_report import sections, sweep_section
         from sim_devices.studies.figures import page
 
-        write_atomically(options.report, page(options.scenario.name, sections(scenario, entries, bound_kwh)))
+        parts = sections(scenario, entries, bound_kwh)
+        if sweeps:
+            parts.insert(1, sweep_section(sweeps, share, peak_kw))
+        write_atomically(options.report, page(options.scenario.name, parts))
         err.print(f"Wrote {options.report}.")
 
 

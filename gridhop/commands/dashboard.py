@@ -6,7 +6,7 @@ from aggregator_service.broker_address import is_loopback
 from aggregator_service.config import Config, load_config
 from aggregator_service.errors import InputError
 from gridhop.extras import require
-from gridhop.installation import add_config_argument, dashboard_token
+from gridhop.installation import add_config_argument, read_secret
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import within
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
     config = load_config(options.config)
     tls = None if options.plaintext or is_loopback(options.host) else _tls(config)
     brokers = Logins(config).brokers(options.user)
-    door = Door(options.host, options.port, dashboard_token(config), tls)
+    door = Door(options.host, options.port, read_secret(config, "dashboard.token"), tls)
     log.info("the token is in %s/dashboard.token", config.state_dir)
     run_until_stopped(serve(door, brokers, options.user, with_home_assistant=options.home_assistant))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES
 from gridhop import installation
-from gridhop.brokers import run_broker
+from gridhop.brokers import Broker
 from gridhop.demo.setup import demo_config
 from gridhop.demo.show import Show
 from gridhop.demo.view import SiteView
@@ -33,9 +33,9 @@ def run(options: argparse.Namespace) -> None:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridhop-"))) / "gridhop.toml"
         broker = f'url = "mqtt://127.0.0.1:{free_port()}"'
         config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed))
-        children = {"the broker": stack.enter_context(run_broker(config, mosquitto=False))}
+        children = {"the broker": stack.enter_context(Broker(config).run())}
         if find_spec("aiohttp") and find_spec("prometheus_client"):
-            port, token = options.port or free_port(USUAL_PORT), installation.dashboard_token(config)
+            port, token = options.port or free_port(USUAL_PORT), installation.read_secret(config, "dashboard.token")
             stack.enter_context(child(gridhop_command("dashboard", "-c", path, "--port", port, "--quiet")))
             out.print(f"Dashboard: http://127.0.0.1:{port}/#token={token}")
         else:

@@ -5,19 +5,38 @@ from aggregator_service.errors import InputError
 from aggregator_service.files import check_writable
 from aggregator_service.timetable import zone_named
 from gridhop.terminal import err, out, print_json, within
-from sim_devices.importers.acn import read_acn
+from sim_devices.importers.amounts import KWH_IN
 from sim_devices.importers.build import BuildOptions, build_scenario
+from sim_devices.importers.columns import FIELDS
+from sim_devices.importers.read import read_records
+from sim_devices.importers.records import ReadOptions
 from sim_devices.scenario import MAX_SITES, save_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="ACN-Data JSON")
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx or JSON (such as ACN-Data's), perhaps gzipped")
     add("-o", "--output", type=Path, metavar="SCENARIO", required=True)
     add("--cap-kw", type=within(float, 0, 1e6), metavar="N", help="of each site")
     add("--fold", action="store_true", help="put all arrivals on one day, by time of day")
     add("--sites", type=within(int, 1, MAX_SITES), metavar="N", help="cut the spaces or sites into N sites with routes")
     add("--timezone", metavar="Z", help="the sites' time zone, such as Europe/Oslo")
+    add(
+        "--map",
+        type=_mapping,
+        action="append",
+        default=[],
+        metavar="FIELD=COLUMN",
+        help=f"for {', '.join(FIELDS)}; DATE+TIME joins two",
+    )
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates like 01/02/03")
+    add(
+        "--swapped-dates",
+        choices=("yes", "no"),
+        help="whether day and month are swapped wherever the day is 12 or less",
+    )
+    add("--energy-unit", type=str.lower, choices=KWH_IN, help="of the energy column")
+    add("--encoding", help="such as cp1250; default: found from the file")
     add("--slot-minutes", type=within(float, 1, 1440), default=30, metavar="N", help="default: %(default)s")
     add("--modes-kw", type=_modes, metavar="A,B,...", help="the modes of every car")
     add("--mobile-share", type=within(float, 0, 1), default=1.0, metavar="X", help="default: %(default)s")
@@ -29,11 +48,14 @@ def run(options: argparse.Namespace) -> None:
     check_writable(options.output)
     if options.output.resolve() == options.file.resolve():
         raise InputError(f"{options.output}: the scenario would overwrite the records")
-    reading = read_acn(options.file, zone_named(options.timezone, "--timezone") if options.timezone else None)
-    skipped = dict(reading.skipped.most_common())
-    if not reading.records:
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in skipped.items())
-        raise InputError(f"{options.file}: no record can be imported ({reasons or 'it holds none'})")
+    zone = zone_named(options.timezone, "--timezone") if options.timezone else None
+    swapped = None if options.swapped_dates is None else options.swapped_dates == "yes"
+    choices = ReadOptions(
+        dict(options.map), zone, options.encoding, options.date_order, swapped, options.energy_unit, options.sites
+    )
+    with err.status("reading the records"):
+        reading = read_records(options.file, choices)
+    skipped = dict((+reading.skipped).most_common())
     build = BuildOptions(**{name: getattr(options, name) for name in BuildOptions.__dataclass_fields__})
     scenario = build_scenario(reading, build)
     save_scenario(scenario, options.output)
@@ -49,6 +71,13 @@ def run(options: argparse.Namespace) -> None:
         counts = {"read": read, "imported": imported, "skipped": skipped, "energy_kwh": energy_kwh}
         shape = {"sites": len(scenario.sites), "slots": scenario.slots}
         print_json({**counts, **shape, "columns": reading.columns, "notices": reading.notices})
+
+
+def _mapping(text: str) -> tuple[str, str]:
+    field, _, column = (part.strip() for part in text.partition("="))
+    if field.lower() not in FIELDS or not column:
+        raise argparse.ArgumentTypeError(f"expected FIELD=COLUMN with one of {', '.join(FIELDS)}, got {text!r}")
+    return field.lower(), column
 
 
 def _modes(text: str) -> tuple[float, ...]:

@@ -11,8 +11,9 @@ from aggregator_service.files import write_atomically
 from aggregator_service.scheduling.policies import POLICIES
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_table, progress, within
-from sim_devices.importers.acn import read_acn
 from sim_devices.importers.build import BuildOptions, build_scenario
+from sim_devices.importers.read import read_records
+from sim_devices.importers.records import ReadOptions
 from sim_devices.scenario import Scenario
 from sim_devices.studies.parallel import on_all_cores
 
@@ -72,7 +73,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _folded(path: Path, caps_kw: Sequence[float]) -> list[Scenario]:
-    reading = read_acn(path, None)
+    reading = read_records(path, ReadOptions(sites=5))
     variants = (BuildOptions(cap_kw, fold=True, sites=5, leave=leave) for leave in (False, True) for cap_kw in caps_kw)
     return [build_scenario(reading, variant) for variant in variants]
 

@@ -5,12 +5,12 @@ import math
 import random
 from collections import defaultdict
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 
 from aggregator_service.errors import InputError
 from sim_devices.generate import INITIAL_KWH, KWH_A_SLOT_OF_TRAVEL, MODES_KW, routes_along_a_road
 from sim_devices.importers.records import Reading, Record
-from sim_devices.scenario import FORMAT, MAX_REQUESTS, MAX_SITES, MAX_SLOTS, Request, Scenario, Site
+from sim_devices.scenario import FORMAT, MAX_SITES, MAX_SLOTS, Request, Scenario, Site
 
 _LADDER_KW = (*MODES_KW, 150.0, 350.0, 1000.0)
 _USUAL_MODES = 5  # up to 10 kW
@@ -30,12 +30,12 @@ class BuildOptions:
 def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
     """Adds its assumptions to `reading.notices`."""
     records, note = reading.records, reading.notices.append
-    if len(records) > MAX_REQUESTS:
-        raise InputError(f"{len(records)} records are more than the {MAX_REQUESTS} that a scenario holds")
     site_of = _assign_sites(reading, options.sites)
     site_ids = list(dict.fromkeys(site_of.values()))
     routes = routes_along_a_road(site_ids) if options.sites else ()
-    start = min((r.arrival for r in records), key=datetime.timestamp).replace(hour=0, minute=0, second=0, microsecond=0)
+    first, last = (pick((record.arrival for record in records), key=_instant_s) for pick in (min, max))
+    note(f"The arrivals run from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}.")
+    start = first.replace(hour=0, minute=0, second=0, microsecond=0)
     slot_s, day_slots = options.slot_minutes * 60, math.ceil(1440 / options.slot_minutes)
     rng = random.Random(0)
     requests = []
@@ -81,12 +81,16 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
     )
 
 
+def _instant_s(moment: datetime) -> float:
+    """A time without a zone must not be read in this machine's."""
+    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
 def _slots(record: Record, start: datetime | None, slot_s: float) -> tuple[int, int]:
     at = record.arrival
-    offset_s = at.timestamp() - start.timestamp() if start else at.hour * 3600 + at.minute * 60 + at.second
-    stay_s = record.departure.timestamp() - at.timestamp()
+    offset_s = _instant_s(at) - _instant_s(start) if start else at.hour * 3600 + at.minute * 60 + at.second
     arrival = math.floor(offset_s / slot_s + 0.5)
-    return arrival, max(arrival + 1, math.floor((offset_s + stay_s) / slot_s + 0.5))
+    return arrival, max(arrival + 1, math.floor((offset_s + record.stay_s) / slot_s + 0.5))
 
 
 def _modes_for(average_kw: float) -> tuple[float, ...]:
@@ -96,13 +100,13 @@ def _modes_for(average_kw: float) -> tuple[float, ...]:
 def _assign_sites(reading: Reading, count: int | None) -> dict[str, str]:
     """The site for each name in the records' site field."""
     names = sorted({record.site for record in reading.records})
-    if count is None and (reading.site_names_spaces or names == [""]):
+    if count == 1 or (count is None and len(names) == 1):
         reading.notices.append("All records are at one site (--sites N cuts them into several).")
-        return dict.fromkeys(names, "s0")
+        return dict.fromkeys(names, (count is None and names[0][:200]) or "s0")
     if count is None:
         if len(names) > MAX_SITES:
             raise InputError(f"the site column has {len(names)} names; choose another with --map, or use --sites")
-        reading.notices.append(f"Each of the {len(names)} names is a site; there are no routes (--sites N adds them).")
+        reading.notices.append(f"Each of the {len(names)} names is a site, without routes (--sites N joins them).")
         return {name: name[:200] or "(no site)" for name in names}
     if count > len(names):
         raise InputError(f"--sites {count}: the records name only {len(names)}; choose a column with --map site=COLUMN")

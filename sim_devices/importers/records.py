@@ -1,17 +1,18 @@
-"""What every reader produces, whatever the file looked like."""
+"""What reading produces, whatever the file looked like, and the choices that a person can make about it."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """One stay at a charger. Times are in the site's zone."""
+    """One stay at a charger. Times are the site's own, with an offset if the zone is known."""
 
     number: int  # its place among the file's records, from 1
     arrival: datetime
-    departure: datetime
+    stay_s: float
     energy_kwh: float
     site: str
 
@@ -22,13 +23,14 @@ class Reading:
     skipped: Counter[str] = field(default_factory=Counter)
     columns: dict[str, str] = field(default_factory=dict)  # where each field came from
     notices: list[str] = field(default_factory=list)  # what was assumed or put right
-    site_names_spaces: bool = False  # the site field names spaces of one car park
 
-    def add(self, record: Record) -> None:
-        """Keep the record, or count why it cannot become a request."""
-        if record.energy_kwh < 0.0005:
-            self.skipped["negative energy" if record.energy_kwh < 0 else "no energy delivered"] += 1
-        elif record.departure.timestamp() < record.arrival.timestamp():
-            self.skipped["departure before arrival"] += 1
-        else:
-            self.records.append(record)
+
+@dataclass(frozen=True)
+class ReadOptions:
+    columns: dict[str, str] = field(default_factory=dict)
+    zone: ZoneInfo | None = None
+    encoding: str | None = None
+    date_order: str | None = None  # dmy, mdy or ymd
+    swapped_dates: bool | None = None
+    energy_unit: str | None = None
+    sites: int | None = None

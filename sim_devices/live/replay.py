@@ -47,6 +47,8 @@ async def replay_live(
         for slot in range(scenario.slots):
             ends = time.monotonic() + slot_seconds
             await run.play(slot)
+            if run.post.dropped > run.post.sent // 10:
+                raise RunError(f"the broker at {broker} drops our messages; the login must be free to use every topic")
             await asyncio.sleep(ends - time.monotonic())
             on_slot(slot + 1)
     finally:

@@ -12,6 +12,7 @@ from sim_devices.scenario import Scenario
 from sim_devices.score import outcomes
 from sim_devices.studies.comparison import Entry, table
 from sim_devices.studies.figures import COLOURS, Section, new_figure, png
+from sim_devices.studies.sweep import Sweep, sweep_table
 
 MAX_SITES_SHOWN = 24
 MAX_POINTS = 600
@@ -28,6 +29,21 @@ def sections(scenario: Scenario, entries: Sequence[Entry], bound_kwh: float | No
         _lateness(scenario, entries, slots, bound_kwh),
         _moves(scenario, entries, slots),
     ]
+
+
+def sweep_section(sweeps: list[Sweep], wanted: float, peak_kw: float) -> Section:
+    figure = new_figure(3.8)
+    axes = figure.subplots()
+    for result in sweeps:
+        caps_kw, shares = np.array(result.shares).T
+        axes.plot(caps_kw, 100 * shares, color=COLOURS[result.policy], label=result.policy)
+        if result.smallest_cap_kw is not None:
+            axes.plot(result.smallest_cap_kw, 100 * wanted, "o", color=COLOURS[result.policy])
+    axes.axhline(100 * wanted, color="black", linestyle=":", linewidth=1)
+    axes.set(xlabel="cap of each site, kW", ylabel="energy on time, %", xlim=(0, None))
+    axes.legend()
+    text = "Every site gets the same, constant cap. A dot marks the smallest that was found to be enough."
+    return Section("How small a supply would do", text, sweep_table(sweeps, wanted, peak_kw), png(figure))
 
 
 def _loads(scenario: Scenario, entries: Sequence[Entry], slots: int) -> Section:

@@ -7,7 +7,6 @@ import shutil
 import signal
 import sys
 import time
-from pathlib import Path
 
 import pytest
 
@@ -15,7 +14,7 @@ from gridhop.processes import child
 from tests.support.brokers import KINDS
 from tests.support.builders import report
 from tests.support.secured import Secured
-from tests.support.tools import wait_for
+from tests.support.tools import children_of, wait_for
 
 LEASE_S = 3
 CAP_W = 22_000
@@ -48,11 +47,6 @@ asyncio.run(main(*sys.argv[1:]))
 """
 
 
-def children_of(process):
-    return [int(pid) for pid in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="it finds the broker's process through /proc")
 @pytest.mark.parametrize("kind", KINDS)
 def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn, stack):
     secured = Secured(kind, tmp_path, spawn, stack, caps_kw=(22, 50), lease_seconds=LEASE_S, policy="earliest-deadline")

@@ -7,6 +7,7 @@ from sim_devices.generate import paper_grid
 from sim_devices.scenario import save_scenario
 from tests.support.builders import request, scenario_data
 from tests.support.probe import Probe
+from tests.support.secured import Secured
 from tests.support.tools import EXAMPLE
 
 
@@ -42,6 +43,21 @@ def test_odd_ids_uneven_slots_departures_and_changing_caps(cli, tmp_path):
     (tmp_path / "s.json").write_text(json.dumps(scenario_data(*cars, sites=sites, routes=[], slot_minutes=5)))
     offline, live = (cli("simulate", "s.json", "--json", "--policy", "paper", *flags) for flags in ([], ["--live"]))
     assert live.items() >= offline.items()
+
+
+def test_a_broker_that_forbids_the_traffic_fails_the_run(cli, tmp_path, spawn, stack):
+    secured = Secured("nats", tmp_path, spawn, stack)
+    secured.start_broker()
+    url = f"mqtt://operator:{secured.logins.get('operator').password}@127.0.0.1:{secured.port}"
+    assert "drops our messages" in cli("simulate", EXAMPLE, "--live", "--broker", url, status=1).stderr
+
+
+def test_a_replay_does_not_speak_for_a_site_that_is_online(cli, broker):
+    with Probe(broker.port, "#") as probe:
+        probe.send("sites/yard/status", b'{"online":true}', retain=True)
+        probe.wait("sites/yard/status")
+        assert "yard is already online" in cli("simulate", EXAMPLE, "--live", "--broker", broker.url, status=1).stderr
+        assert probe.seen("sites/yard/status") == [{"online": True}]
 
 
 def test_an_absent_broker_is_named(cli):

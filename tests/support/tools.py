@@ -40,3 +40,9 @@ def wait_for(condition, seconds=20, what=None):
 def accepts_connections(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def children_of(process):
+    if sys.platform != "linux":
+        pytest.skip("it finds a child process through /proc")
+    return [int(pid) for pid in Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]

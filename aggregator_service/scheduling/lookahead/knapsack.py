@@ -1,7 +1,5 @@
 """Choosing one mode for each request from ranked steps: greedily, and then by swaps that fill a gap."""
 
-from enum import IntEnum
-
 from aggregator_service.scheduling.model import TOLERANCE_KW
 
 WORTHWHILE_GAP = 0.01  # of the cap
@@ -9,7 +7,9 @@ MAX_SWAPS = 8
 MARGIN_STEPS = 24  # swaps involve only this many steps on either side of the first that did not fit
 
 
-class Tier(IntEnum):
+class Tier:
+    """Plain numbers: an enum is slow to look up and to sort."""
+
     OVERDUE = 0  # late, and waiting longer would set the loss
     MUST = 1  # would be late without it
     CHANGE = 2  # needed now to finish without waste

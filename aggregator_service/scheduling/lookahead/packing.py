@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_right
-from operator import attrgetter
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from aggregator_service.scheduling.lookahead.forecast import forecast
 from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose
 from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
 from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
-from aggregator_service.scheduling.modes import top_useful_kw
+from aggregator_service.scheduling.modes import by_id, top_useful_kw
 
 USUAL_CRITICALITY = 1.8
 CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
@@ -27,7 +26,7 @@ def plan(site: Snapshot) -> Plan:
     if sum(useful_kw.values()) <= site.cap_kw + TOLERANCE_KW:
         return useful_kw
     peak_kw = max(site.cap_kw, *site.later_caps_kw, 0) + TOLERANCE_KW
-    requests = sorted((r for r in site.requests if r.modes_kw[0] <= peak_kw), key=attrgetter("id"))
+    requests = by_id(r for r in site.requests if r.modes_kw[0] <= peak_kw)
     if not requests or site.cap_kw <= 0:
         return {}
     modes = [
@@ -43,7 +42,7 @@ def plan(site: Snapshot) -> Plan:
             timely += _timely_steps(request, number, ladder, modes[number], hours, delay)
         else:
             late += _late_steps(request, number, ladder, modes[number][-1], hours)
-    _work_ahead(timely, requests, quotas_kw)
+    _work_ahead(timely, [_busy_slots(r, kw[-1] * hours) for r, kw in zip(requests, modes, strict=True)], quotas_kw)
     _sort_out_overdue(late, requests, delays, site.cap_kw)
     chosen_kw = choose(timely + late, [request.remaining_kwh / hours for request in requests], site.cap_kw)
     return {requests[number].id: kw for number, kw in sorted(chosen_kw.items())}
@@ -73,7 +72,7 @@ def _timely_steps(
     still be met, and share the lateness among themselves.
     """
     waste_kw = avoidable_waste_kw(request, modes_kw, hours)
-    change_kw = next((kw for kw, waste in waste_kw.items() if not waste), 0.0)
+    change_kw = next((kw for kw, waste in waste_kw.items() if not waste), 0.0) if waste_kw else 0.0
     top_kw, span = modes_kw[-1], min(1.0, request.due_slots)
     idle_laxity = request.due_slots - span - request.remaining_kwh / (top_kw * hours) + delay
     result: list[Step] = []
@@ -103,19 +102,24 @@ def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: floa
     return result
 
 
-def _work_ahead(timely: list[Step], requests: list[Waiting], quotas_kw: Array) -> None:
-    """Promote the most urgent steps of the requests due after each boundary, until its quota is met."""
+def _busy_slots(request: Waiting, top_kwh: float) -> float:
+    """Up to which boundary serving it now adds to the work done by then: it is due later, and could not catch up."""
+    return min(request.due_slots, request.remaining_kwh / top_kwh + 1)
+
+
+def _work_ahead(timely: list[Step], busy_slots: list[float], quotas_kw: Array) -> None:
+    """For each boundary, promote the most urgent steps that keep the site busy until then, up to its quota."""
     timely.sort()
     candidates = [index for index, step in enumerate(timely) if step[0] <= Tier.LAXITY]
     promoted_kw, rounds = 0.0, 0
-    for boundary in np.flatnonzero(quotas_kw[:-1] > 0)[::-1].tolist():
+    for boundary in np.flatnonzero(quotas_kw[: min(len(quotas_kw) - 1, math.ceil(max(busy_slots)))] > 0)[::-1].tolist():
         if quotas_kw[boundary] <= promoted_kw or not boundary or rounds == MAX_QUOTAS:
             continue
         rounds, passed_over = rounds + 1, []
         quota_kw = float(quotas_kw[boundary])
         for index in candidates:
             tier, _, number, mode_kw, added_kw = timely[index]
-            if promoted_kw >= quota_kw or requests[number].due_slots <= boundary:
+            if promoted_kw >= quota_kw or busy_slots[number] <= boundary:
                 passed_over.append(index)
                 continue
             promoted_kw += added_kw

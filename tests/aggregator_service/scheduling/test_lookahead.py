@@ -55,6 +55,11 @@ def test_it_makes_change_instead_of_wasting_a_large_mode():
     assert plan(Snapshot(10, 1, requests)) == {"odd": 5, "filler": 5}
 
 
+def test_it_does_not_work_ahead_for_requests_that_have_all_the_time_they_need():
+    requests = [Waiting("a", 20, 20, 80, (10,)), Waiting("b", 20, 20, 80, (10,)), Waiting("soon", 20, 20, 12, (10,))]
+    assert plan(Snapshot(10, 0.25, requests)) == {"soon": 10}
+
+
 def test_the_forecast_renews_periodic_demand_and_is_not_fooled_by_one_batch():
     batch = Snapshot(10, 1, [], 0, [Arrival(0, 4, 20)])
     assert forecast(batch, 8)[0].tolist() == [0, 0, 0, 0, 0, 5, 10, 15, 20]
