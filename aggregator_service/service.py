@@ -43,18 +43,19 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
 
     link = Link(brokers, receive, connected, site.will)
     gate = FloodGate(site, link, [*site.other_filters(), *rivals.filters], lambda: Link(brokers, receive))
-    told, has_rival = "", False
+    told, has_rival, busy_ms = "", False, 0
     try:
         while not failures:
             timer = loop.call_later(TICK_S, wake.set)
             await wake.wait()
-            wake.clear()
             timer.cancel()
+            await _catch_up(wake, busy_ms)
             now_ms = monotonic_ms()
             messages = rivals.tick(now_ms)
             if rivals.serving(now_ms):
                 messages += site.tick(now_ms)
             link.publish_all(messages)
+            busy_ms = monotonic_ms() - now_ms
             await gate.review(now_ms)
             state = "connected" if link.connected else link.failure
             if state != told:
@@ -66,3 +67,13 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     finally:
         await gate.close()
         await link.close(leave_will=not has_rival)
+
+
+async def _catch_up(wake: asyncio.Event, busy_ms: int) -> None:
+    """Read on for up to as long as the last tick took. A slow disk then costs delay, not a growing backlog."""
+    ends_ms = monotonic_ms() + busy_ms
+    while wake.is_set() and monotonic_ms() < ends_ms:
+        wake.clear()
+        await asyncio.sleep(0)  # the loop polls the sockets after this task's turn,
+        await asyncio.sleep(0)  # so what it reads shows only after the next
+    wake.clear()

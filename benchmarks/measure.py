@@ -21,6 +21,7 @@ def best_s(work: Callable[[], object], repeats: int = 7) -> float:
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
+    gc.collect()  # empties the free lists, whose reuse would go uncounted
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]

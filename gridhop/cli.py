@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import signal
@@ -33,6 +34,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name from a user's file may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="replace")
     parser = argparse.ArgumentParser(prog="gridhop", description="Share limited power among devices, over MQTT.")
     parser.add_argument("--version", action="version", version=f"gridhop {version('gridhop')}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
