@@ -60,14 +60,20 @@ def advise(site: Snapshot, home: Load, ways: Sequence[Way]) -> dict[str, Advice]
 
 
 def _terms(request: Waiting, bid: float, share: float, end: float, ways: Sequence[Way], hours: float) -> Advice | None:
-    top_kwh, left_kwh = request.modes_kw[-1] * hours, request.remaining_kwh
+    top_kwh = highest_fitting_kw(request.modes_kw, max((way.load.peak_kw for way in ways), default=0)) * hours
+    if not top_kwh:
+        return None
+    left_kwh = request.remaining_kwh
     # Where it would get only part of its energy, a trip may cost up to half of the rest.
     max_kwh = min(request.onboard_kwh, left_kwh * max(MAX_TRIP_SHARE, (1 - 1 / share) / 2 if share > 1.5 else 0))
     affordable = [way for way in ways if way.travel_kwh <= max_kwh + TOLERANCE_KWH]
     spare_slots = request.due_slots - left_kwh / top_kwh
     if timely := [w for w in affordable if w.travel_slots + w.travel_kwh / top_kwh <= spare_slots + 1e-9]:
         return Advice(bid, max(way.travel_slots for way in timely), max_kwh)
-    # Any trip would make it late. That pays only if it would wait longer here, and is served at once there.
+    # Any trip would make it late. A car that leaves at its deadline would then get nothing, so wait until it is past.
+    if request.due_slots > 0 and share < math.inf:
+        return None
+    # It pays only if the request would wait longer here, and is served at once there.
     wait_slots = (share - 1) * end + max(0.0, spare_slots)
     if sooner := [way for way in affordable if way.travel_slots < wait_slots]:
         return Advice(min(bid, CROWDED), max(way.travel_slots for way in sooner), max_kwh)

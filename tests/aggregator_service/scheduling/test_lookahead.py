@@ -39,6 +39,11 @@ def test_a_crowd_does_not_chase_the_same_room():
     assert sum(row.slot == 0 for row in schedule if row.move_to) == 1
 
 
+def test_a_trip_that_would_miss_the_deadline_waits_until_the_deadline_has_passed():
+    cars = [request(id, deadline=1, energy_kwh=10, modes_kw=[10], mobile=True, initial_kwh=5) for id in "abcd"]
+    assert min(row.slot for row in gridhop.simulate(scenario(*cars)).schedule if row.move_to) == 1
+
+
 def test_nobody_moves_while_there_is_room():
     cars = [request(id, deadline=4, energy_kwh=10, modes_kw=[5, 10], mobile=True, initial_kwh=5) for id in "ab"]
     assert gridhop.simulate(scenario(*cars)).loss == 0
