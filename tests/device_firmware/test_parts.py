@@ -5,6 +5,7 @@ import subprocess
 
 import pytest
 
+from device_firmware import commands
 from device_firmware.board import saved_state
 from device_firmware.board.meter import PulseMeter
 from tests.support.agents import Device
@@ -73,6 +74,17 @@ def test_the_flash_is_spared(tmp_path, monkeypatch):
         return writes
 
     assert (writes_in_an_hour(False), writes_in_an_hour(True)) == (11, 130)
+
+
+def test_a_new_request_is_saved_at_once_even_after_a_burst_of_changes():
+    agent, written = Device(DEFAULTS).agent, []
+    saver = saved_state.Saver(agent, written.append, 0)
+    for now_ms in range(30):
+        agent.start(None, now_ms)
+        saver.tick(now_ms)
+    commands.start(agent, {"id": "new"}, 30)
+    saver.tick(30)
+    assert (len(written), json.loads(written[-1])["request"]["id"]) == (12, "new")
 
 
 def test_a_state_of_format_1_opens(tmp_path, monkeypatch):
