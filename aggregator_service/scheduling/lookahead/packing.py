@@ -15,8 +15,8 @@ from aggregator_service.scheduling.modes import by_id, top_useful_kw
 USUAL_CRITICALITY = 1.8
 CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
 STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to take power from another
-PATIENCE_SLOTS = 1.25
-BACKLOG_PATIENCE = 3
+PATIENCE_SLOTS = 2.25  # how much later than the worst certain delay a late request may become
+BACKLOG_PATIENCE = 3  # slots of patience for each slot that the late backlog would take
 MAX_QUOTAS = 12
 
 
