@@ -37,10 +37,10 @@ async def main(config, log, *names):
         device.agent.start(Request(wish), monotonic_ms())
     with open(log, "a", buffering=1) as file:
         while True:
-            for device in devices:
-                device.step()
             if (output_w := sum(device.agent.output_w for device in devices)) != told:
                 print(time.time(), names[0], told := output_w, file=file)
+            for device in devices:  # only now may a report confirm the change, as on a board
+                device.step()
             await asyncio.sleep(0.01)
 
 asyncio.run(main(*sys.argv[1:]))
@@ -82,6 +82,8 @@ def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn,
     }
     running = {part: start() for part, start in starters.items()}
     devices("sim-003", "sim-004")  # these live through it all, and compete for the same power
+    with secured.probe("operator", "sites/depot/status") as probe:
+        full = probe.wait("sites/depot/status", lambda s: (s.get("devices"), s.get("load_w")) == (4, CAP_W))
     for order in itertools.permutations(starters):
         for part in order:
             kill(part)
@@ -89,7 +91,8 @@ def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn,
         began = time.time()
         running = {part: starters[part]() for part in order}
         with secured.probe("operator", "sites/depot/status") as probe:
-            probe.wait("sites/depot/status", lambda status: status["online"])
+            # NATS keeps the dead site's retained status, which must not start the clock.
+            probe.wait("sites/depot/status", lambda s, old=full["instance"]: s["online"] and s["instance"] != old)
             wait_for(
                 lambda began=began: any(
                     line.split()[1] == "sim-001" and float(line.split()[0]) > began
