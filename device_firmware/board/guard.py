@@ -26,7 +26,8 @@ class Guard:
     def __init__(self, outputs: "Relays | Dimmer", panel: Panel, safe_w: int) -> None:
         self._outputs, self._panel = outputs, panel
         self._lock = _thread.allocate_lock()
-        self._applied_w = 0
+        self._applied_w: int | None = 0  # None while the outputs are switching
+        self._fault: BaseException | None = None  # what ended the thread
         self._running = True
         self._ends_ticks: Any = None
         self.set(0, safe_w, None)
@@ -34,14 +35,21 @@ class Guard:
         _thread.start_new_thread(self._watch, ())
 
     def set(self, mode_w: int, safe_w: int, ends_ticks: "Any") -> None:
-        """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives."""
+        """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives.
+
+        Raises whatever ended the guard's thread, since no lease may run without it.
+        """
         with self._lock:
+            if self._fault:
+                raise self._fault
             self._mode_w, self._safe_w, self._ends_ticks = mode_w, safe_w, ends_ticks
             self._set_ticks = time.ticks_ms()
             self._enforce()
 
     def end_lease(self) -> None:
-        self.set(0, self._safe_w, None)
+        with self._lock:
+            self._ends_ticks = None
+            self._enforce()
 
     def stop(self) -> None:
         """For a person at the console. The watchdog cannot be stopped, only slowed."""
@@ -54,10 +62,18 @@ class Guard:
             self._ends_ticks = None
         wanted_w = self._safe_w if self._ends_ticks is None else self._mode_w
         if wanted_w != self._applied_w:
+            self._applied_w = None
             self._outputs.apply(wanted_w)
             self._applied_w = wanted_w
 
     def _watch(self) -> None:
+        try:
+            self._patrol()
+        except BaseException as error:  # Ctrl-C too, which some ports deliver to any thread
+            self._fault = error
+            self.end_lease()
+
+    def _patrol(self) -> None:
         samples = 0
         while self._running:
             samples = (samples + 1) % 6_000_000
@@ -68,6 +84,6 @@ class Guard:
                 if alive:
                     self._watchdog.feed()
                 self._panel.sample(samples * SAMPLE_MS // 100)
-            except MemoryError:  # the main thread may fill the heap for a moment; anything else ends in a reset
+            except MemoryError:  # the main thread may fill the heap for a moment
                 pass
             time.sleep_ms(SAMPLE_MS)

@@ -32,9 +32,9 @@ class Relays:
             waited_ms = time.ticks_diff(time.ticks_ms(), self._opened_ticks)
             if 0 <= waited_ms <= self._break_ms:
                 time.sleep_ms(self._break_ms - waited_ms + 1)
+        self._closed = wanted  # first, so that a switch that is cut short can be undone
         for n in closing:
             self._pins[n].value(1 - self._off)
-        self._closed = wanted
 
 
 class Dimmer:

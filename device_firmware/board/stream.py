@@ -23,7 +23,6 @@ _BUFFER = memoryview(bytearray(MAX_PACKET_BYTES))
 class Stream:
     def __init__(self, secure: "Callable[[Any], Any] | None") -> None:
         self.heard = False  # set whenever bytes arrive
-        self.skipped = 0
         self._secure = secure
         self._socket: Any = None
         self._poll = select.poll()
@@ -133,7 +132,6 @@ class Stream:
             self._size = self._filled + length
         else:
             self._filled, self._to_skip = 0, length
-            self.skipped += 1
 
     def _receive(self, start: int, end: int) -> int:
         count = self._socket.readinto(self._packet[start:end])

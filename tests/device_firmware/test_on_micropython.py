@@ -286,12 +286,36 @@ def test_a_pwm_output_and_a_pulse_meter(board, mosquitto, sites):
     board.wait_levels(0, pins=[18])
 
 
-def test_ctrl_c_at_the_console_drops_the_load_and_slows_the_watchdog(board, mosquitto, sites):
+@pytest.mark.parametrize("thread", ["main", "guard"])
+def test_ctrl_c_at_the_console_drops_the_load_and_slows_the_watchdog(board, mosquitto, sites, thread):
     sites(mosquitto.port)
     plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL)
-    board.process.send_signal(2)
-    board.wait_levels(*OFF)
+    board.set(f"{thread}-KeyboardInterrupt")
     wait_for(lambda: [timeout for _, timeout in board.events("watchdog")] == ["8000", "3600000"])
+    assert board.levels() == OFF
+
+
+def test_ctrl_c_in_the_middle_of_a_switch_leaves_no_relay_closed(board, mosquitto, sites):
+    plug_in(board.install(mosquitto.port, **PLUGGED)).wait_console("connected")
+    board.set("pin25-KeyboardInterrupt")
+    sites(mosquitto.port)
+    wait_for(lambda: len(board.events("watchdog")) == 2)
+    assert [level for _, level in board.changes(25)] == [0, 1, 0]
+    assert board.levels() == OFF
+
+
+def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, mosquitto, sites):
+    sites(mosquitto.port)
+    plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL)
+    board.set("hang")  # so only the guard's thread can switch
+    board.set("guard-ZeroDivisionError")
+    board.wait_levels(*OFF)
+    board.set("hang", False)
+    wait_for(lambda: board.events("reset"))
+    board.process.wait()
+    assert "ZeroDivisionError" in board.console
+    assert [level for _, level in board.changes(25)][-1] == 0
+    board.process = None  # this traceback is meant
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 
 import paho.mqtt.client as paho
 
@@ -46,6 +47,16 @@ class Probe:
     def wait(self, topic, condition=lambda _message: True, seconds=20):
         matches = lambda: [message for message in self.seen(topic) if condition(message)]  # noqa: E731
         return wait_for(matches, seconds, lambda: f"{topic}; the last were {self.seen(topic)[-3:]}")[-1]
+
+    def ask(self, topic, payload, answer_topic):
+        """Send until an answer comes, as a device does."""
+
+        def answered():
+            self.send(topic, payload)
+            time.sleep(0.2)
+            return self.seen(answer_topic)
+
+        return wait_for(answered, what=lambda: answer_topic)[-1]
 
     def __enter__(self):
         return self

@@ -66,6 +66,10 @@ def test_it_says_what_is_down_and_reconnects(running, page):
     running.broker.wait()
     running.start_broker()
     expect(connection).to_have_text("Live")
+    # Only a site that is connected again leaves a will, and a retained status does not show that it is.
+    running.probe("sim-001", "devices/sim-001/#").ask(
+        "sites/depot/report/sim-001", report(), "devices/sim-001/grant/depot"
+    )
     expect(alarms).to_be_empty()
     running.site.kill()
     expect(alarms).to_contain_text("depot is offline")

@@ -23,6 +23,14 @@ def flag(name):
     return True
 
 
+def fail_if_told(place):
+    """The file PLACE-ERROR raises that error there, once. A signal would reach either thread, at any instruction."""
+    for error in (KeyboardInterrupt, ZeroDivisionError):
+        if flag(place + "-" + error.__name__):
+            os.remove(RIG + "/" + place + "-" + error.__name__)
+            raise error
+
+
 class Pin:
     IN, OUT, PULL_UP = 1, 3, 2
 
@@ -37,6 +45,7 @@ class Pin:
         if int(level) != self._level:
             self._level = int(level)
             note("pin", self.number, self._level)
+            fail_if_told("pin" + str(self.number))
 
 
 class PWM:
@@ -57,6 +66,7 @@ class WDT:
         if time.time() - self._fed >= 1:
             self._fed = time.time()
             note("fed")
+            fail_if_told("guard")
 
 
 class RTC:

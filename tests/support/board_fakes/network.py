@@ -2,7 +2,7 @@
 
 import time
 
-from machine import flag, note
+from machine import fail_if_told, flag, note
 
 STA_IF = 0
 
@@ -25,6 +25,7 @@ class WLAN:
         self._joined = False
 
     def isconnected(self):
+        fail_if_told("main")
         while flag("hang"):
             time.sleep_ms(50)
         return self._joined and not flag("no-wifi")
