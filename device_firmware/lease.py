@@ -65,10 +65,12 @@ class Lease:
         lease_ms = fields.whole(grant, "lease_ms", 100, MAX_LEASE_MS)
         if grant.get("boot") != self.boot or grant.get("seq") != self.seq or serial <= self._serial:
             return False
-        if now_ms >= self._sent_ms + lease_ms:
+        self._renew_ms = lease_ms // 3
+        if now_ms >= self._sent_ms + lease_ms:  # the lease is shorter than was assumed, and a new report is due
+            self.excuse_silence()
             return False
         self.mode_w, self.ends_ms = mode_w, self._sent_ms + lease_ms
-        self.answered, self._serial, self._renew_ms = True, serial, lease_ms // 3
+        self.answered, self._serial = True, serial
         return True
 
     def drop(self) -> None:

@@ -34,6 +34,16 @@ def test_a_grant_that_is_not_for_now_switches_nothing_on(changes):
     assert device.agent.output_w == 0
 
 
+def test_a_first_answer_that_is_older_than_a_short_lease_brings_a_new_report_at_once():
+    device = Device()
+    device.agent.tick(3000)
+    device.grant(3001, lease_ms=3000)
+    assert device.agent.output_w == 0
+    device.agent.tick(3002)
+    device.grant(3003, lease_ms=3000)
+    assert (device.sent[-1][1]["seq"], device.agent.output_w) == (2, 10_000)
+
+
 def test_an_overtaken_raise_does_not_undo_a_lowering():
     device = Device()
     device.grant(serial=1, mode_w=0)
