@@ -12,6 +12,8 @@ from aggregator_service.scheduling.modes import highest_fitting_kw
 
 CROWDED = 0.96  # the share of the cap above which a site sheds load; the rest is its margin for surprises
 GAIN = 0.01  # by how much less loaded the other site must be
+TRIP_GAIN = 2  # and further, times the share that the trip adds to the request
+OVERLOAD_TRIP_GAIN = 10  # and further still if that site is overloaded too: the trip's own energy is then late
 TRAVEL_PENALTY = 0.01  # a further share for each slot of travel; the device's rule has the same
 MAX_TRIP_SHARE = 0.05  # of the remaining energy, for a trip that only evens out the load
 MAX_BID = 100.0
@@ -42,14 +44,15 @@ def advise(site: Snapshot, home: Load, ways: Sequence[Way]) -> dict[str, Advice]
     """Large requests first, since one trip then shifts the most. Changes the loads as if the advice were followed."""
     advice: dict[str, Advice] = {}
     mobile = [r for r in site.requests if r.mobile]
+    trip_kwh = min((way.travel_kwh for way in ways), default=0)
     for request in sorted(mobile, key=lambda r: (-round(r.remaining_kwh / math.sqrt(max(1, r.due_slots)), 6), r.id)):
         top_kwh = highest_fitting_kw(request.modes_kw, home.peak_kw) * site.slot_hours
         end = stay_ends(request, 0, top_kwh) if top_kwh else 1.0
         share = home.share(0, end, 0) if top_kwh else math.inf
         if share < CROWDED:
             continue
-        bid = min(MAX_BID, home.share(0, end, -request.remaining_kwh) - GAIN) if top_kwh else MAX_BID
-        terms = _terms(request, round(bid, 3), share, end, ways, site.slot_hours)
+        bid = _bid(home.share(0, end, -request.remaining_kwh), trip_kwh / request.remaining_kwh) if top_kwh else MAX_BID
+        terms = _terms(request, bid, share, end, ways, site.slot_hours)
         if terms and _place(request, terms, ways, site.slot_hours):
             advice[request.id] = terms
             if top_kwh:
@@ -57,6 +60,12 @@ def advise(site: Snapshot, home: Load, ways: Sequence[Way]) -> dict[str, Advice]
             if len(advice) == MAX_ADVISED:
                 break
     return advice
+
+
+def _bid(home_share: float, trip_share: float) -> float:
+    """The load below which another site is worth the trip."""
+    bid = min(MAX_BID, home_share - GAIN) - TRIP_GAIN * trip_share
+    return round(max(1, bid - OVERLOAD_TRIP_GAIN * trip_share) if bid > 1 else bid, 3)
 
 
 def _terms(request: Waiting, bid: float, share: float, end: float, ways: Sequence[Way], hours: float) -> Advice | None:

@@ -15,8 +15,9 @@ from aggregator_service.scheduling.modes import by_id, top_useful_kw
 USUAL_CRITICALITY = 1.8
 CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
 STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to take power from another
-PATIENCE_SLOTS = 2.25  # how much later than the worst certain delay a late request may become
+PATIENCE_SLOTS = 2  # how much later than the worst certain delay a late request may become
 BACKLOG_PATIENCE = 3  # slots of patience for each slot that the late backlog would take
+WASTE_WEIGHT = 3  # above 1, since power that a late request wastes holds up the whole backlog
 MAX_QUOTAS = 12
 
 
@@ -92,12 +93,18 @@ def _timely_steps(
 
 
 def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: float, hours: float) -> list[Step]:
-    """Ranked by marginal loss: the exponent that the request's last kWh reaches if it does not get the step."""
+    """Ranked by marginal loss: the exponent that the request's last kWh reaches if it does not get the step.
+
+    A raise that would be only partly used ranks lower, so the request finishes in a smaller mode a slot later.
+    """
     result: list[Step] = []
     below_kw = 0.0
     for kw in ladder:
-        slots_late = 1 - request.due_slots + (request.remaining_kwh / hours - below_kw) / top_kw
-        result.append((Tier.DEFERRED, round(-request.criticality * slots_late, 6), number, kw, kw - below_kw))
+        lacking_kw = request.remaining_kwh / hours - below_kw
+        exponent = request.criticality * (1 - request.due_slots + lacking_kw / top_kw)
+        if below_kw and 0 < lacking_kw < kw - below_kw:
+            exponent += WASTE_WEIGHT * math.log(lacking_kw / (kw - below_kw))
+        result.append((Tier.DEFERRED, round(-exponent, 6), number, kw, kw - below_kw))
         below_kw = kw
     return result
 

@@ -60,6 +60,20 @@ def test_it_makes_change_instead_of_wasting_a_large_mode():
     assert plan(Snapshot(10, 1, requests)) == {"odd": 5, "filler": 5}
 
 
+def test_a_late_request_does_not_hold_a_large_mode_for_a_small_rest():
+    requests = [Waiting("rest", 11, 11, -1, (10, 20)), Waiting("other", 10, 10, 0, (10, 20))]
+    assert plan(Snapshot(20, 1, requests)) == {"rest": 10, "other": 10}
+
+
+@pytest.mark.parametrize(("trip_kwh", "advised"), [(0, True), (0.4, False)])
+def test_between_two_overloaded_sites_a_small_gain_is_worth_only_a_free_trip(trip_kwh, advised):
+    def site(count):
+        return Snapshot(100, 1, [Waiting(f"r{n}", 10, 10, 4, (1, 10), 1.8, True, 5) for n in range(count)])
+
+    way = advice.Way(1, trip_kwh, room.load_ahead(site(48), []))
+    assert bool(advice.advise(site(56), room.load_ahead(site(56), []), [way])) == advised
+
+
 def test_it_does_not_work_ahead_for_requests_that_have_all_the_time_they_need():
     requests = [Waiting("a", 20, 20, 80, (10,)), Waiting("b", 20, 20, 80, (10,)), Waiting("soon", 20, 20, 12, (10,))]
     assert plan(Snapshot(10, 0.25, requests)) == {"soon": 10}
