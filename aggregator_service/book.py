@@ -7,11 +7,11 @@ from msgspec import Struct
 from aggregator_service.messages import Finished, Report, Request
 from aggregator_service.site_settings import SiteSettings
 from aggregator_service.store import Store
+from aggregator_service.units import MS_PER_HOUR
 from aggregator_service.wall_clock import WallClock
 
 PROGRESS_MS = 30_000  # between writes that hold only progress
 LOST_MS = 86_400_000  # of silence, after which a request is given up
-MS_PER_HOUR = 3_600_000
 
 
 class _Stored(Struct, frozen=True):

@@ -15,11 +15,9 @@ from aggregator_service.meter import MeterSettings
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
 from aggregator_service.site_settings import SiteSettings
 from aggregator_service.timetable import Period, zone_named
-from aggregator_service.units import milli_down, milli_up
+from aggregator_service.units import Amount, milli_down, milli_up
 
 FORMAT = 1
-
-Amount = Annotated[float, Meta(ge=0, le=1e6)]
 
 
 class BrokerConfig(Struct, frozen=True):

@@ -4,7 +4,7 @@ import logging
 import math
 from functools import lru_cache
 
-from aggregator_service.book import MS_PER_HOUR, Entry
+from aggregator_service.book import Entry
 from aggregator_service.device import Device
 from aggregator_service.limits import Limits, find_limits, plan_within
 from aggregator_service.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
@@ -16,6 +16,7 @@ from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.site_settings import SiteSettings
 from aggregator_service.supply import Supply
+from aggregator_service.units import MS_PER_HOUR
 
 log = logging.getLogger(__name__)
 

@@ -1,14 +1,14 @@
 """A cap that depends on the local time of day."""
 
 from datetime import datetime, time
-from typing import Annotated, Literal, get_args
+from typing import Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
-from msgspec import Meta, Struct, field
+from msgspec import Struct, field
 
 from aggregator_service.documents import suggest
 from aggregator_service.errors import InputError
-from aggregator_service.units import milli_down
+from aggregator_service.units import Amount, milli_down
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _DAYS: tuple[Day, ...] = get_args(Day)
@@ -19,7 +19,7 @@ class Period(Struct, frozen=True):
 
     start: str = field(name="from")
     end: str = field(name="to")
-    cap_kw: Annotated[float, Meta(ge=0, le=1e6)]
+    cap_kw: Amount
     days: tuple[Day, ...] = _DAYS
 
     def __post_init__(self) -> None:

@@ -1,6 +1,13 @@
 """From a scenario's decimal kW and kWh to the protocol's whole W and Wh, rounded to the safe side."""
 
 import math
+from typing import Annotated
+
+from msgspec import Meta
+
+MS_PER_HOUR = 3_600_000
+
+Amount = Annotated[float, Meta(ge=0, le=1e6)]  # kW or kWh in a user's file
 
 
 def milli_up(kilo: float) -> int:

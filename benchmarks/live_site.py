@@ -12,6 +12,7 @@ from pathlib import Path
 
 from aggregator_service.config import load_config
 from aggregator_service.link import monotonic_ms
+from aggregator_service.units import MS_PER_HOUR
 from benchmarks.measure import peak_resident_mb
 from device_firmware.profile import Profile
 from device_firmware.request import Request
@@ -43,7 +44,11 @@ class Watched(SimulatedDevice):
     in_lease = False
 
     def ask(self, rng: random.Random, number: int) -> None:
-        wish = {"id": f"r{number}", "energy_wh": rng.randint(10_000, 40_000), "due_ms": rng.randint(4, 12) * 3_600_000}
+        wish = {
+            "id": f"r{number}",
+            "energy_wh": rng.randint(10_000, 40_000),
+            "due_ms": rng.randint(4, 12) * MS_PER_HOUR,
+        }
         self.agent.start(
             Request(wish | {"modes_w": [3700, 7400, 11_000], "mobile": rng.random() < 0.5}), monotonic_ms()
         )

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.config import Config
 from aggregator_service.link import monotonic_ms
-from aggregator_service.units import milli_up
+from aggregator_service.units import MS_PER_HOUR, milli_up
 from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice, allow_connections
 from sim_devices.generate import CAR_MODES_KW, car_traffic
@@ -24,7 +24,7 @@ CONNECT_BATCH = 50
 # What a device asks for when an operator starts it and leaves something out.
 CAR = {
     "energy_wh": 20_000,
-    "due_ms": 4 * 3_600_000,
+    "due_ms": 4 * MS_PER_HOUR,
     "modes_w": [milli_up(kw) for kw in CAR_MODES_KW],
     "mobile": True,
     "onboard_wh": 5000,

@@ -63,9 +63,7 @@ class OfflineSite:
         self.site, self.routes = site, routes
         self.published_routes = routes[:MAX_ROUTES]
         self.present: dict[str, Progress] = {}
-        self.reserved: dict[
-            str, tuple[Waiting, int, int]
-        ] = {}  # the request as it asked, when, and when it is due here
+        self.reserved: dict[str, tuple[Waiting, int, int]] = {}  # as it asked, when, and when it is due here
         self.history = History()
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
 

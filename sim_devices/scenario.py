@@ -14,6 +14,7 @@ from msgspec.structs import force_setattr
 from aggregator_service.documents import read_json, suggest, to_record
 from aggregator_service.errors import InputError
 from aggregator_service.files import write_atomically
+from aggregator_service.units import Amount
 
 FORMAT = 1
 MAX_SLOTS = 5_000_000
@@ -22,7 +23,6 @@ MAX_SITES = 10_000
 
 Id = Annotated[str, Meta(min_length=1, max_length=200)]
 Slot = Annotated[int, Meta(ge=0, le=2 * MAX_SLOTS)]
-Amount = Annotated[float, Meta(ge=0, le=1e6)]
 
 
 class Site(Struct, frozen=True):

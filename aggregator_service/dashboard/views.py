@@ -8,6 +8,7 @@ from msgspec import Struct
 from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice
 from aggregator_service.messages import Grant, Status
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
+from aggregator_service.units import MS_PER_HOUR
 
 # Most in need of attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
@@ -115,7 +116,7 @@ def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
     progress: dict[str, Any] = {}
     if request:
         elapsed_ms = (now_ms - seen.seen_ms) * status.speed
-        drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // 3_600_000 if mode_w else 0
+        drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // MS_PER_HOUR if mode_w else 0
         progress = {
             "request": request.id,
             "energy_wh": request.energy_wh,

@@ -40,9 +40,7 @@ class Snapshot(Struct, frozen=True):
     requests: Sequence[Waiting]
     slot: float = 0  # now, on the scale of `arrivals`
     arrivals: Sequence[Arrival] = ()  # the recent past
-    later_caps_kw: Sequence[
-        float
-    ] = ()  # for the slots after this one, as far as known; the last one holds from then on
+    later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.

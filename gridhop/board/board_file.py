@@ -11,12 +11,11 @@ from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.documents import read_toml, to_record
 from aggregator_service.errors import InputError
 from aggregator_service.messages import Id
-from aggregator_service.units import milli_up
+from aggregator_service.units import MS_PER_HOUR, Amount, milli_up
 from device_firmware.board import settings
 
 FORMAT = 1
 
-Amount = Annotated[float, Meta(ge=0, le=1e6)]
 Positive = Annotated[float, Meta(ge=0.001, le=1e6)]
 Percent = Annotated[float, Meta(ge=0, le=100)]
 Settle = Annotated[float, Meta(ge=0, le=600)]
@@ -106,7 +105,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
         "modes": [_mode(mode) for mode in wiring.modes],
         "defaults": {
             "energy_wh": milli_up(request.energy_kwh),
-            "due_ms": round(request.hours * 3_600_000),
+            "due_ms": round(request.hours * MS_PER_HOUR),
             "onboard_wh": milli_up(request.onboard_kwh),
             **{key: getattr(request, key) for key in ("criticality", "mobile", "interruptible")},
         },

@@ -13,6 +13,7 @@ from aggregator_service.ledger import margin_ms
 from aggregator_service.messages import Route
 from aggregator_service.scheduling.policies import POLICIES
 from aggregator_service.site_settings import SiteSettings
+from aggregator_service.units import MS_PER_HOUR
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 from sim_devices.faults.machines import DeviceMachine, SiteMachine, ViolationError
@@ -106,7 +107,7 @@ class _Trial:
             wish = {
                 "id": f"r{next(self._numbers)}",
                 "energy_wh": energy_wh,
-                "due_ms": round(energy_wh / max(modes_w) * 3_600_000 * rng.uniform(0.9, 3)),
+                "due_ms": round(energy_wh / max(modes_w) * MS_PER_HOUR * rng.uniform(0.9, 3)),
                 "modes_w": modes_w + [SAFE_W] * bool(device.profile.safe_w),
                 "mobile": not device.profile.safe_w and rng.random() < 0.7,
                 "onboard_wh": 1000,
