@@ -4,6 +4,7 @@ import argparse
 import csv
 import statistics
 from pathlib import Path
+from typing import NamedTuple
 
 from aggregator_service.scheduling.policies import POLICIES
 from gridhop.terminal import print_table
@@ -15,9 +16,28 @@ from sim_devices.studies.experiments import samples
 from sim_devices.studies.parallel import on_all_cores
 
 
-def measure(scenario: Scenario) -> tuple[dict[str, Score], float]:
-    entries = compare(scenario, list(POLICIES), lambda _done: None)
-    return {entry.policy: entry.score for entry in entries}, least_late_kwh(scenario)
+class Verdict(NamedTuple):
+    own: Score
+    other_kwh: float  # the least late energy, and the least loss, among the other policies
+    other_loss: float
+    paper_kwh: float
+    bound_kwh: float
+
+    @property
+    def wins(self) -> bool:
+        return self.own.late_kwh < self.other_kwh and self.own.loss < self.other_loss
+
+    @property
+    def removed(self) -> float:
+        avoidable_kwh = self.paper_kwh - self.bound_kwh
+        return (self.paper_kwh - self.own.late_kwh) / avoidable_kwh if avoidable_kwh > 0 else 1.0
+
+
+def judge(scenario: Scenario) -> Verdict:
+    scores = {entry.policy: entry.score for entry in compare(scenario, list(POLICIES), lambda _done: None)}
+    own = scores.pop("lookahead")
+    other_kwh, other_loss = min(s.late_kwh for s in scores.values()), min(s.loss for s in scores.values())
+    return Verdict(own, other_kwh, other_loss, scores["paper"].late_kwh, least_late_kwh(scenario))
 
 
 def main() -> None:
@@ -28,26 +48,19 @@ def main() -> None:
     cases = {path.stem: load_scenario(path) for path in options.scenarios}
     cases = cases or {f"{s.devices}-{s.mix}-{s.mobile_share:.0%}": s.scenario() for s in samples(2)}
     rows = [["scenario", "late kWh", "best other", "paper", "bound", "removed", "loss", "best other", "moves"]]
-    ours, removed, wins = {}, [], 0
-    for name, (scores, bound_kwh) in zip(
-        cases, on_all_cores(measure, list(cases.values()), lambda _: None), strict=True
-    ):
-        ours[name] = own = scores.pop("lookahead")
-        paper_kwh, other_kwh = scores["paper"].late_kwh, min(s.late_kwh for s in scores.values())
-        other_loss = min(s.loss for s in scores.values())
-        removed.append((paper_kwh - own.late_kwh) / (paper_kwh - bound_kwh) if paper_kwh > bound_kwh else 1.0)
-        wins += own.late_kwh < other_kwh and own.loss < other_loss
-        energies = (f"{kwh:,.0f}" for kwh in (own.late_kwh, other_kwh, paper_kwh, bound_kwh))
+    verdicts = dict(zip(cases, on_all_cores(judge, list(cases.values()), lambda _: None), strict=True))
+    for name, v in verdicts.items():
+        energies = (f"{kwh:,.0f}" for kwh in (v.own.late_kwh, v.other_kwh, v.paper_kwh, v.bound_kwh))
         rows.append(
-            [name, *energies, f"{removed[-1]:.1%}", format_loss(own.loss), format_loss(other_loss), str(own.moves)]
+            [name, *energies, f"{v.removed:.1%}", *map(format_loss, (v.own.loss, v.other_loss)), str(v.own.moves)]
         )
     print_table(rows)
-    print(
-        f"lowest on both in {wins} of {len(cases)}; mean avoidable late energy removed {statistics.mean(removed):.1%}"
-    )
+    wins, removed = sum(v.wins for v in verdicts.values()), statistics.mean(v.removed for v in verdicts.values())
+    print(f"lowest on both in {wins} of {len(cases)}; mean avoidable late energy removed {removed:.1%}")
     if options.reference:
         table = csv.DictReader(options.reference.read_text().splitlines())
-        pairs = [(ours[row["scenario"]], row) for row in table if row["policy"] == "sketch" and row["scenario"] in ours]
+        sketches = (row for row in table if row["policy"] == "sketch" and row["scenario"] in verdicts)
+        pairs = [(verdicts[row["scenario"]].own, row) for row in sketches]
         loss = statistics.geometric_mean((own.loss + 1) / (float(row["loss"]) + 1) for own, row in pairs)
         moves = sum(own.moves for own, _ in pairs) / sum(int(row["moves"]) for _, row in pairs)
         print(f"over sketch: loss {loss:.3f} (geometric mean), moves {moves:.2f}")
