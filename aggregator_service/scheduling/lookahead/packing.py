@@ -16,7 +16,7 @@ USUAL_CRITICALITY = 1.8
 CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
 STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to take power from another
 PATIENCE_SLOTS = 2  # how much later than the worst certain delay a late request may become
-BACKLOG_PATIENCE = 3  # slots of patience for each slot that the late backlog would take
+BACKLOG_PATIENCE = 2  # slots of patience for each slot that the late backlog would take
 WASTE_WEIGHT = 3  # above 1, since power that a late request wastes holds up the whole backlog
 MAX_QUOTAS = 12
 
