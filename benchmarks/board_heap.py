@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tests.support.board import Board
 from tests.support.brokers import Broker
+from tests.support.builders import full_status
 from tests.support.probe import Probe
 from tests.support.tools import wait_for
 
@@ -60,8 +61,7 @@ def _round(probe: Probe, number: int) -> None:
     grant = {"boot": report["boot"], "seq": report["seq"], "serial": 0, "mode_w": 0, "lease_ms": 60_000}
     probe.send("devices/b1/grant/depot", grant)
     for index in range(20):
-        status = {"online": True, "serial": number, "ttl_ms": 9000, "spare_w": index}
-        probe.send(f"sites/site-{index % 16}/status", status)
+        probe.send(f"sites/site-{index % 16}/status", full_status(number, 250_000 - index))
     _command(probe, {"do": "cancel"})
 
 

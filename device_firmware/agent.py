@@ -41,6 +41,8 @@ class Agent:
         self._news = True  # something has changed that the site must hear
         self._when_late = False  # the site invites the paper's move rule
         self._search = Search()
+        self._subscriptions = [topics.inbox(profile.device)]
+        self._subscribed_for: object = None
 
     @property
     def output_w(self) -> int:
@@ -51,11 +53,15 @@ class Agent:
         return self.request is not None and self.request.remaining_wh > 0
 
     def subscriptions(self) -> list[str]:
-        wanted = [topics.inbox(self.profile.device)]
-        if self.request and self.request.mobile and self.needs_energy:
-            wanted.append(topics.of_site(self.site, "routes"))
-            wanted += [topics.of_site(neighbour.site, "status") for neighbour in self.neighbours.sites]
-        return wanted
+        """The same list until it changes: building one at every turn would churn a board's heap."""
+        watching = self.request is not None and self.request.mobile and self.needs_energy
+        basis = (self.site, self.neighbours.sites) if watching else None
+        if basis != self._subscribed_for:
+            self._subscribed_for, self._subscriptions = basis, self._subscriptions[:1]
+            if watching:
+                self._subscriptions.append(topics.of_site(self.site, "routes"))
+                self._subscriptions += [topics.of_site(neighbour.site, "status") for neighbour in self.neighbours.sites]
+        return self._subscriptions
 
     def connected(self) -> None:
         self.lease.excuse_silence()

@@ -44,7 +44,9 @@ class Neighbours:
             watched.spare_w = fields.whole(status, "spare_w", 0, fields.MAX_POWER_W)
             watched.cap_w = fields.whole(status, "cap_w", 0, fields.MAX_POWER_W, 0)
             room_wh = fields.items(status, "room_wh", 0, len(ROOM_SLOTS))
-            watched.room_wh = [fields.checked_whole(wh, "room_wh", -MAX_ROOM_WH, MAX_ROOM_WH) for wh in room_wh]
+            for wh in room_wh:
+                fields.checked_whole(wh, "room_wh", -MAX_ROOM_WH, MAX_ROOM_WH)
+            watched.room_wh[:] = room_wh  # in place, since lasting lists that are made anew fragment a board's heap
             watched.fresh_until_ms = now_ms + ttl_ms
 
     def fresh(self, now_ms: int) -> list[Neighbour]:

@@ -26,7 +26,7 @@ class Connection:
         self._keepalive_ms = settings.keepalive_s * 1000
         self._presence = topics.presence(settings.profile.device)
         self._wanted: list[str] = []
-        self._subscribed: set[str] = set()
+        self._subscribed: set[int] = set()  # hashes, as they are only counted
         self._pinged_ms = self._heard_ms = 0
         # umqtt makes its own socket, so the stream stands in for the socket module there.
         module: Any = simple
@@ -54,7 +54,7 @@ class Connection:
         """Subscribe to what is newly wanted. Older umqtt cannot unsubscribe, so leftovers end with the connection."""
         for topic in wanted:
             if topic not in self._wanted:
-                self._subscribed.add(topic)
+                self._subscribed.add(hash(topic))
                 if len(self._subscribed) > MAX_SUBSCRIPTIONS:
                     raise OSError("starting afresh to shed old subscriptions")
                 self._client.pid %= MAX_PACKET_ID  # umqtt only ever counts up

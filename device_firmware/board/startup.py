@@ -25,8 +25,7 @@ COLLECT_AFTER_BYTES = 8192  # well before the heap is full, so that what lives o
 
 def run() -> None:
     try:
-        with open(settings.FILE) as file:
-            chosen = settings.Settings(fields.record(json.load(file), "settings"))
+        chosen = _load_settings()
     except (OSError, ValueError, RuntimeError, MemoryError) as error:
         # No pin is touched, since any might be the wrong one. The console stays free for provisioning.
         print("cannot start:", settings.FILE, "-", error)
@@ -41,6 +40,17 @@ def run() -> None:
         sys.print_exception(error)
         time.sleep_ms(3000)  # time to read it, and no tight loop of resets
         machine.reset()
+
+
+def _load_settings() -> settings.Settings:
+    from device_firmware.board.settings_reader import read_settings
+
+    with open(settings.FILE) as file:
+        chosen = read_settings(fields.record(json.load(file), "settings"))
+    for name in ("settings_reader", "pins"):  # their code is needed no more, and the heap is small
+        del sys.modules["device_firmware.board." + name]
+        delattr(sys.modules["device_firmware.board"], name)
+    return chosen
 
 
 class Board:

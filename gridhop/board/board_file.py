@@ -12,7 +12,7 @@ from aggregator_service.documents import read_toml, to_record
 from aggregator_service.errors import InputError
 from aggregator_service.messages import Id
 from aggregator_service.units import MS_PER_HOUR, Amount, milli_up
-from device_firmware.board import settings
+from device_firmware.board import settings_reader
 
 FORMAT = 1
 
@@ -88,7 +88,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
     """The content of the board's settings.json, checked as the firmware will check it."""
     wiring, request = board.wiring, board.request
     data = {
-        "format": settings.FORMAT,
+        "format": settings_reader.FORMAT,
         "chip": chip,
         "provisioned": list(datetime.now(UTC).timetuple()[:3]),
         "speed": board.speed or speed,
@@ -112,7 +112,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
     }
     data = {key: value for key, value in data.items() if value is not None}
     try:
-        settings.Settings(data)
+        settings_reader.read_settings(data)
     except ValueError as error:
         raise InputError(f"the settings of {board.device}: {error}") from error
     return data

@@ -8,8 +8,9 @@ import pytest
 from aggregator_service.broker_address import BrokerAddress
 from gridhop import certificates
 from gridhop.processes import free_port
+from tests.support.board import LEDS
 from tests.support.brokers import Broker
-from tests.support.builders import HOUR_MS, need, report
+from tests.support.builders import HOUR_MS, full_status, need, report
 from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.relay import Relay
@@ -70,6 +71,25 @@ def test_it_moves_to_the_site_with_room(board, broker, sites, policy):
     assert reports(probe)[-1]["moving"]["to"] == "mall"
     assert reports(probe, "mall")[0]["request"].items() >= {"remaining_wh": 5500, "onboard_wh": 4500}.items()
     probe.wait("sites/mall/report/b1", lambda report: report["request"]["remaining_wh"] == 0)
+
+
+def test_the_heap_holds_sixteen_sites_with_the_longest_names(board, mosquitto):
+    names = [f"site-{number:043}" for number in range(16)]
+    with Probe(mosquitto.port, "sites/+/report/b1", "sites/+/reserve/b1") as probe:
+        routes = [{"to": name, "ms": 60_000, "wh": 100} for name in names]
+        probe.send("sites/depot/routes", {"slot_ms": 900_000, "routes": routes}, retain=True)
+        plug_in(board.install(mosquitto.port, keepalive_seconds=20, request={"mobile": True}, **PLUGGED))
+        first = probe.wait("sites/depot/report/b1")
+        for serial in range(100):
+            for number, name in enumerate(names):
+                probe.send(f"sites/{name}/status", full_status(serial, 100_000 + 1000 * number))
+            time.sleep(0.02)
+        latest = reports(probe)[-1]
+        terms = {"number": 1, "bid_permille": 1000, "ms": 60_000, "wh": 100}
+        grant = {"boot": first["boot"], "serial": 0, "mode_w": 0, "lease_ms": 60_000, "move": "reserve", "terms": terms}
+        probe.send("devices/b1/grant/depot", grant | {"seq": latest["seq"]})
+        probe.wait(f"sites/{names[-1]}/reserve/b1")
+    assert "offline" not in board.console
 
 
 def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto, sites):
@@ -284,6 +304,17 @@ def test_a_pwm_output_and_a_pulse_meter(board, mosquitto, sites):
     board.press(19)
     board.press(19)
     board.wait_levels(0, pins=[18])
+
+
+def test_the_status_led_is_steady_while_drawing_and_blinks_when_offline(board, mosquitto, sites):
+    sites(mosquitto.port)
+    plug_in(board.install(mosquitto.port, keepalive_seconds=20, **PLUGGED)).wait_levels(*FULL, 1, pins=(*LEDS, 2))
+    time.sleep(0.5)
+    steady = len(board.changes(2))
+    time.sleep(1.5)
+    assert (board.levels([2]), len(board.changes(2))) == ((1,), steady)
+    board.set("no-wifi")
+    wait_for(lambda: len(board.changes(2)) >= steady + 30, 15)  # more than any slower pattern gives in that time
 
 
 @pytest.mark.parametrize("thread", ["main", "guard"])

@@ -14,7 +14,7 @@ from gridhop.board.provision import compiled
 from gridhop.processes import free_port
 from tests.support.board import FAKES
 from tests.support.installations import install
-from tests.support.tools import REPOSITORY
+from tests.support.tools import REPOSITORY, wait_for
 
 FILE = 'device = "b1"\nsite = "depot"\nwifi_ssid = "Café \\"lab\\""\nwifi_password = "pw"\n'
 
@@ -50,6 +50,23 @@ def test_provision_through_mpremote_until_the_load_follows_its_grant(
     assert not (board.flash / "device_firmware" / "outdated.py").exists()
     board.press()
     board.wait_levels(1, 1, 1)
+
+
+def test_the_ten_minute_demo_of_the_testbed_page(cli, board, serial_port, spawn, tmp_path):
+    cli("init", "--tls", "127.0.0.1", "--speed", 60)
+    config = tmp_path / "gridhop.toml"
+    config.write_text(config.read_text().replace("8883", str(free_port())).replace("0.0.0.0", "127.0.0.1"))
+    for part in ("broker", "serve", "fleet"):
+        spawn(part)
+    flags = ("--device", "board-1", "--site", "depot", "--wifi-ssid", "lab", "--mobile")
+    (tmp_path / "password.toml").write_text('wifi_password = "pw"')  # a person is asked for it
+    cli("board", "provision", "password.toml", "--port", serial_port, *flags)
+    board.press()
+    wait_for(lambda: board.levels()[0], 60)
+    cli("site", "cap", "depot", 0)
+    wait_for(lambda: json.loads((board.flash / "state.json").read_text())["site"] == "mall", 60)
+    left = len(board.changes(25))
+    wait_for(lambda: any(level for _, level in board.changes(25)[left:]), 60)
 
 
 def test_a_board_that_stays_silent_is_explained(cli, board, serial_port, mosquitto, tmp_path):

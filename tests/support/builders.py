@@ -5,10 +5,12 @@ import json
 from hypothesis import strategies as st
 
 from aggregator_service.holds import vouch
+from aggregator_service.messages import Status, encode
 from aggregator_service.site import Site
 from aggregator_service.site_settings import SiteSettings
 from aggregator_service.store import Store
 from aggregator_service.wall_clock import WallClock
+from device_firmware.move_rules import ROOM_SLOTS
 from sim_devices.scenario import parse_scenario
 
 HOUR_MS = 3_600_000
@@ -116,4 +118,12 @@ def scenarios(draw, max_requests=12, max_slots=10):
         requests.append(request(f"r{index}", **changes))
     return scenario(
         *requests, sites=sites, routes=routes, slots=slots, slot_minutes=draw(st.sampled_from([20, 30, 60]))
+    )
+
+
+def full_status(serial, room_wh_a_slot):
+    """As a site under `lookahead` publishes it."""
+    room_wh = tuple(room_wh_a_slot * slots for slots in ROOM_SLOTS)
+    return encode(
+        Status(True, "0123abcd", serial, LEASE_MS, "lookahead", 1, 1_000_000, "configuration", room_wh=room_wh)
     )

@@ -93,7 +93,7 @@ def test_two_thousand_devices_on_a_phone(page, mosquitto, spawn, tmp_path, stack
     wait_for(lambda: accepts_connections(port))
     page.set_viewport_size({"width": 360, "height": 740})
     page.goto(f"http://127.0.0.1:{port}")
-    expect(page.locator("#connection")).to_have_text("Live")
+    expect(page.locator(".site[data-id=depot]")).to_be_visible()  # the reports below are sent only once
     probe = stack.enter_context(Probe(mosquitto.port))
     for number in range(2000):
         probe.client.publish(f"gridhop/v1/sites/depot/report/car-{number}", encode(report(request=need())))
