@@ -74,11 +74,9 @@ class Picture:
                 case ["sites", site, "status"] if site in self.sites or len(self.sites) < MAX_SITES:
                     status = decode(payload, Status)
                     known = self.sites.setdefault(site, SeenSite(status))
-                    known.status, known.online, known.seen_ms = (
-                        status if status.online else known.status,
-                        status.online,
-                        now_ms,
-                    )
+                    known.online, known.seen_ms = status.online, now_ms
+                    if status.online:
+                        known.status = status
                 case ["demo", "status"]:
                     self.demo = decode(payload, dict[str, Any])
 

@@ -56,15 +56,12 @@ def _table(sheets: list[Sheet], options: ReadOptions, reading: Reading) -> list[
         reading.notices.append(f"{len(matching)} of the {len(found)} sheets have the records' header and were read.")
     rows = []
     for row in (row for body in matching for row in body if any(row)):
-        if row == [CUT_OFF] or row == header or any(row[len(header) :]):
-            reason = (
-                "incomplete record"
-                if row == [CUT_OFF]
-                else "repeated header"
-                if row == header
-                else "more cells than the header"
-            )
-            reading.skipped[reason] += 1
+        if row == [CUT_OFF]:
+            reading.skipped["incomplete record"] += 1
+        elif row == header:
+            reading.skipped["repeated header"] += 1
+        elif any(row[len(header) :]):
+            reading.skipped["more cells than the header"] += 1
         else:
             rows.append(row[: len(header)] + [""] * (len(header) - len(row)))
     if reading.skipped["more cells than the header"] > len(rows):

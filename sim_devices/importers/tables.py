@@ -7,7 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from datetime import time, timedelta
+from datetime import timedelta
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -112,13 +112,7 @@ def _cell(value: object) -> str:
         return f"{value // timedelta(hours=1)}:{value.seconds // 60 % 60:02}:{value.seconds % 60:02}"
     if isinstance(value, float) and not value.is_integer():
         return f"{value:.9f}"  # never three decimals, which could pass for thousands
-    return (
-        ""
-        if value is None or isinstance(value, list)
-        else value.isoformat()
-        if isinstance(value, time)
-        else str(value).strip()
-    )
+    return "" if value is None or isinstance(value, list) else str(value).strip()
 
 
 def _from_json(text: str, note: Callable[[str], None]) -> Sheet:
