@@ -1,7 +1,7 @@
 """The lease cut-off, in a thread of its own.
 
 It owns the outputs. A timer would not do: on the ESP32 its callback waits for a blocked DNS look-up or connect,
-whereas those calls let other threads run.
+whereas those calls let other threads run. It allocates nothing, so a full heap cannot hold it up.
 """
 
 import _thread
@@ -77,13 +77,10 @@ class Guard:
         samples = 0
         while self._running:
             samples = (samples + 1) % 6_000_000
-            try:
-                with self._lock:
-                    self._enforce()
-                    alive = time.ticks_diff(time.ticks_ms(), self._set_ticks) < STUCK_MS
-                if alive:
-                    self._watchdog.feed()
-                self._panel.sample(samples * SAMPLE_MS // 100)
-            except MemoryError:  # the main thread may fill the heap for a moment
-                pass
+            with self._lock:
+                self._enforce()
+                alive = time.ticks_diff(time.ticks_ms(), self._set_ticks) < STUCK_MS
+            if alive:
+                self._watchdog.feed()
+            self._panel.sample(samples * SAMPLE_MS // 100)
             time.sleep_ms(SAMPLE_MS)

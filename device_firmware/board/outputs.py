@@ -10,6 +10,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+_NO_PINS: list[int] = []
+
 
 class Relays:
     def __init__(self, settings: Settings) -> None:
@@ -22,18 +24,21 @@ class Relays:
         self._opened_ticks: Any = None
 
     def apply(self, mode_w: int) -> None:
-        wanted = self._modes.get(mode_w, [])
+        """Allocates nothing, since the guard's thread calls it."""
+        wanted = self._modes.get(mode_w, _NO_PINS)
         for n in self._closed:
             if n not in wanted:
                 self._pins[n].value(self._off)
                 self._opened_ticks = time.ticks_ms()
-        closing = [n for n in wanted if n not in self._closed]
+        closing = False
+        for n in wanted:
+            closing = closing or n not in self._closed
         if closing and self._opened_ticks is not None:  # break before make, also by way of "off"
             waited_ms = time.ticks_diff(time.ticks_ms(), self._opened_ticks)
             if 0 <= waited_ms <= self._break_ms:
                 time.sleep_ms(self._break_ms - waited_ms + 1)
         self._closed = wanted  # first, so that a switch that is cut short can be undone
-        for n in closing:
+        for n in wanted:
             self._pins[n].value(1 - self._off)
 
 

@@ -8,7 +8,7 @@ import pytest
 from aggregator_service.broker_address import BrokerAddress
 from gridhop import certificates
 from gridhop.processes import free_port
-from tests.support.board import LEDS
+from tests.support.board import CTRL_C_PIN, GUARD_ERROR, LEDS
 from tests.support.brokers import Broker
 from tests.support.builders import HOUR_MS, full_status, need, report
 from tests.support.installations import install
@@ -38,7 +38,7 @@ def sites(spawn, stack, tmp_path):
 
 
 def plug_in(board):
-    board.set("closed-4")
+    board.wire(4)
     return board.boot()
 
 
@@ -97,13 +97,13 @@ def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto,
     request = {"mobile": True, "hours": 0.2, "energy_kwh": 500}
     plug_in(board.install(mosquitto.port, 3600, request=request, waits_for_plug=True, **PLUGGED))
     board.wait_console("moving to mall")
-    board.set("closed-4", False)
+    board.wire(4, 0)
     time.sleep(0.5)
     board.cut_power()
     board.boot().wait_console("connected", 2)
     time.sleep(1)
     assert not reports(probe, "mall")
-    board.set("closed-4")
+    board.wire(4)
     board.wait_levels(*FULL)
     assert reports(probe, "mall")[0]["request"]["id"] == reports(probe)[0]["request"]["id"]
 
@@ -185,7 +185,7 @@ def test_case_8_a_surplus_safe_mode_is_refused_with_the_reason(board, mosquitto,
 
 
 WRAPPING_TICKS = """
-import sys, time as real
+import sys, machine, time as real
 class time:
     start = real.ticks_ms()
     sleep_ms, gmtime, time_ns, time = real.sleep_ms, real.gmtime, real.time_ns, real.time
@@ -199,7 +199,7 @@ import main
 
 def test_a_lease_that_spans_the_wrap_of_30_bit_ticks(board, mosquitto):
     with Probe(mosquitto.port, "sites/#") as probe:
-        board.set("closed-4")
+        board.wire(4)
         board.install(mosquitto.port, **PLUGGED).boot("-c", WRAPPING_TICKS)
         first = probe.wait("sites/depot/report/b1")
         asked = time.time()
@@ -321,14 +321,14 @@ def test_the_status_led_is_steady_while_drawing_and_blinks_when_offline(board, m
 def test_ctrl_c_at_the_console_drops_the_load_and_slows_the_watchdog(board, mosquitto, sites, thread):
     sites(mosquitto.port)
     plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL)
-    board.set(f"{thread}-KeyboardInterrupt")
+    board.set("ctrl-c") if thread == "main" else board.wire(GUARD_ERROR, 1)
     wait_for(lambda: [timeout for _, timeout in board.events("watchdog")] == ["8000", "3600000"])
     assert board.levels() == OFF
 
 
 def test_ctrl_c_in_the_middle_of_a_switch_leaves_no_relay_closed(board, mosquitto, sites):
     plug_in(board.install(mosquitto.port, **PLUGGED)).wait_console("connected")
-    board.set("pin25-KeyboardInterrupt")
+    board.wire(CTRL_C_PIN, 25)
     sites(mosquitto.port)
     wait_for(lambda: len(board.events("watchdog")) == 2)
     assert [level for _, level in board.changes(25)] == [0, 1, 0]
@@ -339,7 +339,7 @@ def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, m
     sites(mosquitto.port)
     plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL)
     board.set("hang")  # so only the guard's thread can switch
-    board.set("guard-ZeroDivisionError")
+    board.wire(GUARD_ERROR, 2)
     board.wait_levels(*OFF)
     board.set("hang", False)
     wait_for(lambda: board.events("reset"))

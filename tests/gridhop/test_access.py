@@ -155,7 +155,7 @@ def test_tls_from_init_to_a_board_that_draws(kind, cli, spawn, board, tmp_path):
     cli("user", "add", "b1")
     spawn("broker", *["--mosquitto"] * (kind == "mosquitto"))
     spawn("serve", "--site", "depot")
-    board.set("closed-4")
+    board.wire(4)
     board.install(Logins(load_config(path)).brokers("b1")[0], wiring={"plug_pin": 4}).boot().wait_levels(1, 1, 1)
     assert not connect(port, ("operator", Logins(load_config(path)).get("operator").password))  # not without TLS
     assert stat.S_IMODE((tmp_path / "gridhop-state/tls/ca.key").stat().st_mode) == 0o600

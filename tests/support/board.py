@@ -14,6 +14,7 @@ from tests.support.umqtt import umqtt_folder
 
 FAKES = Path(__file__).parent / "board_fakes"
 LEDS = (25, 26, 27)
+GUARD_ERROR, CTRL_C_PIN = 62, 63  # as in board_fakes/machine.py
 
 
 def interpreter():
@@ -29,6 +30,7 @@ class Board:
         self.rig, self.flash = folder, folder / "flash"
         self.flash.mkdir(parents=True)
         (folder / "events").touch()
+        (folder / "wires").write_bytes(bytes(64))
         self.process = None
         # On a board these are built in, so they should not be compiled in the heap under test.
         (folder / "lib" / "umqtt").mkdir(parents=True)
@@ -64,7 +66,7 @@ class Board:
 
     def events(self, kind):
         """(wall-clock seconds, words...) of each event of a kind."""
-        lines = [line.split() for line in (self.rig / "events").read_text().split("\n")[:-1]]
+        lines = [line[:-1].split() for line in (self.rig / "events").read_text().splitlines() if line.endswith(";")]
         return [(int(at) / 1000, *words) for at, what, *words in lines if what == kind]
 
     def changes(self, pin):
@@ -84,7 +86,13 @@ class Board:
     def set(self, flag, on=True):
         (self.rig / flag).touch() if on else (self.rig / flag).unlink()
 
+    def wire(self, place, value=1):
+        """1 closes the contact on that pin."""
+        with (self.rig / "wires").open("r+b") as wires:
+            wires.seek(place)
+            wires.write(bytes([value]))
+
     def press(self, pin=0, seconds=0.25):
         for closed in (True, False):
-            self.set(f"closed-{pin}", closed)
+            self.wire(pin, closed)
             time.sleep(seconds)

@@ -1,51 +1,53 @@
-"""Stands in for `machine` on the unix MicroPython. Outputs go to a log; a file `closed-N` pulls pin N low."""
+"""Stands in for `machine` on the unix MicroPython. Outputs go to the file `events`; inputs come from `wires`.
+
+Nothing that the guard's thread calls may allocate. This interpreter has no GIL, so a collection that starts in that
+thread frees what the main thread is just moving. The watchdog locks that thread's heap, to hold the firmware to it.
+"""
 
 import _thread
 import os
 import time
 
+import micropython
+
 RIG = os.getenv("RIG")
+# Places in `wires` after those of the pins: the error to raise in the guard's thread, and the pin that meets Ctrl-C.
+GUARD_ERROR, CTRL_C_PIN = 62, 63
+_EPOCH_MS = int(time.time() * 1000) - time.ticks_ms()
 _lock = _thread.allocate_lock()
 _log = open(RIG + "/events", "a")  # noqa: SIM115
+_log.write("\n")  # a power cut may have left half a line
+_wires, _levels = open(RIG + "/wires", "rb"), bytearray(64)  # noqa: SIM115
 
 
-def note(*words):
+def note(kind, first="", second=""):
     with _lock:
-        _log.write(" ".join([str(word) for word in (time.time_ns() // 1_000_000,) + words]) + "\n")  # noqa: RUF005
-        _log.flush()
+        print(_EPOCH_MS + time.ticks_ms(), kind, first, second, end=";\n", file=_log)
 
 
-def flag(name):
-    try:
-        os.stat(RIG + "/" + name)
-    except OSError:
-        return False
-    return True
-
-
-def fail_if_told(place):
-    """The file PLACE-ERROR raises that error there, once. A signal would reach either thread, at any instruction."""
-    for error in (KeyboardInterrupt, ZeroDivisionError):
-        if flag(place + "-" + error.__name__):
-            os.remove(RIG + "/" + place + "-" + error.__name__)
-            raise error
+def _wire(place):
+    with _lock:
+        _wires.seek(0)
+        _wires.readinto(_levels)
+        return _levels[place]
 
 
 class Pin:
     IN, OUT, PULL_UP = 1, 3, 2
 
     def __init__(self, number, mode=None, pull=None, value=None):
-        self.number, self._level, self._file = number, None, "closed-" + str(number)
+        self.number, self._level = number, None
         if mode == Pin.OUT:
             self.value(value or 0)
 
     def value(self, level=None):
         if level is None:
-            return 0 if flag(self._file) else 1
+            return 1 - _wire(self.number)
         if int(level) != self._level:
             self._level = int(level)
             note("pin", self.number, self._level)
-            fail_if_told("pin" + str(self.number))
+            if level and _wire(CTRL_C_PIN) == self.number:
+                raise KeyboardInterrupt
 
 
 class PWM:
@@ -60,18 +62,21 @@ class PWM:
 class WDT:
     def __init__(self, timeout):
         note("watchdog", timeout)
-        self._fed = 0
+        self._feeds = 0
 
     def feed(self):
-        if time.time() - self._fed >= 1:
-            self._fed = time.time()
+        self._feeds += 1
+        if self._feeds == 1:
+            micropython.heap_lock()
             note("fed")
-            fail_if_told("guard")
+        if error := _wire(GUARD_ERROR):
+            micropython.heap_unlock()
+            raise KeyboardInterrupt if error == 1 else ZeroDivisionError
 
 
 class RTC:
     def datetime(self, value):
-        note("date", *value[:3])
+        note("date", value[0])
 
 
 class Reset(BaseException):

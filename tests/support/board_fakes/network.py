@@ -1,10 +1,19 @@
-"""Stands in for `network`. The file `no-wifi` takes the access point away; `hang` blocks the caller."""
+"""Stands in for `network`. The file `no-wifi` takes the access point away; `hang` blocks; `ctrl-c` interrupts."""
 
+import os
 import time
 
-from machine import fail_if_told, flag, note
+from machine import RIG, note
 
 STA_IF = 0
+
+
+def flag(name):
+    try:
+        os.stat(RIG + "/" + name)
+    except OSError:
+        return False
+    return True
 
 
 class WLAN:
@@ -25,7 +34,8 @@ class WLAN:
         self._joined = False
 
     def isconnected(self):
-        fail_if_told("main")
+        if flag("ctrl-c"):  # a signal would reach either thread, at any instruction
+            raise KeyboardInterrupt
         while flag("hang"):
             time.sleep_ms(50)
         return self._joined and not flag("no-wifi")
