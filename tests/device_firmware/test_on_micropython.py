@@ -25,8 +25,8 @@ PLUGGED = {"wiring": {"plug_pin": 4}}
 def sites(spawn, stack, tmp_path):
     """Starts the sites, and returns a probe that hears everything."""
 
-    def start(port, only=("depot",), **settings):
-        config = install(tmp_path, port, lease_seconds=LEASE_S, **settings)
+    def start(port, only=("depot",), lease_seconds=LEASE_S, **settings):
+        config = install(tmp_path, port, lease_seconds=lease_seconds, **settings)
         probe = stack.enter_context(Probe(port, "#"))
         for site in only:
             spawn("serve", "-c", config, "--site", site)
@@ -68,9 +68,9 @@ def test_it_moves_to_the_site_with_room(board, broker, sites, policy):
     board.wait_console("moving to mall")
     assert board.levels() == OFF
     board.wait_levels(*FULL)
+    probe.wait("sites/mall/report/b1", lambda report: report["request"]["remaining_wh"] == 0)
     assert reports(probe)[-1]["moving"]["to"] == "mall"
     assert reports(probe, "mall")[0]["request"].items() >= {"remaining_wh": 5500, "onboard_wh": 4500}.items()
-    probe.wait("sites/mall/report/b1", lambda report: report["request"]["remaining_wh"] == 0)
 
 
 def test_the_heap_holds_sixteen_sites_with_the_longest_names(board, mosquitto):
@@ -105,7 +105,7 @@ def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto,
     assert not reports(probe, "mall")
     board.wire(4)
     board.wait_levels(*FULL)
-    assert reports(probe, "mall")[0]["request"]["id"] == reports(probe)[0]["request"]["id"]
+    assert probe.wait("sites/mall/report/b1")["request"]["id"] == reports(probe)[0]["request"]["id"]
 
 
 def test_case_6_retained_repeated_and_overtaken_grants_leave_it_safe(board, broker):
@@ -278,7 +278,7 @@ def test_a_megabyte_and_other_junk_do_not_even_cost_the_connection(board, broker
 
 
 def test_active_low_relays_break_before_they_make(board, mosquitto, sites):
-    probe = sites(mosquitto.port, caps_kw=(11, 50))
+    probe = sites(mosquitto.port, caps_kw=(11, 50), lease_seconds=30)
     modes = [{"kw": 3, "pins": [25]}, {"kw": 11, "pins": [26]}]
     plug_in(board.install(mosquitto.port, wiring={"modes": modes, "active_low": True, "break_ms": 100, "plug_pin": 4}))
     board.wait_levels(1, 0, pins=(25, 26))
@@ -307,7 +307,7 @@ def test_a_pwm_output_and_a_pulse_meter(board, mosquitto, sites):
 
 
 def test_the_status_led_is_steady_while_drawing_and_blinks_when_offline(board, mosquitto, sites):
-    sites(mosquitto.port)
+    sites(mosquitto.port, lease_seconds=30)
     plug_in(board.install(mosquitto.port, keepalive_seconds=20, **PLUGGED)).wait_levels(*FULL, 1, pins=(*LEDS, 2))
     time.sleep(0.5)
     steady = len(board.changes(2))
