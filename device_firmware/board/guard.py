@@ -28,11 +28,13 @@ class Guard:
         self._lock = _thread.allocate_lock()
         self._applied_w: int | None = 0  # None while the outputs are switching
         self._fault: BaseException | None = None  # what ended the thread
-        self._running = True
+        self._running, self._patrolled = True, False
         self._ends_ticks: Any = None
         self.set(0, safe_w, None)
         self._watchdog = WDT(timeout=WATCHDOG_MS)
         _thread.start_new_thread(self._watch, ())
+        while not (self._patrolled or self._fault):  # starting does allocate, so nothing else runs meanwhile
+            time.sleep_ms(1)
 
     def set(self, mode_w: int, safe_w: int, ends_ticks: "Any") -> None:
         """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives.
@@ -83,4 +85,5 @@ class Guard:
             if alive:
                 self._watchdog.feed()
             self._panel.sample(samples * SAMPLE_MS // 100)
+            self._patrolled = True
             time.sleep_ms(SAMPLE_MS)
