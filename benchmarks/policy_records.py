@@ -6,15 +6,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from benchmarks.policy_quality import Verdict, judge
 from gridhop.terminal import print_table
 from sim_devices.importers.build import BuildOptions, build_scenario
 from sim_devices.importers.read import read_records
 from sim_devices.importers.records import Reading, ReadOptions
-from sim_devices.scenario import Scenario, Site
+from sim_devices.scenario import Scenario
 from sim_devices.studies.parallel import on_all_cores
+from sim_devices.studies.sweep import with_cap
 
 # How many of the file's latest records, whether they are folded onto one day, and into how many sites.
 LAYOUTS = {
@@ -32,8 +31,7 @@ def cases(path: Path) -> Iterator[tuple[str, Scenario]]:
             scenario = build_scenario(Reading(records[-count:]), BuildOptions(fold=fold, sites=sites, leave=leave))
             peak_kw = statistics.mean(site.cap_at(0) for site in scenario.sites)
             for share in CAP_SHARES:
-                capped = tuple(Site(site.id, round(peak_kw * share)) for site in scenario.sites)
-                yield f"{layout}, cars {'leave' if leave else 'stay'}", replace(scenario, sites=capped)
+                yield f"{layout}, cars {'leave' if leave else 'stay'}", with_cap(scenario, round(peak_kw * share))
 
 
 def main() -> None:
