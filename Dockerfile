@@ -14,6 +14,7 @@ COPY broker broker
 COPY device_firmware device_firmware
 COPY gridhop gridhop
 COPY sim_devices sim_devices
+COPY site_studies site_studies
 RUN pip install --no-cache-dir --constraint constraints.txt ".[dashboard,tls]"
 
 USER 10001

@@ -6,8 +6,8 @@ subscribes to each well-behaved device by name, and leaves the wildcard, for new
 
 from collections.abc import Callable
 
-from aggregator_service.link import Link
-from aggregator_service.site import Site
+from aggregator_service.mqtt.link import Link
+from aggregator_service.site.state_machine import Site
 
 REVIEW_MS = 250
 

@@ -6,14 +6,14 @@ import secrets
 import time
 from collections.abc import Sequence
 
-from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.flood_gate import FloodGate
-from aggregator_service.link import Link, monotonic_ms
-from aggregator_service.rivals import RivalError, Rivals
-from aggregator_service.site import Site
-from aggregator_service.site_settings import SiteSettings
-from aggregator_service.store import Store, StoreError
-from aggregator_service.wall_clock import WallClock
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link, monotonic_ms
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.state_machine import Site
+from aggregator_service.site_claim import RivalError, Rivals
+from aggregator_service.storage.store import Store, StoreError
+from aggregator_service.storage.wall_clock import WallClock
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from collections import Counter
 from gridhop.terminal import progress
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.trial import run_trial
-from sim_devices.studies.parallel import on_all_cores
+from site_studies.parallel import on_all_cores
 
 
 def attempt(seed: int) -> Counter[str] | str:

@@ -10,13 +10,13 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 
-from aggregator_service.config import load_config
-from aggregator_service.link import monotonic_ms
-from aggregator_service.units import MS_PER_HOUR
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.protocol.units import MS_PER_HOUR
+from aggregator_service.settings.config import load_config
 from benchmarks.measure import peak_resident_mb
 from device_firmware.profile import Profile
 from device_firmware.request import Request
-from gridhop.brokers import Broker
+from gridhop.brokers.configured import Broker
 from gridhop.logins import Logins
 from gridhop.processes import child, free_port, gridhop_command
 from sim_devices.device import SimulatedDevice, allow_connections

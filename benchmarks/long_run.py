@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from benchmarks.measure import REFERENCE
 from gridhop.processes import gridhop_command
-from sim_devices.scenario import load_scenario, save_scenario
+from sim_devices.scenarios.scenario import load_scenario, save_scenario
 
 
 def timed(*arguments: object) -> str:

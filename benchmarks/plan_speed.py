@@ -6,7 +6,7 @@ from functools import partial
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.policies import POLICIES
 from benchmarks.measure import best_s, peak_bytes
-from sim_devices.generate import CRITICALITIES, MODES_KW
+from sim_devices.scenarios.generate import CRITICALITIES, MODES_KW
 
 
 def crowd(count: int) -> Snapshot:

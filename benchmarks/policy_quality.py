@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from aggregator_service.scheduling.policies import POLICIES
 from gridhop.terminal import print_table
-from sim_devices.exact.bound import least_late_kwh
-from sim_devices.scenario import Scenario, load_scenario
-from sim_devices.score import Score, format_loss
-from sim_devices.studies.comparison import compare
-from sim_devices.studies.experiments import samples
-from sim_devices.studies.parallel import on_all_cores
+from sim_devices.scenarios.scenario import Scenario, load_scenario
+from sim_devices.scenarios.score import Score, format_loss
+from site_studies.comparison import compare
+from site_studies.paper_experiments import samples
+from site_studies.parallel import on_all_cores
+from site_studies.solver.bound import least_late_kwh
 
 
 class Verdict(NamedTuple):

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from benchmarks.policy_quality import Verdict, judge
 from gridhop.terminal import print_table
-from sim_devices.importers.build import BuildOptions, build_scenario
-from sim_devices.importers.read import read_records
-from sim_devices.importers.records import Reading, ReadOptions
-from sim_devices.scenario import Scenario
-from sim_devices.studies.parallel import on_all_cores
-from sim_devices.studies.sweep import with_cap
+from sim_devices.scenarios.scenario import Scenario
+from site_studies.cap_sweep import with_cap
+from site_studies.importers.build import BuildOptions, build_scenario
+from site_studies.importers.read import read_records
+from site_studies.importers.records import Reading, ReadOptions
+from site_studies.parallel import on_all_cores
 
 # How many of the file's latest records, whether they are folded onto one day, and into how many sites.
 LAYOUTS = {

@@ -10,9 +10,9 @@ from msgspec.structs import replace
 import gridhop
 from aggregator_service.scheduling.policies import POLICIES
 from benchmarks.measure import REFERENCE, best_s
-from sim_devices.generate import paper_grid
-from sim_devices.replay import replay
-from sim_devices.scenario import Scenario
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.generate import paper_grid
+from sim_devices.scenarios.scenario import Scenario
 
 VOLTS = 1000  # so that an ampere is a kilowatt
 

@@ -7,10 +7,10 @@ from msgspec.structs import asdict
 
 from aggregator_service.scheduling.model import Plan, Policy, Snapshot
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
-from sim_devices.replay import replay
-from sim_devices.scenario import Scenario, load_scenario
-from sim_devices.schedule import Row
-from sim_devices.score import Score, score
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.scenario import Scenario, load_scenario
+from sim_devices.scenarios.schedule import Row
+from sim_devices.scenarios.score import Score, score
 
 
 class Result(Score, frozen=True):

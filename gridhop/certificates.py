@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from aggregator_service.errors import InputError
-from aggregator_service.files import read_bytes, write_atomically
+from aggregator_service.settings.files import read_bytes, write_atomically
 
 CA, CA_KEY, CERTIFICATE, KEY = "ca.pem", "ca.key", "broker.pem", "broker.key"
 VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)  # a board has no clock, and wakes up at this date

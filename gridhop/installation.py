@@ -9,13 +9,13 @@ from contextlib import closing, contextmanager
 from importlib.resources import files
 from pathlib import Path
 
-from aggregator_service.config import Config, load_config
 from aggregator_service.errors import InputError, RunError
-from aggregator_service.files import read_text, write_atomically
-from aggregator_service.holds import vouch
+from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.scheduling.policies import DEFAULT_POLICY
-from aggregator_service.store import Store
-from gridhop.access import write_mosquitto_files
+from aggregator_service.settings.config import Config, load_config
+from aggregator_service.settings.files import read_text, write_atomically
+from aggregator_service.storage.store import Store
+from gridhop.brokers.access_rules import write_mosquitto_files
 from gridhop.demo.setup import demo_config
 from gridhop.extras import require
 from gridhop.logins import OPERATOR, Logins

@@ -8,12 +8,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.config import Config
-from aggregator_service.documents import ID_PATTERN, ID_RULE, read_json, to_record
 from aggregator_service.errors import InputError
-from aggregator_service.files import write_atomically
-from aggregator_service.messages import Id, encode
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.protocol.messages import Id, encode
+from aggregator_service.settings.config import Config
+from aggregator_service.settings.documents import ID_PATTERN, ID_RULE, read_json, to_record
+from aggregator_service.settings.files import write_atomically
 
 FORMAT = 1
 OPERATOR = "operator"

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from sim_devices.score import Score, format_loss
+from sim_devices.scenarios.score import Score, format_loss
 
 Number = TypeVar("Number", int, float)
 

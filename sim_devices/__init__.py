@@ -1,1 +1,1 @@
-"""Scenarios, simulated devices, replay and studies."""
+"""Simulated devices, and what runs them: scenarios, replay and fault trials."""

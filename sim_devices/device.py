@@ -5,11 +5,11 @@ import resource
 import secrets
 from collections.abc import Callable, Sequence
 
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.errors import RunError
-from aggregator_service.link import Link
-from aggregator_service.messages import OFFLINE, ONLINE, Message
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import OFFLINE, ONLINE, Message
 from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 

@@ -6,16 +6,16 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.config import Config
-from aggregator_service.link import monotonic_ms
-from aggregator_service.units import MS_PER_HOUR, milli_up
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.protocol.units import MS_PER_HOUR, milli_up
+from aggregator_service.settings.config import Config
 from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice, allow_connections
-from sim_devices.generate import CAR_MODES_KW, car_traffic
-from sim_devices.offline_site import device_request, slot_ms
-from sim_devices.progress import Progress
-from sim_devices.scenario import Request, Scenario
+from sim_devices.replay.offline_site import device_request, slot_ms
+from sim_devices.scenarios.generate import CAR_MODES_KW, car_traffic
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.scenario import Request, Scenario
 
 log = logging.getLogger(__name__)
 

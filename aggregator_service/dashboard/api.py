@@ -16,12 +16,21 @@ from aggregator_service.dashboard import views
 from aggregator_service.dashboard.metrics import exposition
 from aggregator_service.dashboard.picture import Picture
 from aggregator_service.dashboard.views import DeviceView, MoveView, SiteView
-from aggregator_service.documents import explain
 from aggregator_service.errors import InputError
-from aggregator_service.files import spreadsheet_text
-from aggregator_service.link import monotonic_ms
-from aggregator_service.messages import MAX_ENERGY_WH, Due, Finished, LoadSample, RefusedError, Watts, decode, encode
-from aggregator_service.operator_client import Operator
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.protocol.messages import (
+    MAX_ENERGY_WH,
+    Due,
+    Finished,
+    LoadSample,
+    RefusedError,
+    Watts,
+    decode,
+    encode,
+)
+from aggregator_service.settings.documents import explain
+from aggregator_service.settings.files import spreadsheet_text
 
 STATIC = Path(__file__).parent / "static"
 MAX_CHARTS = 24

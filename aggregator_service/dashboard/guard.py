@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 from aiohttp import web
 from aiohttp.typedefs import Middleware
 
-from aggregator_service.broker_address import is_loopback
 from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.broker_address import is_loopback
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
-from aggregator_service import topics
 from aggregator_service.dashboard.views import DeviceView, SiteView
-from aggregator_service.documents import ID_PATTERN
-from aggregator_service.messages import Message, encode
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Message, encode
+from aggregator_service.settings.documents import ID_PATTERN
 
 MAX_DEVICES = 500
 ROOT = f"{topics.ROOT}/home-assistant"

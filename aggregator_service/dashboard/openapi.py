@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from aggregator_service.dashboard.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
-from aggregator_service.messages import LoadSample
+from aggregator_service.protocol.messages import LoadSample
 
 _REQUEST = "/api/devices/{device}/request"
 # Method, path, summary, the body's record, and the answer's record or media type.

@@ -7,8 +7,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from aggregator_service import topics
-from aggregator_service.messages import Grant, Refusal, RefusedError, Report, Status, decode
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Grant, Refusal, RefusedError, Report, Status, decode
 
 HISTORY_S = 300
 MAX_SITES = 2000

@@ -9,8 +9,6 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.dashboard import home_assistant
 from aggregator_service.dashboard.api import Api
 from aggregator_service.dashboard.guard import guard
@@ -18,9 +16,11 @@ from aggregator_service.dashboard.openapi import describe
 from aggregator_service.dashboard.picture import Picture
 from aggregator_service.dashboard.views import site_views
 from aggregator_service.errors import RunError
-from aggregator_service.link import Link, monotonic_ms
-from aggregator_service.messages import MAX_MESSAGE_BYTES
-from aggregator_service.operator_client import Operator
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link, monotonic_ms
+from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import MAX_MESSAGE_BYTES
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import Any
 from msgspec import Struct
 
 from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice
-from aggregator_service.messages import Grant, Status
+from aggregator_service.protocol.messages import Grant, Status
+from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
-from aggregator_service.units import MS_PER_HOUR
 
 # Most in need of attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")

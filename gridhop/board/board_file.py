@@ -7,11 +7,11 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct, field
 from msgspec.structs import asdict
 
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.documents import read_toml, to_record
 from aggregator_service.errors import InputError
-from aggregator_service.messages import Id
-from aggregator_service.units import MS_PER_HOUR, Amount, milli_up
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.protocol.messages import Id
+from aggregator_service.protocol.units import MS_PER_HOUR, Amount, milli_up
+from aggregator_service.settings.documents import read_toml, to_record
 from device_firmware.board import settings_reader
 
 FORMAT = 1

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from aggregator_service.errors import InputError
-from aggregator_service.files import read_bytes
+from aggregator_service.settings.files import read_bytes
 from gridhop.board.port import find_port, run_tool
 
 # By the chip id in an image's header: the chip, and where its bootloader goes.

@@ -14,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import device_firmware
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.errors import InputError, RunError
-from aggregator_service.files import read_bytes
-from aggregator_service.link import Link
-from aggregator_service.messages import RefusedError, Report, decode
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import RefusedError, Report, decode
+from aggregator_service.settings.files import read_bytes
 from device_firmware.board import settings
 from gridhop.board.port import run_tool
 from gridhop.extras import require

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from msgspec import structs
 
-from aggregator_service.broker_address import BrokerAddress, is_loopback, parse_url
-from aggregator_service.config import BrokerConfig, Config, load_config
 from aggregator_service.errors import InputError
+from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
+from aggregator_service.settings.config import BrokerConfig, Config, load_config
 from gridhop.board import provision
 from gridhop.board.board_file import BoardFile, board_settings, load_board_file
 from gridhop.board.flash import flash

@@ -1,8 +1,8 @@
 import argparse
 import logging
 
-from aggregator_service.config import load_config
-from gridhop.brokers import Broker
+from aggregator_service.settings.config import load_config
+from gridhop.brokers.configured import Broker
 from gridhop.installation import add_config_argument, complete
 from gridhop.processes import run_until_stopped, until_first_ends, watch
 from gridhop.terminal import within

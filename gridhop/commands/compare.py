@@ -5,14 +5,14 @@ from pathlib import Path
 from msgspec.structs import asdict
 
 from aggregator_service.errors import InputError, RunError
-from aggregator_service.files import check_writable, write_atomically
 from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.settings.files import check_writable, write_atomically
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_json, print_table, progress, within
-from sim_devices.scenario import Scenario, load_scenario
-from sim_devices.studies.comparison import compare, table
-from sim_devices.studies.parallel import on_all_cores
-from sim_devices.studies.sweep import Sweep, sweep, sweep_table, unmanaged_peak_kw
+from sim_devices.scenarios.scenario import Scenario, load_scenario
+from site_studies.cap_sweep import Sweep, sweep, sweep_table, unmanaged_peak_kw
+from site_studies.comparison import compare, table
+from site_studies.parallel import on_all_cores
 
 log = logging.getLogger(__name__)
 
@@ -65,8 +65,8 @@ def run(options: argparse.Namespace) -> None:
             out.print()
             print_table(sweep_table(sweeps, share, peak_kw))
     if options.report:
-        from sim_devices.studies.comparison_report import sections, sweep_section
-        from sim_devices.studies.figures import page
+        from site_studies.reports.comparison_report import sections, sweep_section
+        from site_studies.reports.figures import page
 
         parts = sections(scenario, entries, bound_kwh)
         if sweeps:
@@ -78,7 +78,7 @@ def run(options: argparse.Namespace) -> None:
 def _bound_kwh(scenario: Scenario) -> float | None:
     try:
         require("highspy", "study")
-        from sim_devices.exact.bound import least_late_kwh
+        from site_studies.solver.bound import least_late_kwh
 
         with err.status("working out the lower bound"):
             return least_late_kwh(scenario)

@@ -2,9 +2,9 @@ import argparse
 import logging
 import ssl
 
-from aggregator_service.broker_address import is_loopback
-from aggregator_service.config import Config, load_config
 from aggregator_service.errors import InputError
+from aggregator_service.mqtt.broker_address import is_loopback
+from aggregator_service.settings.config import Config, load_config
 from gridhop.extras import require
 from gridhop.installation import add_config_argument, read_secret
 from gridhop.logins import OPERATOR, Logins

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES
 from gridhop import installation
-from gridhop.brokers import Broker
+from gridhop.brokers.configured import Broker
 from gridhop.demo.setup import demo_config
 from gridhop.demo.show import Show
 from gridhop.demo.view import SiteView

@@ -1,13 +1,13 @@
 import argparse
 from pathlib import Path
 
-from aggregator_service.config import load_config
 from aggregator_service.errors import InputError
+from aggregator_service.settings.config import load_config
 from gridhop.installation import add_config_argument
 from gridhop.logins import Logins
 from gridhop.processes import run_until_stopped
 from sim_devices.fleet import Fleet, endless_traffic
-from sim_devices.scenario import load_scenario
+from sim_devices.scenarios.scenario import load_scenario
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

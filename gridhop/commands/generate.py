@@ -4,8 +4,8 @@ from pathlib import Path
 
 from aggregator_service.errors import InputError
 from gridhop.terminal import err, within
-from sim_devices.generate import PERIODS, paper_grid
-from sim_devices.scenario import MAX_REQUESTS, save_scenario, scenario_text
+from sim_devices.scenarios.generate import PERIODS, paper_grid
+from sim_devices.scenarios.scenario import MAX_REQUESTS, save_scenario, scenario_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

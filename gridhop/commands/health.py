@@ -1,12 +1,12 @@
 import argparse
 import asyncio
 
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.config import load_config
 from aggregator_service.errors import RunError
-from aggregator_service.link import Link
-from aggregator_service.messages import OFFLINE
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import OFFLINE
+from aggregator_service.settings.config import load_config
 from gridhop.installation import add_config_argument
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped

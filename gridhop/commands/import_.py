@@ -2,15 +2,15 @@ import argparse
 from pathlib import Path
 
 from aggregator_service.errors import InputError
-from aggregator_service.files import check_writable
-from aggregator_service.timetable import zone_named
+from aggregator_service.settings.files import check_writable
+from aggregator_service.settings.timetable import zone_named
 from gridhop.terminal import err, out, print_json, within
-from sim_devices.importers.amounts import KWH_IN
-from sim_devices.importers.build import BuildOptions, build_scenario
-from sim_devices.importers.columns import FIELDS
-from sim_devices.importers.read import read_records
-from sim_devices.importers.records import ReadOptions
-from sim_devices.scenario import MAX_SITES, save_scenario
+from sim_devices.scenarios.scenario import MAX_SITES, save_scenario
+from site_studies.importers.amounts import KWH_IN
+from site_studies.importers.build import BuildOptions, build_scenario
+from site_studies.importers.columns import FIELDS
+from site_studies.importers.read import read_records
+from site_studies.importers.records import ReadOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

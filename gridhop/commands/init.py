@@ -1,8 +1,8 @@
 import argparse
 import re
 
-from aggregator_service.config import load_config
 from aggregator_service.errors import InputError
+from aggregator_service.settings.config import load_config
 from gridhop import installation
 from gridhop.extras import require
 from gridhop.terminal import out, within

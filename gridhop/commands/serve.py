@@ -2,8 +2,8 @@ import argparse
 import logging
 from contextlib import ExitStack
 
-from aggregator_service.config import load_config
 from aggregator_service.service import serve
+from aggregator_service.settings.config import load_config
 from gridhop.installation import add_config_argument, open_site
 from gridhop.logins import Logins
 from gridhop.processes import child, gridhop_command, run_until_stopped, watch

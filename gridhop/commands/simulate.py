@@ -4,15 +4,15 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from aggregator_service.broker_address import is_loopback, parse_url
 from aggregator_service.errors import InputError
-from aggregator_service.files import check_writable
+from aggregator_service.mqtt.broker_address import is_loopback, parse_url
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
+from aggregator_service.settings.files import check_writable
 from gridhop.terminal import err, out, print_json, print_score, progress, within
-from sim_devices.replay import replay
-from sim_devices.scenario import Scenario, load_scenario
-from sim_devices.schedule import Row, save_schedule
-from sim_devices.score import score
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.scenario import Scenario, load_scenario
+from sim_devices.scenarios.schedule import Row, save_schedule
+from sim_devices.scenarios.score import score
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,9 +53,9 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _run_live(scenario: Scenario, options: argparse.Namespace) -> tuple[list[Row], dict[str, int]]:
-    from gridhop.embedded_broker import private_broker
+    from gridhop.brokers.embedded import private_broker
     from gridhop.processes import run_until_stopped
-    from sim_devices.live.replay import replay_live
+    from sim_devices.replay.live.replay import replay_live
 
     given = parse_url(options.broker, "--broker", options.ca) if options.broker else None
     if given and not (given.tls or is_loopback(given.host)):

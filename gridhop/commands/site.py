@@ -1,12 +1,12 @@
 import argparse
 from typing import Any
 
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.config import load_config
 from aggregator_service.errors import InputError
-from aggregator_service.link import Link
-from aggregator_service.operator_client import Operator
-from aggregator_service.units import milli_down
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link
+from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.protocol.units import milli_down
+from aggregator_service.settings.config import load_config
 from gridhop.installation import add_config_argument
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped

@@ -4,14 +4,14 @@ from pathlib import Path
 
 from msgspec.structs import asdict
 
-from aggregator_service.files import check_writable
 from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.settings.files import check_writable
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_json, print_score, within
-from sim_devices.replay import replay
-from sim_devices.scenario import load_scenario
-from sim_devices.schedule import save_schedule
-from sim_devices.score import format_loss
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.scenario import load_scenario
+from sim_devices.scenarios.schedule import save_schedule
+from sim_devices.scenarios.score import format_loss
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     require("highspy", "study")
-    from sim_devices.exact.solve import solve
+    from site_studies.solver.solve import solve
 
     scenario = load_scenario(options.scenario)
     if options.schedule:

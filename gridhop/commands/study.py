@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from aggregator_service.errors import InputError
-from aggregator_service.files import write_atomically
 from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.settings.files import write_atomically
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_table, progress, within
-from sim_devices.importers.build import BuildOptions, build_scenario
-from sim_devices.importers.read import read_records
-from sim_devices.importers.records import ReadOptions
-from sim_devices.scenario import Scenario
-from sim_devices.studies.parallel import on_all_cores
+from sim_devices.scenarios.scenario import Scenario
+from site_studies.importers.build import BuildOptions, build_scenario
+from site_studies.importers.read import read_records
+from site_studies.importers.records import ReadOptions
+from site_studies.parallel import on_all_cores
 
 EXPERIMENTS = ("mobility", "solver", "real-data")
 CAPS_KW = (200, 250, 300, 350, 400, 500)
@@ -35,26 +35,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     for module in ("highspy", "matplotlib"):
         require(module, "study")
-    from sim_devices.studies import experiment_report, experiments
-    from sim_devices.studies.figures import page
+    from site_studies import paper_experiments
+    from site_studies.reports import experiment_report
+    from site_studies.reports.figures import page
 
     full, chosen = options.size == "full", options.only or EXPERIMENTS
     if "real-data" in chosen and not options.records:
         if options.only:
             raise InputError("--records: the real-data experiment needs a file of charging records")
         err.print("Leaving out the real-data experiment, which needs --records FILE.")
-    solver_samples = experiments.samples(10) if full else experiments.samples(1, (20,))
+    solver_samples = paper_experiments.samples(10) if full else paper_experiments.samples(1, (20,))
     plans: dict[str, tuple[Callable[[Any], Any], Sequence[Any], Callable[[Any], Any]]] = {
-        "mobility": (experiments.mobility, experiments.samples(50 if full else 2), experiment_report.mobility_section),
+        "mobility": (
+            paper_experiments.mobility,
+            paper_experiments.samples(50 if full else 2),
+            experiment_report.mobility_section,
+        ),
         "solver": (
-            experiments.solver,
+            paper_experiments.solver,
             [(s, options.solver_seconds) for s in solver_samples],
             experiment_report.solver_section,
         ),
     }
     if options.records and "real-data" in chosen:
         jobs = list(itertools.product(_folded(options.records, CAPS_KW if full else CAPS_KW[1::2]), POLICIES))
-        plans["real-data"] = (experiments.real_data, jobs, experiment_report.real_data_section)
+        plans["real-data"] = (paper_experiments.real_data, jobs, experiment_report.real_data_section)
     try:
         options.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

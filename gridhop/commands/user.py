@@ -1,9 +1,9 @@
 import argparse
 from typing import get_args
 
-from aggregator_service.config import Config, load_config
 from aggregator_service.errors import InputError
-from gridhop.access import write_mosquitto_files
+from aggregator_service.settings.config import Config, load_config
+from gridhop.brokers.access_rules import write_mosquitto_files
 from gridhop.installation import add_config_argument, complete
 from gridhop.logins import Logins, Role
 from gridhop.terminal import out, print_table

@@ -1,6 +1,6 @@
 """The configuration of the demo: five sites along a road."""
 
-from sim_devices.generate import routes_along_a_road
+from sim_devices.scenarios.generate import routes_along_a_road
 
 CAPS_KW = {"depot": 120, "harbour": 100, "mall": 120, "office": 100, "station": 100}
 SLOT_MINUTES = 15

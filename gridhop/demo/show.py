@@ -9,17 +9,17 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.config import Config
-from aggregator_service.link import Link, monotonic_ms
-from aggregator_service.messages import Answer, RefusedError, Status, decode, encode
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link, monotonic_ms
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Answer, RefusedError, Status, decode, encode
 from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.settings.config import Config
 from gridhop.processes import Process, until_first_ends, watch
 from sim_devices.fleet import Fleet
-from sim_devices.generate import random_car, routes_along_a_road
-from sim_devices.scenario import FORMAT, MAX_SLOTS, Scenario, Site
-from sim_devices.shadow import Shadow
+from sim_devices.replay.shadow import Shadow
+from sim_devices.scenarios.generate import random_car, routes_along_a_road
+from sim_devices.scenarios.scenario import FORMAT, MAX_SLOTS, Scenario, Site
 
 RUSH_CARS = 20
 CUT_S = 20

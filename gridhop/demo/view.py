@@ -10,10 +10,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from aggregator_service import topics
-from aggregator_service.broker_address import BrokerAddress
-from aggregator_service.link import Link
-from aggregator_service.messages import RefusedError, Report, Status, decode
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.mqtt.link import Link
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import RefusedError, Report, Status, decode
 from gridhop.terminal import out
 
 SHOWN_MOVES = 5

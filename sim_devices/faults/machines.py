@@ -2,11 +2,11 @@
 
 import random
 
-from aggregator_service.holds import vouch
-from aggregator_service.site import Site
-from aggregator_service.site_settings import SiteSettings
-from aggregator_service.store import Store
-from aggregator_service.wall_clock import WallClock
+from aggregator_service.safety.stored_holds import vouch
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.state_machine import Site
+from aggregator_service.storage.store import Store
+from aggregator_service.storage.wall_clock import WallClock
 from device_firmware.agent import Agent
 from device_firmware.board import saved_state
 from device_firmware.profile import Profile

@@ -8,12 +8,12 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
-from aggregator_service import topics
-from aggregator_service.ledger import margin_ms
-from aggregator_service.messages import Route
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Route
+from aggregator_service.protocol.units import MS_PER_HOUR
+from aggregator_service.safety.ledger import margin_ms
 from aggregator_service.scheduling.policies import POLICIES
-from aggregator_service.site_settings import SiteSettings
-from aggregator_service.units import MS_PER_HOUR
+from aggregator_service.settings.site_settings import SiteSettings
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 from sim_devices.faults.machines import DeviceMachine, SiteMachine, ViolationError

@@ -1,12 +1,12 @@
 import asyncio
 import time
 
-from aggregator_service.broker_address import parse_url
-from aggregator_service.holds import vouch
-from aggregator_service.link import READ_BATCH
-from aggregator_service.messages import encode
+from aggregator_service.mqtt.broker_address import parse_url
+from aggregator_service.mqtt.link import READ_BATCH
+from aggregator_service.protocol.messages import encode
+from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.service import serve
-from aggregator_service.store import Store
+from aggregator_service.storage.store import Store
 from tests.support.builders import report, site_settings
 from tests.support.probe import Probe
 

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop import certificates
 from gridhop.processes import free_port
 from tests.support.board import CTRL_C_PIN, GUARD_ERROR, LEDS

@@ -6,7 +6,7 @@ import time
 import paho.mqtt.client as paho
 import pytest
 
-from aggregator_service.config import load_config
+from aggregator_service.settings.config import load_config
 from gridhop import certificates
 from gridhop.logins import Logins
 from gridhop.processes import free_port

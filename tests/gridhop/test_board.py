@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from aggregator_service.broker_address import BrokerAddress
 from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop.board import flash, port, provision
 from gridhop.board.board_file import board_settings, load_board_file
 from gridhop.board.provision import compiled

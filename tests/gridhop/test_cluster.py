@@ -7,8 +7,8 @@ import time
 
 import pytest
 
-from aggregator_service.config import load_config
-from aggregator_service.link import monotonic_ms
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.settings.config import load_config
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 from gridhop.installation import create, issue_certificate, template

@@ -22,8 +22,8 @@ CAP_W = 22_000
 DEVICES = """
 import asyncio, sys, time
 from pathlib import Path
-from aggregator_service.config import load_config
-from aggregator_service.link import monotonic_ms
+from aggregator_service.settings.config import load_config
+from aggregator_service.mqtt.link import monotonic_ms
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 from gridhop.logins import Logins

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from aggregator_service.config import load_config
+from aggregator_service.settings.config import load_config
 from gridhop.logins import Logins
 from gridhop.processes import free_port
 from tests.support.brokers import KINDS

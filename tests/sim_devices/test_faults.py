@@ -2,9 +2,9 @@ from collections import Counter
 
 import pytest
 
-from aggregator_service.holds import Holds
-from aggregator_service.ledger import Ledger
-from aggregator_service.store import Store
+from aggregator_service.safety.ledger import Ledger
+from aggregator_service.safety.stored_holds import Holds
+from aggregator_service.storage.store import Store
 from device_firmware.lease import Lease
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.trial import run_trial

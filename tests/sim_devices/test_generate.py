@@ -3,8 +3,8 @@ import random
 import numpy as np
 import pytest
 
-from sim_devices.generate import LOAD_CLASSES, paper_grid, split
-from sim_devices.scenario import load_scenario
+from sim_devices.scenarios.generate import LOAD_CLASSES, paper_grid, split
+from sim_devices.scenarios.scenario import load_scenario
 
 
 @pytest.mark.parametrize("total", [0.6, 1.7, 3.1])

@@ -3,8 +3,8 @@ import json
 import pytest
 
 from gridhop.processes import free_port
-from sim_devices.generate import paper_grid
-from sim_devices.scenario import save_scenario
+from sim_devices.scenarios.generate import paper_grid
+from sim_devices.scenarios.scenario import save_scenario
 from tests.support.builders import request, scenario_data
 from tests.support.probe import Probe
 from tests.support.secured import Secured

@@ -3,7 +3,7 @@ import json
 import pytest
 from hypothesis import given
 
-from sim_devices.scenario import load_scenario, parse_scenario, scenario_text
+from sim_devices.scenarios.scenario import load_scenario, parse_scenario, scenario_text
 from tests.support.builders import request, scenario, scenario_data, scenarios
 
 

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from sim_devices.schedule import Row, save_schedule
-from sim_devices.score import BrokenRuleError, score
+from sim_devices.scenarios.schedule import Row, save_schedule
+from sim_devices.scenarios.score import BrokenRuleError, score
 from tests.support.builders import request, scenario
 
 e = math.e

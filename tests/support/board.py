@@ -6,7 +6,7 @@ import time
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
-from aggregator_service.broker_address import BrokerAddress
+from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop.board.board_file import board_settings, load_board_file
 from gridhop.board.provision import board_files, compiled
 from tests.support.tools import missing, wait_for

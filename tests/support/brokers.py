@@ -3,7 +3,7 @@
 import getpass
 from contextlib import ExitStack
 
-from gridhop.embedded_broker import nats_server, nats_settings
+from gridhop.brokers.embedded import nats_server, nats_settings
 from gridhop.processes import child, free_port
 from tests.support.tools import REPOSITORY, accepts_connections, tool, wait_for
 

@@ -4,14 +4,14 @@ import json
 
 from hypothesis import strategies as st
 
-from aggregator_service.holds import vouch
-from aggregator_service.messages import Status, encode
-from aggregator_service.site import Site
-from aggregator_service.site_settings import SiteSettings
-from aggregator_service.store import Store
-from aggregator_service.wall_clock import WallClock
+from aggregator_service.protocol.messages import Status, encode
+from aggregator_service.safety.stored_holds import vouch
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.state_machine import Site
+from aggregator_service.storage.store import Store
+from aggregator_service.storage.wall_clock import WallClock
 from device_firmware.move_rules import ROOM_SLOTS
-from sim_devices.scenario import parse_scenario
+from sim_devices.scenarios.scenario import parse_scenario
 
 HOUR_MS = 3_600_000
 TRIP_MS = HOUR_MS // 4

@@ -1,6 +1,6 @@
 """A whole installation with its logins, run by the real commands."""
 
-from aggregator_service.config import load_config
+from aggregator_service.settings.config import load_config
 from gridhop.logins import Logins
 from gridhop.processes import free_port
 from tests.support.installations import install

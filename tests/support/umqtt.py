@@ -12,7 +12,7 @@ from pathlib import Path
 from urllib.parse import urljoin
 from urllib.request import urlopen
 
-from aggregator_service.files import write_atomically
+from aggregator_service.settings.files import write_atomically
 from tests.support.tools import REPOSITORY, missing
 
 PROJECT = "micropython-umqtt-simple"

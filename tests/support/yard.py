@@ -2,10 +2,10 @@
 
 import json
 
-from aggregator_service.holds import vouch
-from aggregator_service.site import Site
-from aggregator_service.store import Store
-from aggregator_service.wall_clock import WallClock
+from aggregator_service.safety.stored_holds import vouch
+from aggregator_service.site.state_machine import Site
+from aggregator_service.storage.store import Store
+from aggregator_service.storage.wall_clock import WallClock
 from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 from device_firmware.request import Request

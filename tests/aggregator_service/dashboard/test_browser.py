@@ -2,7 +2,7 @@ import re
 
 from playwright.sync_api import expect
 
-from aggregator_service.messages import encode
+from aggregator_service.protocol.messages import encode
 from gridhop.processes import free_port
 from tests.support.builders import need, report
 from tests.support.installations import install

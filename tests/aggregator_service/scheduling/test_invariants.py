@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from aggregator_service.scheduling.policies import POLICIES
-from sim_devices.progress import Progress
-from sim_devices.replay import replay
-from sim_devices.score import score
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.score import score
 from tests.support.builders import scenarios
 
 pytestmark = pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)

@@ -14,7 +14,7 @@ from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import POLICIES
 from device_firmware import move_rules
-from sim_devices.generate import paper_grid
+from sim_devices.scenarios.generate import paper_grid
 from tests.support.builders import request, scenario
 from tests.support.tools import REPOSITORY, reference
 

@@ -1,0 +1,1 @@
+"""Topics, messages and units: all that a device or a bridge needs to know of a site."""

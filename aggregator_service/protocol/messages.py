@@ -1,0 +1,203 @@
+"""The messages of protocol version 1, as docs/protocol.md describes them. Unknown fields are ignored."""
+
+from typing import Annotated, Literal, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from aggregator_service.settings.documents import ID_PATTERN, explain
+
+MAX_MESSAGE_BYTES = 4096
+MAX_ROUTES = 16
+MAX_POWER_W = 10**9
+MAX_ENERGY_WH = 2 * 10**9
+MAX_TIME_MS = 4 * 10**11
+
+Id = Annotated[str, Meta(pattern=ID_PATTERN)]
+Watts = Annotated[int, Meta(ge=0, le=MAX_POWER_W)]
+WattHours = Annotated[int, Meta(ge=0, le=MAX_ENERGY_WH)]
+Count = Annotated[int, Meta(ge=0, le=MAX_TIME_MS)]
+Due = Annotated[int, Meta(ge=-MAX_TIME_MS, le=MAX_TIME_MS)]
+Modes = Annotated[tuple[Annotated[int, Meta(ge=1, le=MAX_POWER_W)], ...], Meta(min_length=1, max_length=64)]
+Settle = Annotated[int, Meta(ge=0, le=600_000)]
+Dwell = Annotated[int, Meta(ge=0, le=86_400_000)]
+
+Kind = TypeVar("Kind")
+
+
+class Message(Struct, frozen=True, gc=False):
+    """Something to publish."""
+
+    topic: str
+    payload: bytes
+    retain: bool = False
+
+
+class RefusedError(ValueError):
+    """A message cannot be acted on. The text is the reason that its sender gets."""
+
+
+class Request(Struct, frozen=True, gc=False):
+    id: Id
+    energy_wh: Annotated[int, Meta(ge=1, le=MAX_ENERGY_WH)]
+    remaining_wh: WattHours
+    due_ms: Due
+    modes_w: Modes
+    criticality: Annotated[float, Meta(ge=0, le=100)] = 1.8
+    mobile: bool = False
+    onboard_wh: WattHours = 0
+    interruptible: bool = True
+
+
+class Moving(Struct, frozen=True, gc=False):
+    to: Id
+    ms: Count
+
+
+class Report(Struct, frozen=True, gc=False, omit_defaults=True):
+    boot: Id
+    seq: Count
+    mode_w: Watts
+    request: Request | None = None
+    moving: Moving | None = None
+    draw_w: Watts | None = None
+    safe_w: Watts = 0
+    settle_ms: Settle = 0
+    ramp_ms: Settle = 0
+    min_on_ms: Dwell = 0
+    min_off_ms: Dwell = 0
+    name: Annotated[str, Meta(max_length=80)] = ""
+    kind: Id = "other"
+
+
+class Invitation(Struct, frozen=True, gc=False):
+    """Advice to look for a reservation elsewhere."""
+
+    number: Count
+    bid_permille: Count
+    ms: Count
+    wh: WattHours
+
+
+class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
+    boot: Id
+    seq: Count
+    serial: Count
+    mode_w: Watts
+    lease_ms: Count
+    reason: str
+    safe_w: Watts = 0
+    move: str = ""
+    terms: Invitation | None = None
+    finish_ms: Count | None = None
+    shortfall_wh: WattHours = 0
+
+
+class Ask(Struct, frozen=True, gc=False):
+    boot: Id
+    seq: Count
+    request: Request
+    ms: Annotated[int, Meta(ge=0, le=86_400_000 * 10)]
+    wh: WattHours
+    bid_permille: Count
+
+
+class Reservation(Struct, frozen=True, gc=False):
+    boot: Id
+    seq: Count
+    accepted: bool
+
+
+class Refusal(Struct, frozen=True, gc=False):
+    reason: str
+
+
+class Route(Struct, frozen=True, gc=False):
+    to: Id
+    ms: Count
+    wh: WattHours
+
+
+class Routes(Struct, frozen=True):
+    slot_ms: Count
+    routes: tuple[Route, ...]
+
+
+class Status(Struct, frozen=True):
+    online: bool
+    instance: str = ""
+    serial: Count = 0
+    ttl_ms: Count = 0
+    policy: str = ""
+    speed: Count = 1
+    cap_w: Watts = 0
+    cap_source: str = ""
+    max_cap_w: Watts = 0
+    base_w: Watts = 0
+    load_w: Count = 0
+    held_w: Count = 0
+    spare_w: Watts = 0
+    devices: Count = 0
+    drawing: Count = 0
+    waiting: Count = 0
+    late: Count = 0
+    open: Count = 0
+    alarms: tuple[str, ...] = ()
+    reserved: Count = 0
+    room_wh: tuple[Annotated[int, Meta(ge=-(2**62), le=2**62)], ...] = ()
+
+
+class Order(Struct, frozen=True):
+    do: Literal["set_cap", "clear_cap", "forget", "finished", "load"]
+    ref: Annotated[str, Meta(max_length=48)] = ""
+    cap_w: Watts | None = None
+    device: Annotated[str, Meta(max_length=48)] = ""
+    before: Annotated[int, Meta(ge=0, le=2**62)] = 2**62
+
+
+class Finished(Struct, frozen=True):
+    """A request that is no longer open at a site. Times are seconds since 1970."""
+
+    device: str
+    name: str
+    request: str
+    outcome: str
+    energy_wh: int
+    delivered_wh: int
+    remaining_wh: int
+    asked_s: float
+    deadline_s: float
+    ended_s: float
+
+
+class LoadSample(Struct, frozen=True):
+    at_s: float
+    cap_w: int
+    base_w: int
+    load_w: int
+
+
+class Answer(Struct, frozen=True, omit_defaults=True):
+    ok: bool
+    ref: str = ""
+    reason: str = ""
+    finished: list[Finished] = []
+    load: list[LoadSample] = []
+    next: int | None = None
+
+
+OFFLINE = b'{"online":false}'
+ONLINE = b'{"online":true}'
+
+encode = msgspec.json.Encoder().encode
+
+
+def decode(payload: bytes, kind: type[Kind], max_bytes: int = MAX_MESSAGE_BYTES) -> Kind:
+    if len(payload) > max_bytes:
+        raise RefusedError(f"the message has {len(payload)} bytes; the limit is {max_bytes}")
+    try:
+        return msgspec.json.decode(payload, type=kind)
+    except msgspec.DecodeError as error:
+        raise RefusedError(explain(error)[:300]) from None
+    except (UnicodeError, RecursionError):
+        raise RefusedError("JSON is malformed: not UTF-8, or nested too deeply") from None

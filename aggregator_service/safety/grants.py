@@ -1,0 +1,72 @@
+"""From targets to grants: lowerings go out at once, raises as the ledger makes room for them."""
+
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Grant, Message, encode
+from aggregator_service.safety.ledger import Ledger
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.device import Device
+
+
+class Grants:
+    def __init__(self, settings: SiteSettings, ledger: Ledger) -> None:
+        self._settings, self._ledger = settings, ledger
+        self._owed: dict[str, Device] = {}
+        self._held_back: dict[str, Device] = {}  # their raise waits for power to come free
+        self._free_w = 0
+
+    def owe(self, device: Device) -> None:
+        self._owed[device.id] = device
+
+    def forget(self, device_id: str) -> None:
+        self._owed.pop(device_id, None)
+        self._held_back.pop(device_id, None)
+
+    def issue(self, now_ms: int) -> list[Message]:
+        owed, self._owed = self._owed, {}
+        # A device with a new request hears nothing until the next plan, so that its first grant has its outlook.
+        messages = [self._grant(device, now_ms) for device in owed.values() if device.planned]
+        if (free_w := self._ledger.free_w(now_ms)) != self._free_w and free_w >= 0:
+            messages += [
+                self._grant(device, now_ms) for device in list(self._held_back.values()) if self._gains(device, now_ms)
+            ]
+        self._free_w = self._ledger.free_w(now_ms)
+        return messages
+
+    def _gains(self, device: Device, now_ms: int) -> bool:
+        limit_w, safe_w = (
+            self._ledger.limit_w(device.id, device.report.boot, now_ms),
+            self._ledger.holds[device.id].safe_w,
+        )
+        return device.planned and (device.granted_w < device.target_w <= limit_w or safe_w < device.safe_w <= limit_w)
+
+    def _grant(self, device: Device, now_ms: int) -> Message:
+        ledger, settings, report = self._ledger, self._settings, device.report
+        mode_w, reason = device.target_w, device.reason
+        if mode_w > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
+            mode_w = device.granted_w if device.granted_w <= limit_w else 0  # meanwhile it keeps what it has
+        ledger.grant(device.id, report.boot, mode_w, now_ms)
+        safe_w = (
+            device.safe_w if device.safe_w and ledger.set_aside(device.id, report.boot, device.safe_w, now_ms) else 0
+        )
+        if mode_w < device.target_w or safe_w < device.safe_w:
+            self._held_back[device.id] = device
+            reason = "starting" if now_ms < ledger.closed_until_ms else "handover"
+        elif self._held_back:
+            self._held_back.pop(device.id, None)
+        grant = Grant(
+            report.boot,
+            report.seq,
+            device.serial,
+            mode_w,
+            settings.lease_ms,
+            reason,
+            safe_w,
+            "reserve" if device.invitation else "when_late" if device.may_move else "",
+            device.invitation,
+            None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
+            device.shortfall_wh,
+        )
+        if mode_w != device.granted_w:
+            device.behaviour.granted(device.granted_w, mode_w, now_ms)
+        device.serial, device.granted_w = device.serial + 1, mode_w
+        return Message(topics.to_device(device.id, "grant", settings.id), encode(grant))

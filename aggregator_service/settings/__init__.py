@@ -1,0 +1,1 @@
+"""The configuration, and reading files as people save them."""

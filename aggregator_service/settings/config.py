@@ -1,0 +1,150 @@
+"""The TOML configuration of an installation, format 1."""
+
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+from msgspec.structs import replace
+
+from aggregator_service.errors import InputError
+from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
+from aggregator_service.protocol import messages
+from aggregator_service.protocol.messages import Id
+from aggregator_service.protocol.units import Amount, milli_down, milli_up
+from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
+from aggregator_service.settings.documents import read_toml, suggest, to_record
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.timetable import Period, zone_named
+from aggregator_service.supply.meter import MeterSettings
+
+FORMAT = 1
+
+
+class BrokerConfig(Struct, frozen=True):
+    url: str | Annotated[tuple[str, ...], Meta(min_length=1)] = "mqtt://127.0.0.1:1883"
+
+    listen: str | None = None  # where `gridhop broker` listens, if not at the URL's host
+    cluster_ports: tuple[Annotated[int, Meta(ge=1, le=65_535)], ...] = ()  # where the nodes meet, one for each URL
+    ca: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+    allow_plaintext: bool = False
+
+    def __post_init__(self) -> None:
+        if self.cluster_ports and len(self.cluster_ports) != len(self.addresses()):
+            raise InputError("cluster_ports: expected one for each url")
+        for address in self.addresses():
+            self.check_encrypted("url", address.host, tls=address.tls)
+            self.check_encrypted("listen", self.listen or address.host, tls=address.tls)
+
+    def addresses(self) -> list[BrokerAddress]:
+        """Without a login, unless the URL holds one."""
+        urls = (self.url,) if isinstance(self.url, str) else self.url
+        return [parse_url(url, "url", Path(self.ca) if self.ca else None) for url in urls]
+
+    def check_encrypted(self, key: str, host: str, *, tls: bool) -> None:
+        if not (tls or self.allow_plaintext or is_loopback(host)):
+            raise InputError(
+                f"{key}: {host} is beyond loopback, so it needs mqtts://; `gridhop init --tls HOST` sets that up"
+            )
+
+
+class SiteConfig(Struct, frozen=True):
+    id: Id
+    cap_kw: Amount
+    policy: str | None = None
+    max_cap_kw: Amount = 0
+    timetable: Annotated[tuple[Period, ...], Meta(max_length=200)] = ()
+    meter: MeterSettings | None = None
+    safe_modes_kw: dict[Id, Amount] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if (total_kw := sum(self.safe_modes_kw.values())) > self.cap_kw:
+            raise InputError(f"safe_modes_kw: they add up to {total_kw:g} kW, over the cap")
+        if self.policy is not None:
+            policy_named(self.policy)
+
+
+class RouteConfig(Struct, frozen=True):
+    origin: Id = field(name="from")
+    to: Id
+    minutes: Annotated[float, Meta(gt=0, le=10_000)]
+    kwh: Amount
+
+
+class FleetConfig(Struct, frozen=True):
+    devices: Annotated[int, Meta(ge=0, le=20_000)] = 30
+    seed: Annotated[int, Meta(ge=0)] = 1
+
+
+class Config(Struct, frozen=True):
+    format: int
+    sites: Annotated[tuple[SiteConfig, ...], Meta(min_length=1, max_length=10_000)]
+    routes: tuple[RouteConfig, ...] = ()
+    broker: BrokerConfig = field(default_factory=BrokerConfig)
+    fleet: FleetConfig = field(default_factory=FleetConfig)
+    policy: str = DEFAULT_POLICY
+    slot_minutes: Annotated[float, Meta(ge=0.01, le=1440)] = 15
+    lease_seconds: Annotated[float, Meta(ge=1, le=3600)] = 30
+    speed: Annotated[int, Meta(ge=1, le=100_000)] = 1
+    settle_seconds: Annotated[float, Meta(ge=0, le=600)] = 15
+    timezone: str | None = None
+    state_dir: str = "gridhop-state"
+
+    def __post_init__(self) -> None:
+        policy_named(self.policy)
+        if self.timezone is not None:
+            zone_named(self.timezone, "timezone")
+        elif any(site.timetable for site in self.sites):
+            raise InputError('timezone: a timetable needs one, such as "Europe/Oslo"')
+        ids: set[str] = set()
+        for index, site in enumerate(self.sites):
+            if site.id in ids:
+                raise InputError(f"sites[{index}].id: {site.id!r} stands twice")
+            ids.add(site.id)
+        pairs: set[tuple[str, str]] = set()
+        for index, route in enumerate(self.routes):
+            for key, end in (("from", route.origin), ("to", route.to)):
+                if end not in ids:
+                    raise InputError(f"routes[{index}].{key}: unknown site {end!r}{suggest(end, ids)}")
+            if route.origin == route.to or (route.origin, route.to) in pairs:
+                raise InputError(f"routes[{index}].to: the route to {route.to!r} leads back or stands twice")
+            pairs.add((route.origin, route.to))
+
+    def site(self, site_id: str) -> SiteConfig:
+        sites = {site.id: site for site in self.sites}
+        if site_id not in sites:
+            raise InputError(f"site: unknown site {site_id!r}{suggest(site_id, sites)}")
+        return sites[site_id]
+
+    def site_settings(self, site_id: str) -> SiteSettings:
+        site = self.site(site_id)
+        routes = sorted((route for route in self.routes if route.origin == site_id), key=lambda r: (r.kwh, r.to))
+        return SiteSettings(
+            id=site.id,
+            cap_w=milli_down(site.cap_kw),
+            policy=site.policy or self.policy,
+            slot_ms=round(self.slot_minutes * 60_000),
+            lease_ms=round(self.lease_seconds * 1000),
+            speed=self.speed,
+            max_cap_w=milli_down(site.max_cap_kw),
+            timetable=site.timetable,
+            timezone=self.timezone or "UTC",
+            meter=site.meter,
+            safe_modes_w={device: milli_up(kw) for device, kw in site.safe_modes_kw.items()},
+            settle_ms=milli_up(self.settle_seconds),
+            routes=tuple(messages.Route(r.to, round(r.minutes * 60_000), milli_up(r.kwh)) for r in routes),
+        )
+
+
+def load_config(path: Path) -> Config:
+    """The configuration, with its paths made absolute."""
+    if not path.exists():
+        raise InputError(f"{path}: there is no such file; `gridhop init` writes one")
+    data = read_toml(path)
+    if data.get("format", FORMAT) != FORMAT:
+        raise InputError(f"{path}: format: this release reads format {FORMAT}, not {data['format']!r}")
+    config = to_record(data, Config, path)
+    folder = path.resolve().parent
+    paths = {key: str(folder / name) for key in ("ca", "certificate", "key") if (name := getattr(config.broker, key))}
+    return replace(config, state_dir=str(folder / config.state_dir), broker=replace(config.broker, **paths))

@@ -1,0 +1,31 @@
+"""What one site's controller is set up with, in the protocol's units."""
+
+from msgspec import Struct, field
+
+from aggregator_service.protocol.messages import Route
+from aggregator_service.protocol.units import milli_down
+from aggregator_service.settings.timetable import Period
+from aggregator_service.supply.meter import MeterSettings
+
+
+class SiteSettings(Struct, frozen=True, kw_only=True):
+    id: str
+    cap_w: int
+    policy: str
+    slot_ms: int  # in scheduled time, like deadlines and trips
+    lease_ms: int  # in real time, like settle times
+    speed: int = 1  # scheduled time per real time
+    routes: tuple[Route, ...] = ()  # cheapest first
+    max_cap_w: int = 0
+    timetable: tuple[Period, ...] = ()
+    timezone: str = "UTC"
+    meter: MeterSettings | None = None
+    safe_modes_w: dict[str, int] = field(default_factory=dict)  # known even if the store is lost
+    settle_ms: int = 0  # assumed of devices that the site has no record of
+    plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
+    replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
+    max_devices: int = 20_000
+
+    @property
+    def highest_cap_w(self) -> int:
+        return max(self.cap_w, self.max_cap_w, *(milli_down(period.cap_kw) for period in self.timetable))

@@ -1,0 +1,59 @@
+"""A cap that depends on the local time of day."""
+
+from datetime import datetime, time
+from typing import Literal, get_args
+from zoneinfo import ZoneInfo, available_timezones
+
+from msgspec import Struct, field
+
+from aggregator_service.errors import InputError
+from aggregator_service.protocol.units import Amount, milli_down
+from aggregator_service.settings.documents import suggest
+
+Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_DAYS: tuple[Day, ...] = get_args(Day)
+
+
+class Period(Struct, frozen=True):
+    """It may run past midnight; `days` are those on which it starts."""
+
+    start: str = field(name="from")
+    end: str = field(name="to")
+    cap_kw: Amount
+    days: tuple[Day, ...] = _DAYS
+
+    def __post_init__(self) -> None:
+        _minutes("from", self.start)
+        _minutes("to", self.end)
+
+    def covers(self, weekday: int, minute: int) -> bool:
+        start, end = _minutes("from", self.start), _minutes("to", self.end)
+        began = weekday if minute >= start else (weekday - 1) % 7
+        return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and _DAYS[began] in self.days
+
+
+def _minutes(key: str, text: str) -> int:
+    try:
+        clock = time.fromisoformat("00:00" if text == "24:00" else text.strip().zfill(5))
+    except ValueError:
+        raise InputError(f'{key}: expected a time of day like "17:30", got {text!r}') from None
+    return clock.hour * 60 + clock.minute
+
+
+def zone_named(name: str, place: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        known = available_timezones()
+        cities = [zone for zone in sorted(known) if zone.lower().endswith("/" + name.lower())]
+        hint = suggest(cities[0] if cities else name, known) if len(name) < 100 else ""
+        raise InputError(
+            f"{place}: unknown time zone {name!r}{hint if 'mean' in hint else ', unlike Europe/Oslo'}"
+        ) from None
+
+
+def cap_at_w(periods: tuple[Period, ...], zone: str, usual_w: int, date_s: float) -> int:
+    """The lowest cap of the periods that cover the moment, or the usual one."""
+    local = datetime.fromtimestamp(date_s, ZoneInfo(zone))
+    caps_kw = [period.cap_kw for period in periods if period.covers(local.weekday(), local.hour * 60 + local.minute)]
+    return milli_down(min(caps_kw)) if caps_kw else usual_w

@@ -1,0 +1,98 @@
+"""The devices that are in lease at a site, as their reports describe them."""
+
+from aggregator_service.protocol.messages import RefusedError, Report
+from aggregator_service.safety.grants import Grants
+from aggregator_service.safety.ledger import Ledger
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.device import Device
+from aggregator_service.site.open_requests import Book
+
+
+class Roster:
+    def __init__(self, settings: SiteSettings, ledger: Ledger, grants: Grants, book: Book) -> None:
+        self.devices: dict[str, Device] = {}  # the longest silent first
+        # The accepted safe modes, whether or not the ledger holds them yet.
+        self.safe_w = {device: hold.safe_w for device, hold in ledger.holds.items() if hold.safe_w}
+        self.changed = True  # in a way that calls for a new plan
+        self._settings, self._ledger, self._grants, self._book = settings, ledger, grants, book
+
+    def take(self, device_id: str, report: Report, now_ms: int) -> None:
+        device = self.devices.get(device_id)
+        if device is None and len(self.devices) >= self._settings.max_devices:
+            raise RefusedError(f"the site is full: it takes {self._settings.max_devices} devices")
+        latest_seq = self._ledger.latest_seq(device_id, report.boot)
+        if report.seq <= latest_seq:
+            if device and report.seq == latest_seq and report.boot == device.report.boot:
+                self._grants.owe(device)  # the answer was lost
+            return
+        self._ledger.report(device_id, report, now_ms)
+        if report.moving:
+            self._book.update(device_id, report, now_ms)
+            self._drop(device_id)
+            return
+        device = self.devices.pop(device_id) if device else self._meet(device_id, report, now_ms)
+        self.devices[device_id] = device
+        self.changed |= device.behaviour.observe(device.report, report, now_ms)
+        if report.boot != device.report.boot:
+            device.granted_w = report.mode_w
+        device.report, device.received_ms, device.serial = report, now_ms, 0
+        self._grants.owe(device)
+        refusal = self._weigh_safe_mode(device) if report.safe_w else ""
+        device.safe_w = 0 if refusal else report.safe_w
+        news = not refusal and self._book.update(device_id, report, now_ms)
+        entry = None if refusal else self._book.entries.get(device_id)
+        if news or entry is not device.entry:
+            device.entry, device.planned, self.changed = entry, False, True
+        if entry is None:
+            device.rest("refused" if refusal else "finished" if report.request else "idle")
+        if refusal:
+            raise RefusedError(refusal)
+
+    def expire(self, now_ms: int) -> None:
+        while self.devices:
+            oldest = next(iter(self.devices.values()))
+            if now_ms - oldest.received_ms < self._settings.lease_ms:
+                break
+            self._drop(oldest.id)
+
+    def forget(self, device_id: str, now_ms: int) -> None:
+        """An operator says that the device is gone for good, with its request and its safe mode."""
+        if device_id in self.devices:
+            raise RefusedError("device: it is still reporting; disconnect it and wait for one lease")
+        if device_id in self._settings.safe_modes_w:
+            raise RefusedError("device: its safe mode stands in the configuration; take it out there first")
+        if device_id not in self.safe_w and device_id not in self._book.entries:
+            raise RefusedError("device: the site holds nothing for it")
+        if device_id in self._book.entries:
+            self._book.close(device_id, "lost", now_ms)
+        if self.safe_w.pop(device_id, 0):
+            self._ledger.release_safe(device_id)
+        self.changed = True
+
+    def _meet(self, device_id: str, report: Report, now_ms: int) -> Device:
+        device = Device(device_id, report, now_ms, granted_w=report.mode_w)
+        device.behaviour.changed_ms = now_ms
+        if device_id in self._book.entries:  # it may have been running until a moment ago
+            device.behaviour.off_ms = now_ms
+        return device
+
+    def _weigh_safe_mode(self, device: Device) -> str:
+        """Accept it, or say why not."""
+        report, accepted_w, cap_w = device.report, self.safe_w.get(device.id, 0), self._ledger.cap_w
+        if report.request and report.request.mobile:
+            return "safe_w: a mobile device cannot have a safe mode"
+        if report.safe_w > accepted_w:
+            if (total_w := sum(self.safe_w.values()) - accepted_w + report.safe_w) > cap_w:
+                return f"safe_w: the safe modes would add up to {total_w} W, over the cap of {cap_w} W"
+            self.safe_w[device.id], self.changed = report.safe_w, True
+        return ""
+
+    def _drop(self, device_id: str) -> None:
+        self._grants.forget(device_id)
+        device = self.devices.pop(device_id, None)
+        self.changed |= bool(device and (device.entry or device.behaviour.excess_w))
+        if device_id in self.safe_w:  # keep only what it may have been told that it can use
+            hold, self.changed = self._ledger.holds.get(device_id), True
+            self.safe_w[device_id] = hold.safe_w if hold else 0
+            if not self.safe_w[device_id]:
+                del self.safe_w[device_id]

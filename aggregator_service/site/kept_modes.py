@@ -1,0 +1,77 @@
+"""What real loads add to the model, whatever the policy: modes that must be kept, and devices that must rest."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from aggregator_service.scheduling.model import Plan, Policy, Snapshot, Waiting
+from aggregator_service.site.device import Device
+
+
+@dataclass
+class Limits:
+    floors_w: dict[str, int] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    resting: set[str] = field(default_factory=set)
+    impossible: set[str] = field(default_factory=set)
+    lapse_ms: float = math.inf  # when the first of them ends
+
+
+def find_limits(devices: Iterable[Device], available_w: int, now_ms: int) -> Limits:
+    """`available_w` includes the safe modes of these devices. The cap outranks every floor."""
+    limits, wishes = Limits(), []
+    for device in devices:
+        if device.entry is None:
+            continue
+        request, report, past = device.entry.request, device.report, device.behaviour
+        if device.safe_w:
+            wishes.append((0, past.on_ms, device.id, device.safe_w, ""))
+        if device.entry.impossible:
+            limits.impossible.add(device.id)
+        ends_ms = []
+        if not device.granted_w:
+            if report.min_off_ms and now_ms < past.off_ms + report.min_off_ms:
+                limits.resting.add(device.id)
+                ends_ms.append(past.off_ms + report.min_off_ms)
+        elif report.min_on_ms or report.ramp_ms or not request.interruptible:
+            lowest_w = min(request.modes_w)
+            kept_w = max((w for w in request.modes_w if w <= device.granted_w), default=lowest_w)
+            for rank, end_ms, floor_w, reason in (
+                (1, -math.inf if request.interruptible else math.inf, lowest_w, "uninterruptible"),
+                (2, past.on_ms + report.min_on_ms, lowest_w, "min_on"),
+                (3, past.raised_ms + report.ramp_ms, kept_w, "ramping"),
+            ):
+                if now_ms < end_ms:
+                    wishes.append((rank, past.on_ms, device.id, floor_w, reason))
+                    ends_ms.append(end_ms)
+        if ends_ms:
+            limits.lapse_ms = min(limits.lapse_ms, *ends_ms)
+    for _, _, id, floor_w, reason in sorted(wishes):
+        if 0 < (added_w := floor_w - limits.floors_w.get(id, 0)) <= available_w:
+            limits.floors_w[id], limits.reasons[id], available_w = floor_w, reason, available_w - added_w
+    return limits
+
+
+def plan_within(policy: Policy, site: Snapshot, limits: Limits) -> Plan:
+    """Floors come first; the policy shares the rest; requests that are impossible anyway get what is left."""
+    if not (limits.floors_w or limits.resting or limits.impossible):
+        return policy.plan(site)
+    modes_kw = {id: floor_w / 1000 for id, floor_w in limits.floors_w.items()}
+    for last in (False, True):
+        chosen = (r for r in site.requests if r.id not in limits.resting and (r.id in limits.impossible) == last)
+        above = [_above(request, modes_kw.get(request.id, 0)) for request in chosen]
+        taken_kw = sum(modes_kw.values())
+        cap_kw, *later_kw = (max(0, round(kw - taken_kw, 3)) for kw in (site.cap_kw, *site.later_caps_kw))
+        rest = replace(site, cap_kw=cap_kw, later_caps_kw=later_kw, requests=[r for r in above if r.modes_kw])
+        for id, share_kw in policy.plan(rest).items():
+            modes_kw[id] = round(modes_kw.get(id, 0) + share_kw, 3)
+    return modes_kw
+
+
+def _above(request: Waiting, floor_kw: float) -> Waiting:
+    if not floor_kw:
+        return request
+    modes_kw = tuple(round(kw - floor_kw, 3) for kw in request.modes_kw if kw > floor_kw)
+    return replace(request, modes_kw=modes_kw, mode_kw=max(0, request.mode_kw - floor_kw))

@@ -1,0 +1,1 @@
+"""What there is to share: the cap in force, less what the meters read."""

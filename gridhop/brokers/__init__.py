@@ -1,0 +1,1 @@
+"""Starting a broker, embedded or Mosquitto, with its access rules."""

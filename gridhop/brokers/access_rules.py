@@ -1,0 +1,88 @@
+"""The access rules of broker/access.toml, in the form that each broker wants."""
+
+import base64
+import hashlib
+import os
+import tomllib
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from aggregator_service.errors import InputError
+from aggregator_service.settings.config import Config
+from aggregator_service.settings.files import write_atomically
+from gridhop.logins import Login
+
+_BROKER_FILES = Path(__file__).parents[2] / "broker"
+_HASH_ROUNDS = 101  # Mosquitto's own default; the passwords are random, so more would only slow connections down
+
+
+@cache
+def _rules() -> dict[str, dict[str, list[str]]]:
+    return tomllib.loads((_BROKER_FILES / "access.toml").read_text())
+
+
+def allowed(login: Login, config: Config, action: str) -> list[str]:
+    """The topic filters that the user may `read` or `write`."""
+    meter = next((site.meter for site in config.sites if site.id == (login.site or login.name)), None)
+    patterns = [pattern for pattern in _rules()[login.role][action] if meter or pattern != "{meter}"]
+    return [pattern.format(name=login.name, meter=meter and meter.topic) for pattern in patterns]
+
+
+def nats_users(logins: Sequence[Login], config: Config) -> list[dict[str, Any]]:
+    def permission(login: Login, action: str) -> dict[str, list[str]]:
+        subjects = [subject for name in allowed(login, config, action) for subject in _subjects(name)]
+        return {"allow": subjects} if subjects else {"deny": [">"]}  # to NATS, an empty list allows everything
+
+    return [
+        {
+            "user": login.name,
+            "password": login.password,
+            "allowed_connection_types": ["MQTT"],
+            "permissions": {"subscribe": permission(login, "read"), "publish": permission(login, "write")},
+        }
+        for login in logins
+    ]
+
+
+def _subjects(topic_filter: str) -> list[str]:
+    subject = ".".join({"+": "*", "#": ">"}.get(level, level.replace(".", "//")) for level in topic_filter.split("/"))
+    return [subject, subject.removesuffix(".>")] if subject.endswith(".>") else [subject]  # `a/#` also matches `a`
+
+
+def tls_files(config: Config) -> tuple[str, str]:
+    broker = config.broker
+    if not (broker.certificate and broker.key):
+        raise InputError("broker.certificate: running an mqtts:// broker needs `certificate` and `key`")
+    return broker.certificate, broker.key
+
+
+def write_mosquitto_files(logins: Sequence[Login], config: Config) -> Path:
+    """Returns the path of the main file."""
+    folder, address = Path(config.state_dir) / "mosquitto", config.broker.addresses()[0]
+    folder.mkdir(exist_ok=True, mode=0o700)
+    rules = []
+    for login in logins:
+        rules.append(f"user {login.name}")
+        rules += [f"topic {action} {name}" for action in ("read", "write") for name in allowed(login, config, action)]
+    lines = [
+        (_BROKER_FILES / "mosquitto.conf").read_text(),
+        f"password_file {folder / 'passwords'}",
+        f"acl_file {folder / 'acl'}",
+        f"listener {address.port} {config.broker.listen or address.host}",
+    ]
+    if address.tls and config.broker.certificate:
+        lines += [f"{key} {path}" for key, path in zip(("certfile", "keyfile"), tls_files(config), strict=True)]
+    if os.geteuid() == 0:
+        lines.append("user root")  # it would otherwise change user, and be unable to read these files
+    write_atomically(folder / "passwords", "".join(map(_password_line, logins)), private=True)
+    write_atomically(folder / "acl", "\n".join(rules) + "\n", private=True)
+    write_atomically(folder / "mosquitto.conf", "\n".join(lines) + "\n", private=True)
+    return folder / "mosquitto.conf"
+
+
+def _password_line(login: Login) -> str:
+    salt = os.urandom(12)
+    digest = hashlib.pbkdf2_hmac("sha512", login.password.encode(), salt, _HASH_ROUNDS)
+    return f"{login.name}:$7${_HASH_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}\n"

@@ -1,0 +1,89 @@
+"""Running an installation's broker, NATS or Mosquitto, with its logins and access rules."""
+
+import asyncio
+import logging
+import os
+import shutil
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aggregator_service.errors import InputError, RunError
+from aggregator_service.settings.config import Config
+from gridhop.brokers.access_rules import nats_users, tls_files, write_mosquitto_files
+from gridhop.brokers.embedded import nats_server, nats_settings, write_nats_settings
+from gridhop.installation import read_secret
+from gridhop.logins import Logins
+from gridhop.processes import Process, child
+
+log = logging.getLogger(__name__)
+
+
+class Broker:
+    def __init__(self, config: Config, *, mosquitto: bool = False, node: int | None = None) -> None:
+        """`node` counts from 1 along the configuration's URLs, for a cluster of the embedded broker."""
+        nodes = len(config.broker.cluster_ports)
+        if (node is None) != (not nodes or mosquitto) or (node and node > nodes):
+            raise InputError(
+                f"--node: it names one of the {nodes} nodes in broker.cluster_ports, and is not for Mosquitto"
+            )
+        self.address = config.broker.addresses()[(node or 1) - 1]
+        self._config, self._mosquitto, self._node = config, mosquitto, node
+        self._folder = Path(config.state_dir) / f"nats{node or ''}"
+
+    @contextmanager
+    def run(self) -> Iterator[Process]:
+        if not self._mosquitto:
+            server = nats_server(self._folder, self._nats_settings())
+        elif binary := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin"):
+            if self.address.tls:
+                tls_files(self._config)
+            server = child([binary, "-c", str(write_mosquitto_files(Logins(self._config).all(), self._config))])
+        else:
+            raise RunError("--mosquitto: it is not installed; on Debian, `apt-get install mosquitto`")
+        with server as process:
+            yield process
+
+    async def follow_logins(self, process: Process) -> None:
+        """Has the broker read its rules again whenever a login is added or removed. Never returns."""
+        logins = Logins(self._config)
+        seen = None  # the first pass catches a change that was made while the broker started
+        while True:
+            await asyncio.sleep(0.5)
+            if (changed := logins.folder.stat().st_mtime_ns) == seen:
+                continue
+            seen = changed
+            try:
+                if self._mosquitto:
+                    write_mosquitto_files(logins.all(), self._config)
+                else:
+                    write_nats_settings(self._folder, self._nats_settings())
+            except InputError as error:
+                log.error("the logins stay as they were: %s", error)
+            else:
+                process.send_signal(signal.SIGHUP)
+
+    def _nats_settings(self) -> dict[str, Any]:
+        config, broker = self._config, self._config.broker
+        settings = nats_settings(self._folder, broker.listen or self.address.host, self.address.port)
+        settings["authorization"] = {"users": nats_users(Logins(config).all(), config), "timeout": 10}
+        tls: dict[str, Any] = {}
+        if self.address.tls:
+            certificate, key = tls_files(config)
+            tls = {"cert_file": certificate, "key_file": key, "timeout": 10}  # a board's handshake is slow
+            settings["mqtt"]["tls"] = tls
+        if self._node:
+            secret = read_secret(config, "cluster.secret")
+            peers = zip(broker.addresses(), broker.cluster_ports, strict=True)
+            settings["server_name"] = f"gridhop-{self._node}"
+            settings["cluster"] = {
+                "name": "gridhop",
+                "host": settings["mqtt"]["host"],
+                "port": broker.cluster_ports[self._node - 1],
+                "authorization": {"user": "node", "password": secret},
+                "routes": [f"nats://node:{secret}@{peer.host}:{port}" for peer, port in peers],
+                **({"tls": tls | ({"ca_file": broker.ca} if broker.ca else {})} if tls else {}),
+            }
+        return settings

@@ -1,0 +1,1 @@
+"""Running a scenario under a policy: offline, or live through a broker."""

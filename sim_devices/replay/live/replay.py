@@ -1,0 +1,209 @@
+"""The live replay. Its clock stands at each slot boundary until the sites and devices have said all they have to."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.protocol import messages
+from aggregator_service.protocol.units import milli_down, milli_up
+from aggregator_service.settings.site_settings import SiteSettings
+from device_firmware.profile import Profile
+from sim_devices.device import allow_connections
+from sim_devices.replay.live.names import wire_names
+from sim_devices.replay.live.post import CountedDevice, Post, count_down
+from sim_devices.replay.live.site_process import SiteProcess
+from sim_devices.replay.offline_site import device_request, later_caps_kw, slot_ms
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.scenario import Request, Scenario
+from sim_devices.scenarios.schedule import Row
+
+MAX_SITES = 64
+MAX_CONNECTIONS = 15_000
+CONNECT_BATCH = 64  # below the listen backlog of either broker
+RECONNECT_S = 30
+
+
+class LiveRun(Struct, frozen=True):
+    schedule: list[Row]
+    messages: int
+    dropped: int
+
+
+async def replay_live(
+    scenario: Scenario, policy: str, broker: BrokerAddress, slot_seconds: float, on_slot: Callable[[int], None]
+) -> LiveRun:
+    """The schedule that the devices applied. Each slot lasts at least `slot_seconds` of real time."""
+    if len(scenario.sites) > MAX_SITES:
+        raise InputError(f"sites: a live replay starts a process for each site, at most {MAX_SITES}")
+    allow_connections(min(len(scenario.requests), MAX_CONNECTIONS // 2) + 2 * len(scenario.sites))
+    run = _LiveReplay(scenario, broker)
+    try:
+        await run.start_sites(policy)
+        for slot in range(scenario.slots):
+            ends = time.monotonic() + slot_seconds
+            await run.play(slot)
+            if run.post.dropped > run.post.sent // 10:
+                raise RunError(f"the broker at {broker} drops our messages; the login must be free to use every topic")
+            await asyncio.sleep(ends - time.monotonic())
+            on_slot(slot + 1)
+    finally:
+        await run.stop()
+    return LiveRun(run.rows, run.post.sent, run.post.dropped)
+
+
+class _LiveReplay:
+    def __init__(self, scenario: Scenario, broker: BrokerAddress) -> None:
+        self.scenario, self.broker = scenario, broker
+        self.slot_ms = slot_ms(scenario)
+        self.now_ms = 0
+        self.rows: list[Row] = []
+        self.site_names = wire_names(site.id for site in scenario.sites)
+        self.device_names = wire_names(request.id for request in scenario.requests)
+        self.routes = scenario.routes_from()
+        self.sites: dict[str, SiteProcess] = {}
+        self.devices: dict[CountedDevice, Progress] = {}  # each with the true state of its load
+        self.arrivals: dict[int, list[Request]] = defaultdict(list)
+        for request in scenario.requests:
+            self.arrivals[request.arrival].append(request)
+
+    async def start_sites(self, policy: str) -> None:
+        for name in self.site_names.values():
+            self.sites[name] = await SiteProcess.launch(name)
+        starts = [
+            self.sites[name].call("start", self._settings(id, policy), self.broker)
+            for id, name in self.site_names.items()
+        ]
+        answers = await asyncio.gather(*starts, return_exceptions=True)
+        filters = {}
+        for name, answer in zip(self.sites, answers, strict=True):
+            if isinstance(answer, BaseException):
+                raise answer
+            filters[name] = answer
+        self.post = Post(self.sites, filters)
+        self.now_ms = -self.slot_ms  # the sites publish their routes before slot 0
+        await self._tick_sites(0)
+
+    async def stop(self) -> None:
+        await asyncio.gather(*(device.close() for device in self.devices))
+        await asyncio.gather(*(site.stop() for site in self.sites.values()))
+
+    async def play(self, slot: int) -> None:
+        if not self.devices and slot not in self.arrivals:
+            return
+        self.now_ms = slot * self.slot_ms
+        leaving = []
+        for device, progress in self.devices.items():
+            if not progress.remaining_kwh:
+                device.agent.finish()
+                leaving.append(device)
+            elif progress.request.departure == slot:
+                device.agent.start(None, self.now_ms)
+                leaving.append(device)
+        await self._connect(self.arrivals.pop(slot, []))
+        await self._converse(slot)
+        for device in leaving:
+            del self.devices[device]
+        await asyncio.gather(*(device.close() for device in leaving))
+        self._record(slot)
+
+    def _settings(self, site: str, policy: str) -> SiteSettings:
+        routes = tuple(
+            messages.Route(self.site_names[route.to], route.slots * self.slot_ms, milli_up(route.kwh))
+            for route in self.routes[site]
+        )
+        name = self.site_names[site]
+        return SiteSettings(
+            id=name,
+            cap_w=0,
+            policy=policy,
+            slot_ms=self.slot_ms,
+            lease_ms=3 * self.slot_ms,
+            routes=routes,
+            plan_gap_ms=0,
+            replay=True,
+        )
+
+    async def _connect(self, requests: list[Request]) -> None:
+        count = len(self.devices) + len(requests)
+        if count > MAX_CONNECTIONS:
+            raise InputError(f"requests: {count} are present at once; a live replay takes {MAX_CONNECTIONS}")
+        allow_connections(count + 2 * len(self.sites))
+        for index, request in enumerate(requests, 1):
+            name, progress = self.device_names[request.id], Progress(request)
+            profile = Profile({"device": name, "site": self.site_names[request.site], "kind": "simulated"})
+            device = CountedDevice(profile, self.broker, lambda: self.now_ms, self.post)
+            due_ms = (request.deadline - request.arrival) * self.slot_ms
+            device.agent.start(device_request(progress, name, due_ms), self.now_ms)
+            device.follow()
+            self.devices[device] = progress
+            if index % CONNECT_BATCH == 0:
+                await self._wait_for_links()
+        await self._wait_for_links()
+
+    async def _wait_for_links(self) -> None:
+        pending = [device.link for device in self.devices if not device.link.ready]
+        if await count_down(lambda: sum(not link.ready for link in pending), RECONNECT_S):
+            failure = next(link.failure for link in pending if not link.ready)
+            raise RunError(f"a simulated device cannot connect: {failure}")
+
+    async def _converse(self, slot: int) -> None:
+        """Reports, plans, confirmations and raises until all are quiet; then advice, asks and moves likewise."""
+        await self._each_device(lambda device: device.agent.tick(self.now_ms))
+        await self._subscribe()
+        await self._settle(slot)
+        await self._settle(slot, advise=True)
+        while await self._each_device(lambda device: device.agent.consider_move(self.now_ms)):
+            await self._settle(slot)
+
+    async def _settle(self, slot: int, *, advise: bool = False) -> None:
+        await self._tick_sites(slot, advise=advise)
+        while await self._each_device(lambda device: device.agent.tick(self.now_ms)):
+            await self._tick_sites(slot)
+
+    async def _subscribe(self) -> None:
+        """A mobile device first gets its site's routes, and only then knows whose status to watch."""
+        for device in self.devices:
+            device.follow()
+        agents = [device.agent for device in self.devices if len(device.agent.subscriptions()) > 1]
+        self.post.dropped += await count_down(lambda: sum(not agent.neighbours.slot_ms for agent in agents))
+        for device in self.devices:
+            device.follow()
+        await self._wait_for_links()
+
+    async def _each_device(self, act: Callable[[CountedDevice], None]) -> bool:
+        """Returns whether any of them sent something."""
+        before = self.post.sent
+        for device in self.devices:
+            act(device)
+            if self.post.crowded:
+                await self.post.deliver()
+        await self.post.deliver()
+        return self.post.sent > before
+
+    async def _tick_sites(self, slot: int, *, advise: bool = False) -> None:
+        calls = [
+            self.sites[self.site_names[site.id]].call(
+                "tick", self.now_ms, [milli_down(kw) for kw in (site.cap_at(slot), *later_caps_kw(site, slot))], advise
+            )
+            for site in self.scenario.sites
+        ]
+        for published in await asyncio.gather(*calls):
+            self.post.sites_sent(published)
+        await self.post.deliver()
+
+    def _record(self, slot: int) -> None:
+        for device, progress in self.devices.items():
+            agent, request = device.agent, progress.request
+            if agent.site != self.site_names[progress.site]:
+                route = next(r for r in self.routes[progress.site] if self.site_names[r.to] == agent.site)
+                self.rows.append(Row(slot, request.id, progress.site, 0.0, route.to))
+                progress.move(route, slot)
+            elif agent.output_w:
+                mode_kw = next(kw for kw in request.modes_kw if milli_up(kw) == agent.output_w)
+                self.rows.append(Row(slot, request.id, progress.site, mode_kw))
+                progress.draw(mode_kw, self.scenario.slot_hours)

@@ -1,0 +1,84 @@
+"""Offline replay: the live system's policies and move rules, slot by slot, without a network."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from aggregator_service.scheduling.model import Arrival, Plan, Policy
+from sim_devices.replay.offline_moves import late_moves, reserved_moves
+from sim_devices.replay.offline_site import OfflineSite, slot_ms
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.scenario import Route, Scenario
+from sim_devices.scenarios.schedule import Row
+from sim_devices.scenarios.score import BrokenRuleError
+
+
+def replay(scenario: Scenario, policy: Policy, on_slot: Callable[[int], None] | None = None) -> list[Row]:
+    """The schedule that `policy` makes. Slots and sites with nobody waiting cost next to nothing."""
+    run = Replay(scenario, policy)
+    for slot in range(scenario.slots):
+        if run.busy or slot in run.coming:
+            run.play(slot)
+            if on_slot:
+                on_slot(slot + 1)
+    return run.rows
+
+
+class Replay:
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+        self.scenario, self.policy = scenario, policy
+        routes = scenario.routes_from()
+        self.sites = {site.id: OfflineSite(site, routes[site.id], scenario) for site in scenario.sites}
+        self.slot_ms = slot_ms(scenario)
+        self.rows: list[Row] = []
+        self.busy: dict[str, OfflineSite] = {}
+        self.coming: dict[int, list[Progress]] = defaultdict(list)  # by the slot in which they reach a site
+        self._leaving: dict[int, list[Progress]] = defaultdict(list)
+        for request in scenario.requests:
+            self.coming[request.arrival].append(Progress(request))
+
+    def play(self, slot: int) -> None:
+        for progress in self.coming.pop(slot, ()):
+            request, site = progress.request, self.sites[progress.site]
+            if request.arrival == slot and self.policy.moves == "reserve":
+                site.history.add(Arrival(slot, request.deadline - slot, request.energy_kwh))
+            if request.arrival == slot and request.departure:
+                self._leaving[request.departure].append(progress)
+            if slot < self.scenario.leaves_at(request):
+                site.present[request.id] = progress
+                self.busy[progress.site] = site
+        snapshots = {id: site.snapshot(slot) for id, site in self.busy.items()}
+        if self.policy.moves == "reserve":  # moves come first, so that the power of those who leave goes to others
+            moves = reserved_moves(self.sites, snapshots, slot, self.slot_ms)
+            left = {self._set_off(progress, route, slot) for progress, route in moves}
+            snapshots |= {id: self.sites[id].snapshot(slot) for id in left}
+        plans = {id: self.policy.plan(snapshot) for id, snapshot in snapshots.items()}
+        if self.policy.moves == "when_late":
+            for progress, route in late_moves(self.sites, plans, slot, self.slot_ms):
+                self._set_off(progress, route, slot)
+        for id, plan in plans.items():
+            self._draw(id, plan, slot)
+        for progress in self._leaving.pop(slot + 1, ()):
+            self.sites[progress.site].present.pop(progress.request.id, None)
+        self.busy = {id: site for id, site in self.busy.items() if site.present}
+
+    def _set_off(self, progress: Progress, route: Route, slot: int) -> str:
+        """Returns the site that it leaves."""
+        self.rows.append(Row(slot, progress.request.id, route.origin, 0.0, route.to))
+        del self.sites[route.origin].present[progress.request.id]
+        progress.move(route, slot)
+        self.coming[progress.ready].append(progress)
+        return route.origin
+
+    def _draw(self, site: str, plan: Plan, slot: int) -> None:
+        here, hours = self.sites[site].present, self.scenario.slot_hours
+        for progress in here.values():
+            progress.mode_kw = 0.0
+        for id, mode_kw in plan.items():
+            if not mode_kw:
+                continue
+            if (served := here.get(id)) is None:
+                raise BrokenRuleError(f"slot {slot}: the plan for {site!r} names {id!r}, which is not there")
+            served.draw(mode_kw, hours)
+            self.rows.append(Row(slot, id, site, mode_kw))
+            if not served.remaining_kwh:
+                del here[id]

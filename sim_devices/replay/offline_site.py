@@ -1,0 +1,84 @@
+"""One site of an offline replay."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from aggregator_service.protocol.messages import MAX_ROUTES, MAX_TIME_MS
+from aggregator_service.protocol.units import milli_down, milli_up
+from aggregator_service.scheduling.lookahead.forecast import History
+from aggregator_service.scheduling.lookahead.room import Inbound, Load, load_ahead
+from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
+from device_firmware.move_rules import Neighbour
+from device_firmware.request import Request as DeviceRequest
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.scenario import Route, Scenario, Site
+
+
+def slot_ms(scenario: Scenario) -> int:
+    return round(scenario.slot_minutes * 60_000)
+
+
+def later_caps_kw(site: Site, slot: int) -> tuple[float, ...]:
+    """A list of caps is the site's own timetable, so the site knows it ahead."""
+    return site.cap_kw[slot + 1 : slot + HORIZON_SLOTS] if isinstance(site.cap_kw, tuple) else ()
+
+
+def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRequest:
+    """The request as the firmware holds it."""
+    request = progress.request
+    return DeviceRequest(
+        {
+            "id": request_id,
+            "energy_wh": max(1, milli_up(request.energy_kwh)),
+            "remaining_wh": max(1, milli_up(progress.remaining_kwh)),
+            "due_ms": max(-MAX_TIME_MS, min(due_ms, MAX_TIME_MS)),
+            "modes_w": sorted({milli_up(kw) for kw in request.modes_kw}),
+            "criticality": request.criticality,
+            "mobile": request.mobile,
+            "onboard_wh": max(0, milli_down(progress.onboard_kwh)),
+        }
+    )
+
+
+def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> list[Waiting]:
+    return [
+        Waiting(
+            (request := progress.request).id,
+            progress.remaining_kwh + trip_kwh,
+            request.energy_kwh,
+            request.deadline - slot,
+            request.modes_kw,
+            request.criticality,
+            request.mobile,
+            progress.onboard_kwh,
+            progress.mode_kw,
+        )
+        for progress in states
+    ]
+
+
+class OfflineSite:
+    def __init__(self, site: Site, routes: list[Route], scenario: Scenario) -> None:
+        self.site, self.routes = site, routes
+        self.published_routes = routes[:MAX_ROUTES]
+        self.present: dict[str, Progress] = {}
+        self.reserved: dict[str, tuple[Waiting, int, int]] = {}  # as it asked, when, and when it is due here
+        self.history = History()
+        self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
+
+    def snapshot(self, slot: int) -> Snapshot:
+        requests = waiting(self.present.values(), slot)
+        caps_kw = later_caps_kw(self.site, slot)
+        return Snapshot(self.site.cap_at(slot), self._slot_hours, requests, slot, self.history.recent(slot), caps_kw)
+
+    def load(self, slot: int) -> Load:
+        self.reserved = {id: entry for id, entry in self.reserved.items() if entry[2] > slot}
+        inbound = [
+            Inbound(replace(request, due_slots=request.due_slots - (slot - asked)), ready - slot)
+            for request, asked, ready in self.reserved.values()
+        ]
+        return load_ahead(self.snapshot(slot), inbound)
+
+    def neighbour(self, route: Route) -> Neighbour:
+        return Neighbour(route.to, route.slots * self._slot_ms, milli_up(route.kwh))

@@ -1,0 +1,1 @@
+"""Scenarios and schedules: their files, their generator, and the rules that score them."""

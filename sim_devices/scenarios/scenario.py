@@ -1,0 +1,156 @@
+"""The scenario file, format 1: sites, routes and requests over a number of slots."""
+
+import json
+from collections.abc import Iterable
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta, Struct, field
+from msgspec.structs import force_setattr
+
+from aggregator_service.errors import InputError
+from aggregator_service.protocol.units import Amount
+from aggregator_service.settings.documents import read_json, suggest, to_record
+from aggregator_service.settings.files import write_atomically
+
+FORMAT = 1
+MAX_SLOTS = 5_000_000
+MAX_REQUESTS = 2_000_000
+MAX_SITES = 10_000
+
+Id = Annotated[str, Meta(min_length=1, max_length=200)]
+Slot = Annotated[int, Meta(ge=0, le=2 * MAX_SLOTS)]
+
+
+class Site(Struct, frozen=True):
+    id: Id
+    cap_kw: Amount | tuple[Amount, ...]
+
+    def cap_at(self, slot: int) -> float:
+        return self.cap_kw[slot] if isinstance(self.cap_kw, tuple) else self.cap_kw
+
+
+class Route(Struct, frozen=True):
+    origin: Id = field(name="from")
+    to: Id
+    slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS)]
+    kwh: Amount
+
+
+class Request(Struct, frozen=True, omit_defaults=True, gc=False):
+    id: Id
+    site: Id
+    arrival: Slot
+    deadline: Slot
+    energy_kwh: Annotated[float, Meta(gt=0, le=1e6)]
+    modes_kw: Annotated[tuple[Annotated[float, Meta(ge=0.001, le=1e6)], ...], Meta(min_length=1, max_length=64)]
+    criticality: Annotated[float, Meta(ge=0, le=100)] = 1.8
+    mobile: bool = False
+    initial_kwh: Amount = 0.0
+    departure: Slot | None = None
+
+    def __post_init__(self) -> None:
+        force_setattr(self, "modes_kw", tuple(sorted(set(self.modes_kw))))
+        for name, slot in (("deadline", self.deadline), ("departure", self.departure)):
+            if slot is not None and slot <= self.arrival:
+                raise InputError(f"{name}: {slot} must be after the arrival, {self.arrival}")
+
+
+class Scenario(Struct, frozen=True, omit_defaults=True, kw_only=True):
+    format: int
+    slot_minutes: Annotated[float, Meta(ge=0.01, le=1440)]
+    slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS)]
+    start: str | None = None
+    sites: Annotated[tuple[Site, ...], Meta(min_length=1, max_length=MAX_SITES)]
+    routes: tuple[Route, ...] = ()
+    requests: Annotated[tuple[Request, ...], Meta(max_length=MAX_REQUESTS)]
+
+    def __post_init__(self) -> None:
+        _check_start(self.start)
+        _check_unique("sites", "id", (site.id for site in self.sites))
+        _check_unique("requests", "id", (request.id for request in self.requests))
+        _check_unique("routes", "to", (f"{route.origin} -> {route.to}" for route in self.routes))
+        _check_references(self)
+
+    @property
+    def slot_hours(self) -> float:
+        return self.slot_minutes / 60
+
+    def routes_from(self) -> dict[str, list[Route]]:
+        """Each site's routes, the cheapest first, ties to the lower site id."""
+        routes: dict[str, list[Route]] = {site.id: [] for site in self.sites}
+        for route in sorted(self.routes, key=lambda route: (route.kwh, route.to)):
+            routes[route.origin].append(route)
+        return routes
+
+    def leaves_at(self, request: Request) -> int:
+        """The boundary from which the request can neither draw nor move."""
+        return self.slots if request.departure is None else min(request.departure, self.slots)
+
+    def scored_until(self, request: Request) -> int:
+        """The last boundary at which what remains of the request adds to the loss."""
+        return min(self.slots, max(request.deadline, self.leaves_at(request)))
+
+
+def _check_start(start: str | None) -> None:
+    try:
+        if start is not None:
+            datetime.fromisoformat(start)
+    except ValueError:
+        raise InputError(f"start: {start!r} is not an ISO 8601 time such as 2025-03-01T08:00:00+01:00") from None
+
+
+def _check_unique(section: str, key: str, values: Iterable[str]) -> None:
+    seen: set[str] = set()
+    for index, value in enumerate(values):
+        if value in seen:
+            raise InputError(f"{section}[{index}].{key}: {value!r} stands twice")
+        seen.add(value)
+
+
+def _check_references(scenario: Scenario) -> None:
+    sites = {site.id for site in scenario.sites}
+    for index, site in enumerate(scenario.sites):
+        if isinstance(site.cap_kw, tuple) and len(site.cap_kw) != scenario.slots:
+            raise InputError(f"sites[{index}].cap_kw: {len(site.cap_kw)} values for {scenario.slots} slots")
+    for index, route in enumerate(scenario.routes):
+        for key, end in (("from", route.origin), ("to", route.to)):
+            if end not in sites:
+                raise InputError(f"routes[{index}].{key}: unknown site {end!r}{suggest(end, sites)}")
+        if route.origin == route.to:
+            raise InputError(f"routes[{index}].to: the route leads back to {route.to!r}")
+    for index, request in enumerate(scenario.requests):
+        if request.site not in sites:
+            raise InputError(f"requests[{index}].site: unknown site {request.site!r}{suggest(request.site, sites)}")
+        if request.arrival >= scenario.slots:
+            raise InputError(f"requests[{index}].arrival: {request.arrival} is past the last slot")
+
+
+def parse_scenario(data: Any, source: object = "scenario") -> Scenario:
+    """A checked scenario from the plain dicts and lists of its JSON."""
+    if isinstance(data, dict) and data.get("format", FORMAT) != FORMAT:
+        raise InputError(f"{source}: format: this release reads format {FORMAT}, not {data['format']!r}")
+    return to_record(data, Scenario, source, allow_extra_keys=True)
+
+
+def load_scenario(path: str | PathLike[str]) -> Scenario:
+    return parse_scenario(read_json(Path(path)), path)
+
+
+def scenario_text(scenario: Scenario) -> str:
+    """The scenario as JSON with one site, route or request a line, so that it reads and diffs well."""
+    entries = []
+    for key, value in msgspec.to_builtins(scenario).items():
+        if isinstance(value, tuple | list) and value:
+            rows = ",\n".join(f"    {json.dumps(row, ensure_ascii=False)}" for row in value)
+            entries.append(f'  "{key}": [\n{rows}\n  ]')
+        else:
+            entries.append(f'  "{key}": {json.dumps(value)}')
+    return "{\n" + ",\n".join(entries) + "\n}\n"
+
+
+def save_scenario(scenario: Scenario, path: str | PathLike[str]) -> None:
+    write_atomically(Path(path), scenario_text(scenario))

@@ -1,0 +1,125 @@
+"""Checks a schedule against every rule of the model and works out its figures, whoever made it."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from operator import attrgetter
+
+from msgspec import Struct
+
+from aggregator_service.errors import InputError
+from aggregator_service.scheduling.loss import lateness_weights, move_loss
+from sim_devices.scenarios.progress import Progress
+from sim_devices.scenarios.scenario import Request, Route, Scenario
+from sim_devices.scenarios.schedule import Row
+
+
+class Outcome(Struct, frozen=True, gc=False):
+    """How one request fared."""
+
+    request: str
+    loss: float
+    late_kwh: float  # 0 if the deadline lies past the scenario's end
+    finished: int | None  # the boundary at which it was complete
+    moves: int
+    switches: int  # changes of mode, pauses included, between its first draw and its last
+
+
+class Score(Struct, frozen=True):
+    loss: float
+    late_kwh: float
+    energy_kwh: float
+    requests: int
+    on_time: int
+    moves: int
+    switches: int
+
+
+class BrokenRuleError(InputError):
+    """The schedule does something that the model forbids."""
+
+
+def format_loss(loss: float) -> str:
+    return f"{loss:,.2f}" if loss < 1e6 else f"{loss:.3g}"
+
+
+def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
+    results = outcomes(scenario, schedule)
+    return Score(
+        loss=sum(outcome.loss for outcome in results),
+        late_kwh=round(sum(outcome.late_kwh for outcome in results), 6),
+        energy_kwh=round(sum(request.energy_kwh for request in scenario.requests), 6),
+        requests=len(results),
+        on_time=sum(
+            outcome.finished is not None and outcome.finished <= request.deadline
+            for outcome, request in zip(results, scenario.requests, strict=True)
+        ),
+        moves=sum(outcome.moves for outcome in results),
+        switches=sum(outcome.switches for outcome in results),
+    )
+
+
+def outcomes(scenario: Scenario, schedule: Iterable[Row]) -> list[Outcome]:
+    """One outcome for each request, in the scenario's order."""
+    rows: dict[str, list[Row]] = {request.id: [] for request in scenario.requests}
+    loads_kw: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+    for row in sorted(schedule, key=attrgetter("slot")):
+        if row.request not in rows:
+            raise BrokenRuleError(f"slot {row.slot}: there is no request {row.request!r}")
+        rows[row.request].append(row)
+        loads_kw[row.site][row.slot] += row.kw
+    routes = {(route.origin, route.to): route for route in scenario.routes}
+    results = [_follow(scenario, request, rows[request.id], routes) for request in scenario.requests]
+    for site in scenario.sites:
+        for slot, kw in loads_kw[site.id].items():
+            if kw > (cap_kw := site.cap_at(slot)) + 1e-6:
+                raise BrokenRuleError(f"slot {slot}: site {site.id!r} gives {kw:g} kW, over its cap of {cap_kw:g} kW")
+    return results
+
+
+def _follow(scenario: Scenario, request: Request, rows: list[Row], routes: dict[tuple[str, str], Route]) -> Outcome:
+    progress = Progress(request)
+    deadline, end, leaves = request.deadline, scenario.scored_until(request), scenario.leaves_at(request)
+    hours = scenario.slot_hours
+    loss, late_kwh, moves, switches = 0.0, request.energy_kwh, 0, 0
+    unscored = deadline  # the first boundary that is not yet in the loss
+    last_draw: Row | None = None
+    for row in rows:
+        route = routes.get((row.site, row.move_to)) if row.move_to else None
+        if fault := _fault(progress, row, route, leaves):
+            raise BrokenRuleError(f"slot {row.slot}: request {request.id!r} {fault}")
+        if row.slot >= unscored:
+            weight = lateness_weights(request.criticality, unscored - deadline, row.slot - deadline)
+            loss += progress.remaining_kwh * weight
+            unscored = row.slot + 1
+        if route:
+            progress.move(route, row.slot)
+            loss += move_loss(route.kwh)
+            moves += 1
+        else:
+            progress.draw(row.kw, hours)
+            progress.ready = row.slot + 1
+            if last_draw:
+                switches += 2 if row.slot > last_draw.slot + 1 else row.kw != last_draw.kw
+            last_draw = row
+        if row.slot < deadline:
+            late_kwh = progress.remaining_kwh
+    if progress.remaining_kwh:
+        loss += progress.remaining_kwh * lateness_weights(request.criticality, unscored - deadline, end - deadline)
+    finished = None if progress.remaining_kwh else progress.ready
+    return Outcome(request.id, loss, late_kwh if deadline <= scenario.slots else 0.0, finished, moves, switches)
+
+
+def _fault(progress: Progress, row: Row, route: Route | None, leaves: int) -> str | None:
+    if not progress.ready <= row.slot < leaves:
+        return "has not arrived, has left, is on the road or already acts in this slot"
+    if row.site != progress.site:
+        return f"is at {progress.site!r}, not at {row.site!r}"
+    if not progress.remaining_kwh:
+        return "is already complete"
+    if not row.move_to:
+        return None if row.kw in progress.request.modes_kw else f"has no mode of {row.kw:g} kW"
+    if route is None:
+        return f"has no route to {row.move_to!r}"
+    if row.kw:
+        return "draws while it sets off"
+    return None if progress.can_take(route) else "is not mobile or lacks the energy for the trip"

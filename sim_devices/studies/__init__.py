@@ -1,1 +1,0 @@
-"""Comparisons, the paper's experiments, and their reports."""

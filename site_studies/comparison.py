@@ -1,0 +1,40 @@
+"""Every policy on one scenario."""
+
+from collections.abc import Callable, Sequence
+
+from msgspec import Struct
+
+from aggregator_service.scheduling.policies import POLICIES
+from sim_devices.replay.offline import replay
+from sim_devices.scenarios.scenario import Scenario
+from sim_devices.scenarios.schedule import Row
+from sim_devices.scenarios.score import Score, format_loss, score
+
+
+class Entry(Struct, frozen=True):
+    policy: str
+    score: Score
+    schedule: list[Row]
+
+
+def compare(scenario: Scenario, policies: Sequence[str], on_done: Callable[[int], None]) -> list[Entry]:
+    entries = []
+    for policy in policies:
+        schedule = replay(scenario, POLICIES[policy])
+        entries.append(Entry(policy, score(scenario, schedule), schedule))
+        on_done(len(entries))
+    return entries
+
+
+def table(entries: Sequence[Entry], bound_kwh: float | None) -> list[list[str]]:
+    """A header and a row for each policy, for the terminal and the report."""
+    rows = [["policy", "loss", "late kWh", "on time", "moves", "switches"]]
+    for entry in entries:
+        s = entry.score
+        on_time = f"{s.on_time:,} / {s.requests:,}"
+        rows.append(
+            [entry.policy, format_loss(s.loss), f"{s.late_kwh:,.1f}", on_time, f"{s.moves:,}", f"{s.switches:,}"]
+        )
+    if bound_kwh is not None:
+        rows.append(["lower bound", "", f"{bound_kwh:,.1f}", "", "", ""])
+    return rows

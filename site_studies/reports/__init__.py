@@ -1,0 +1,1 @@
+"""The studies' results as self-contained pages."""
