@@ -28,7 +28,7 @@ class FloodGate:
                 await self.close()
         elif now_ms >= self._review_ms:
             self._review_ms = now_ms + REVIEW_MS
-            named = (site.roster.devices.keys() | site.book.entries.keys()) - site.throttle.flooders.keys()
+            named = (site.in_lease.devices.keys() | site.open_requests.entries.keys()) - site.throttle.flooders.keys()
             if self._side is None or named != self._named:
                 self._named = named
                 self._link.subscribe([*self._always, *(name for id in named for name in site.device_filters(id))])

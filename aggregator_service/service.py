@@ -11,7 +11,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.state_machine import Site
-from aggregator_service.site_claim import RivalError, Rivals
+from aggregator_service.site_claim import SecondProcessError, SiteClaim
 from aggregator_service.storage.store import Store, StoreError
 from aggregator_service.storage.wall_clock import WallClock
 
@@ -24,26 +24,26 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     """Run until cancelled."""
     site = Site(settings, store, WallClock(time.time, monotonic_ms()), monotonic_ms())
     site.instance = secrets.token_hex(4)
-    rivals, loop, wake = Rivals(site), asyncio.get_running_loop(), asyncio.Event()
+    claim, loop, wake = SiteClaim(site), asyncio.get_running_loop(), asyncio.Event()
     failures: list[StoreError] = []
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
         try:
-            if topic not in rivals.filters:
+            if topic not in claim.filters:
                 site.receive(topic, payload, monotonic_ms(), retained)
             elif not retained:
-                rivals.receive(topic, payload, monotonic_ms())
+                claim.receive(topic, payload, monotonic_ms())
         except StoreError as error:
             failures.append(error)
         wake.set()
 
     def connected() -> None:
         site.connected()
-        rivals.connected(monotonic_ms())
+        claim.connected(monotonic_ms())
 
     link = Link(brokers, receive, connected, site.will)
-    gate = FloodGate(site, link, [*site.other_filters(), *rivals.filters], lambda: Link(brokers, receive))
-    told, has_rival, busy_ms = "", False, 0
+    gate = FloodGate(site, link, [*site.other_filters(), *claim.filters], lambda: Link(brokers, receive))
+    told, is_second, busy_ms = "", False, 0
     try:
         while not failures:
             timer = loop.call_later(TICK_S, wake.set)
@@ -51,8 +51,8 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
             timer.cancel()
             await _catch_up(wake, busy_ms)
             now_ms = monotonic_ms()
-            messages = rivals.tick(now_ms)
-            if rivals.serving(now_ms):
+            messages = claim.tick(now_ms)
+            if claim.serving(now_ms):
                 messages += site.tick(now_ms)
             link.publish_all(messages)
             busy_ms = monotonic_ms() - now_ms
@@ -61,12 +61,12 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
             if state != told:
                 log.log(logging.INFO if link.connected else logging.WARNING, "%s: %s", settings.id, told := state)
         raise failures[0]
-    except RivalError:
-        has_rival = True
+    except SecondProcessError:
+        is_second = True
         raise
     finally:
         await gate.close()
-        await link.close(leave_will=not has_rival)
+        await link.close(leave_will=not is_second)
 
 
 async def _catch_up(wake: asyncio.Event, busy_ms: int) -> None:

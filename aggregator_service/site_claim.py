@@ -17,11 +17,11 @@ class Claim(Struct, frozen=True):
     serving: bool
 
 
-class RivalError(RunError):
+class SecondProcessError(RunError):
     pass
 
 
-class Rivals:
+class SiteClaim:
     def __init__(self, site: Site) -> None:
         self.filters = [topics.of_site(site.settings.id, kind) for kind in ("claim", "status")]
         self._site = site
@@ -50,14 +50,14 @@ class Rivals:
                 self._beaten |= (not claim.serving, claim.instance) < (not self.serving(now_ms), own)
                 self._claim_wanted = True
                 if claim.serving and self.serving(now_ms):
-                    self._site.holds.distrust(now_ms)
+                    self._site.stored_holds.distrust(now_ms)
 
     def tick(self, now_ms: int) -> list[Message]:
-        """Raises once the rival has been told that this process served too, if it did."""
+        """Raises once the other process has been told that this process served too, if it did."""
         if self._claim_wanted and (self.serving(now_ms) or not self._beaten):
             self._claim_wanted = False
             claim = Claim(self._site.instance, self.serving(now_ms))
             return [Message(self.filters[0], encode(claim))]
         if self._beaten:
-            raise RivalError(f"another process already serves the site {self._site.settings.id}")
+            raise SecondProcessError(f"another process already serves the site {self._site.settings.id}")
         return []

@@ -92,7 +92,7 @@ def test_the_site_survives_anything(policy, messages):
         site.site.receive(topic, payload, 1000)
     site.tick(1000)
     assert site.say("good", report(2, request=REQUEST), 2000)["devices/good/grant/x"]["seq"] == 2
-    assert sum(device.target_w for device in site.site.roster.devices.values()) <= 10_000
+    assert sum(device.target_w for device in site.site.in_lease.devices.values()) <= 10_000
 
 
 @settings(max_examples=150)

@@ -147,7 +147,7 @@ class Status(Struct, frozen=True):
     room_wh: tuple[Annotated[int, Meta(ge=-(2**62), le=2**62)], ...] = ()
 
 
-class Order(Struct, frozen=True):
+class Command(Struct, frozen=True):
     do: Literal["set_cap", "clear_cap", "forget", "finished", "load"]
     ref: Annotated[str, Meta(max_length=48)] = ""
     cap_w: Watts | None = None

@@ -21,7 +21,7 @@ def vouch(store: Store) -> Store:
     return store
 
 
-class Holds:
+class StoredHolds:
     def __init__(self, settings: SiteSettings, ledger: Ledger, store: Store, now_ms: int) -> None:
         self._ledger, self._store = ledger, store
         self._lease_ms = settings.lease_ms + margin_ms(settings.lease_ms)

@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Sequence
 
-from aggregator_service.protocol.messages import Answer, Finished, LoadSample, Order, RefusedError, decode
-from aggregator_service.site.devices_in_lease import Roster
+from aggregator_service.protocol.messages import Answer, Command, Finished, LoadSample, RefusedError, decode
+from aggregator_service.site.devices_in_lease import DevicesInLease
 from aggregator_service.storage.store import Store
 from aggregator_service.supply.available import Supply
 
@@ -13,34 +13,36 @@ log = logging.getLogger(__name__)
 PAGE_ROWS = 1000
 
 
-class Orders:
-    def __init__(self, supply: Supply, roster: Roster, store: Store) -> None:
-        self._supply, self._roster, self._store = supply, roster, store
+class Commands:
+    def __init__(self, supply: Supply, in_lease: DevicesInLease, store: Store) -> None:
+        self._supply, self._in_lease, self._store = supply, in_lease, store
 
     def obey(self, operator: str, payload: bytes, now_ms: int) -> Answer:
         ref = ""
         try:
-            order = decode(payload, Order)
-            ref = order.ref
-            return self._carry_out(operator, order, now_ms)
+            command = decode(payload, Command)
+            ref = command.ref
+            return self._carry_out(operator, command, now_ms)
         except RefusedError as error:
             return Answer(False, ref, str(error))
 
-    def _carry_out(self, operator: str, order: Order, now_ms: int) -> Answer:
-        if order.do == "finished":
-            finished = self._store.page(Finished, order.before, PAGE_ROWS)
-            return Answer(True, order.ref, finished=[row for _, row in finished], next=_next(finished))
-        if order.do == "load":
-            load = self._store.page(LoadSample, order.before, PAGE_ROWS)
-            return Answer(True, order.ref, load=[row for _, row in load], next=_next(load))
-        if order.do == "forget":
-            self._roster.forget(order.device, now_ms)
-        elif order.do == "set_cap" and order.cap_w is None:
+    def _carry_out(self, operator: str, command: Command, now_ms: int) -> Answer:
+        if command.do == "finished":
+            finished = self._store.page(Finished, command.before, PAGE_ROWS)
+            return Answer(True, command.ref, finished=[row for _, row in finished], next=_next(finished))
+        if command.do == "load":
+            load = self._store.page(LoadSample, command.before, PAGE_ROWS)
+            return Answer(True, command.ref, load=[row for _, row in load], next=_next(load))
+        if command.do == "forget":
+            self._in_lease.forget(command.device, now_ms)
+        elif command.do == "set_cap" and command.cap_w is None:
             raise RefusedError("missing field `cap_w`")
         else:
-            self._supply.order(order.cap_w if order.do == "set_cap" else None)
-        log.info("%s ordered %s %s", operator, order.do, order.device or ("" if order.cap_w is None else order.cap_w))
-        return Answer(True, order.ref)
+            self._supply.order(command.cap_w if command.do == "set_cap" else None)
+        log.info(
+            "%s ordered %s %s", operator, command.do, command.device or ("" if command.cap_w is None else command.cap_w)
+        )
+        return Answer(True, command.ref)
 
 
 def _next(rows: Sequence[tuple[int, object]]) -> int | None:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from aggregator_service.protocol.messages import Invitation, Report
-from aggregator_service.site.load_behaviour import Behaviour
-from aggregator_service.site.open_requests import Entry
+from aggregator_service.site.load_behaviour import LoadBehaviour
+from aggregator_service.site.open_requests import OpenRequest
 
 
 @dataclass(slots=True)
@@ -12,8 +12,8 @@ class Device:
     id: str
     report: Report
     received_ms: int
-    entry: Entry | None = None  # its open request
-    behaviour: Behaviour = field(default_factory=Behaviour)
+    entry: OpenRequest | None = None  # its open request
+    behaviour: LoadBehaviour = field(default_factory=LoadBehaviour)
     safe_w: int = 0  # its safe mode, if the site has accepted it
     serial: int = 0  # of the next grant
     granted_w: int = 0

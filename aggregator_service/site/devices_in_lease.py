@@ -5,16 +5,16 @@ from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
-from aggregator_service.site.open_requests import Book
+from aggregator_service.site.open_requests import OpenRequests
 
 
-class Roster:
-    def __init__(self, settings: SiteSettings, ledger: Ledger, grants: Grants, book: Book) -> None:
+class DevicesInLease:
+    def __init__(self, settings: SiteSettings, ledger: Ledger, grants: Grants, open_requests: OpenRequests) -> None:
         self.devices: dict[str, Device] = {}  # the longest silent first
         # The accepted safe modes, whether or not the ledger holds them yet.
         self.safe_w = {device: hold.safe_w for device, hold in ledger.holds.items() if hold.safe_w}
         self.changed = True  # in a way that calls for a new plan
-        self._settings, self._ledger, self._grants, self._book = settings, ledger, grants, book
+        self._settings, self._ledger, self._grants, self._open_requests = settings, ledger, grants, open_requests
 
     def take(self, device_id: str, report: Report, now_ms: int) -> None:
         device = self.devices.get(device_id)
@@ -27,7 +27,7 @@ class Roster:
             return
         self._ledger.report(device_id, report, now_ms)
         if report.moving:
-            self._book.update(device_id, report, now_ms)
+            self._open_requests.update(device_id, report, now_ms)
             self._drop(device_id)
             return
         device = self.devices.pop(device_id) if device else self._meet(device_id, report, now_ms)
@@ -39,8 +39,8 @@ class Roster:
         self._grants.owe(device)
         refusal = self._weigh_safe_mode(device) if report.safe_w else ""
         device.safe_w = 0 if refusal else report.safe_w
-        news = not refusal and self._book.update(device_id, report, now_ms)
-        entry = None if refusal else self._book.entries.get(device_id)
+        news = not refusal and self._open_requests.update(device_id, report, now_ms)
+        entry = None if refusal else self._open_requests.entries.get(device_id)
         if news or entry is not device.entry:
             device.entry, device.planned, self.changed = entry, False, True
         if entry is None:
@@ -61,10 +61,10 @@ class Roster:
             raise RefusedError("device: it is still reporting; disconnect it and wait for one lease")
         if device_id in self._settings.safe_modes_w:
             raise RefusedError("device: its safe mode stands in the configuration; take it out there first")
-        if device_id not in self.safe_w and device_id not in self._book.entries:
+        if device_id not in self.safe_w and device_id not in self._open_requests.entries:
             raise RefusedError("device: the site holds nothing for it")
-        if device_id in self._book.entries:
-            self._book.close(device_id, "lost", now_ms)
+        if device_id in self._open_requests.entries:
+            self._open_requests.close(device_id, "lost", now_ms)
         if self.safe_w.pop(device_id, 0):
             self._ledger.release_safe(device_id)
         self.changed = True
@@ -72,7 +72,7 @@ class Roster:
     def _meet(self, device_id: str, report: Report, now_ms: int) -> Device:
         device = Device(device_id, report, now_ms, granted_w=report.mode_w)
         device.behaviour.changed_ms = now_ms
-        if device_id in self._book.entries:  # it may have been running until a moment ago
+        if device_id in self._open_requests.entries:  # it may have been running until a moment ago
             device.behaviour.off_ms = now_ms
         return device
 

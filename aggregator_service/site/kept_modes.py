@@ -11,7 +11,7 @@ from aggregator_service.site.device import Device
 
 
 @dataclass
-class Limits:
+class KeptModes:
     floors_w: dict[str, int] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     resting: set[str] = field(default_factory=set)
@@ -19,9 +19,9 @@ class Limits:
     lapse_ms: float = math.inf  # when the first of them ends
 
 
-def find_limits(devices: Iterable[Device], available_w: int, now_ms: int) -> Limits:
+def find_kept_modes(devices: Iterable[Device], available_w: int, now_ms: int) -> KeptModes:
     """`available_w` includes the safe modes of these devices. The cap outranks every floor."""
-    limits, wishes = Limits(), []
+    kept, wishes = KeptModes(), []
     for device in devices:
         if device.entry is None:
             continue
@@ -29,11 +29,11 @@ def find_limits(devices: Iterable[Device], available_w: int, now_ms: int) -> Lim
         if device.safe_w:
             wishes.append((0, past.on_ms, device.id, device.safe_w, ""))
         if device.entry.impossible:
-            limits.impossible.add(device.id)
+            kept.impossible.add(device.id)
         ends_ms = []
         if not device.granted_w:
             if report.min_off_ms and now_ms < past.off_ms + report.min_off_ms:
-                limits.resting.add(device.id)
+                kept.resting.add(device.id)
                 ends_ms.append(past.off_ms + report.min_off_ms)
         elif report.min_on_ms or report.ramp_ms or not request.interruptible:
             lowest_w = min(request.modes_w)
@@ -47,20 +47,20 @@ def find_limits(devices: Iterable[Device], available_w: int, now_ms: int) -> Lim
                     wishes.append((rank, past.on_ms, device.id, floor_w, reason))
                     ends_ms.append(end_ms)
         if ends_ms:
-            limits.lapse_ms = min(limits.lapse_ms, *ends_ms)
+            kept.lapse_ms = min(kept.lapse_ms, *ends_ms)
     for _, _, id, floor_w, reason in sorted(wishes):
-        if 0 < (added_w := floor_w - limits.floors_w.get(id, 0)) <= available_w:
-            limits.floors_w[id], limits.reasons[id], available_w = floor_w, reason, available_w - added_w
-    return limits
+        if 0 < (added_w := floor_w - kept.floors_w.get(id, 0)) <= available_w:
+            kept.floors_w[id], kept.reasons[id], available_w = floor_w, reason, available_w - added_w
+    return kept
 
 
-def plan_within(policy: Policy, site: Snapshot, limits: Limits) -> Plan:
+def plan_within(policy: Policy, site: Snapshot, kept: KeptModes) -> Plan:
     """Floors come first; the policy shares the rest; requests that are impossible anyway get what is left."""
-    if not (limits.floors_w or limits.resting or limits.impossible):
+    if not (kept.floors_w or kept.resting or kept.impossible):
         return policy.plan(site)
-    modes_kw = {id: floor_w / 1000 for id, floor_w in limits.floors_w.items()}
+    modes_kw = {id: floor_w / 1000 for id, floor_w in kept.floors_w.items()}
     for last in (False, True):
-        chosen = (r for r in site.requests if r.id not in limits.resting and (r.id in limits.impossible) == last)
+        chosen = (r for r in site.requests if r.id not in kept.resting and (r.id in kept.impossible) == last)
         above = [_above(request, modes_kw.get(request.id, 0)) for request in chosen]
         taken_kw = sum(modes_kw.values())
         cap_kw, *later_kw = (max(0, round(kw - taken_kw, 3)) for kw in (site.cap_kw, *site.later_caps_kw))

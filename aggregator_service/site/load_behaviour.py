@@ -12,7 +12,7 @@ LEAST_UPTAKE = 0.1
 
 
 @dataclass(slots=True)
-class Behaviour:
+class LoadBehaviour:
     on_ms: float = -math.inf
     off_ms: float = -math.inf
     raised_ms: float = -math.inf

@@ -31,7 +31,7 @@ def invitation(advice: Advice, number: int, slot_ms: int) -> Invitation:
     return Invitation(number, bid_permille, round(advice.max_slots * slot_ms), milli_down(advice.max_kwh + 1e-6))
 
 
-class Booking(Struct, frozen=True):
+class Reserved(Struct, frozen=True):
     ask: Ask
     asked_ms: int
     lapses_ms: int
@@ -43,10 +43,10 @@ class _Stored(Struct, frozen=True):
     lapses_s: float
 
 
-class Exchange:
+class Neighbours:
     def __init__(self, settings: SiteSettings, store: Store, clock: WallClock) -> None:
-        self.bookings = {
-            device: Booking(stored.ask, clock.instant_ms(stored.asked_s), clock.instant_ms(stored.lapses_s))
+        self.reserved = {
+            device: Reserved(stored.ask, clock.instant_ms(stored.asked_s), clock.instant_ms(stored.lapses_s))
             for device, stored in store.read("reservation", _Stored).items()
         }
         self.asks: dict[str, Ask] = {}  # not yet answered
@@ -63,21 +63,21 @@ class Exchange:
                 self._statuses[site] = (status, now_ms + status.ttl_ms)
 
     def hear_ask(self, device: str, ask: Ask) -> None:
-        if len(self.bookings) + len(self.asks) >= self._settings.max_devices:
+        if len(self.reserved) + len(self.asks) >= self._settings.max_devices:
             raise RefusedError(f"the site is full: it takes {self._settings.max_devices} reservations")
         self.asks[device] = ask
 
     def release(self, device: str) -> bool:
         """End the device's reservation. Returns whether it had one."""
-        if self.bookings.pop(device, None) is None:
+        if self.reserved.pop(device, None) is None:
             return False
         self._store.put("reservation", device, None, urgent=False)
         return True
 
     def load(self, site: Snapshot, now_ms: int) -> Load:
-        for device in [device for device, booking in self.bookings.items() if booking.lapses_ms <= now_ms]:
+        for device in [device for device, place in self.reserved.items() if place.lapses_ms <= now_ms]:
             self.release(device)
-        return load_ahead(site, [self._inbound(id, b.ask, now_ms - b.asked_ms) for id, b in self.bookings.items()])
+        return load_ahead(site, [self._inbound(id, b.ask, now_ms - b.asked_ms) for id, b in self.reserved.items()])
 
     def answer_asks(self, site: Snapshot, now_ms: int, *, is_open: bool) -> list[Message]:
         settings, asks, self.asks = self._settings, self.asks, {}
@@ -87,13 +87,13 @@ class Exchange:
         for accepted in admit(self.load(site, now_ms), candidates, site.slot_hours):
             ask = asks[accepted.request.id]
             hold_ms = (ask.ms + max(ask.ms // 2, settings.slot_ms)) // settings.speed
-            self.bookings[accepted.request.id] = Booking(ask, now_ms, now_ms + hold_ms)
+            self.reserved[accepted.request.id] = Reserved(ask, now_ms, now_ms + hold_ms)
             stored = _Stored(ask, self._clock.date_s(now_ms), self._clock.date_s(now_ms + hold_ms))
             self._store.put("reservation", accepted.request.id, stored)
         return [
             Message(
                 topics.to_device(device, "reservation", settings.id),
-                encode(Reservation(ask.boot, ask.seq, device in self.bookings)),
+                encode(Reservation(ask.boot, ask.seq, device in self.reserved)),
             )
             for device, ask in asks.items()
         ]

@@ -1,4 +1,4 @@
-"""The requests that are open at a site. Unlike the roster, it outlasts a device's silence and the site's restarts."""
+"""The requests that are open at a site. They outlast a device's silence and the site's restarts."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class _Stored(Struct, frozen=True):
 
 
 @dataclass(slots=True)
-class Entry:
+class OpenRequest:
     request: Request
     boot: str
     name: str
@@ -39,12 +39,12 @@ class Entry:
     impossible: bool = False  # it could not be met even with the site to itself
 
 
-class Book:
+class OpenRequests:
     def __init__(self, settings: SiteSettings, store: Store, clock: WallClock, now_ms: int) -> None:
         self._settings, self._store, self._clock = settings, store, clock
         self._swept_ms = now_ms
         self.entries = {
-            device: Entry(
+            device: OpenRequest(
                 s.request, s.boot, s.name, clock.instant_ms(s.asked_s), clock.instant_ms(s.deadline_s),
                 s.delivered_before_wh, now_ms, now_ms, s.lag_ms, s.impossible,
             )
@@ -63,7 +63,7 @@ class Book:
         deadline_ms = now_ms + request.due_ms / self._settings.speed
         if entry is None:
             before_wh = request.energy_wh - request.remaining_wh
-            entry = Entry(request, report.boot, report.name, now_ms, deadline_ms, before_wh, now_ms, now_ms)
+            entry = OpenRequest(request, report.boot, report.name, now_ms, deadline_ms, before_wh, now_ms, now_ms)
             entry.impossible = not before_wh and self._out_of_reach(request)
             self._open(device, entry, now_ms)
             changed = True
@@ -99,7 +99,7 @@ class Book:
             for device in [device for device, entry in self.entries.items() if now_ms - entry.seen_ms >= LOST_MS]:
                 self.close(device, "lost", now_ms)
 
-    def _open(self, device: str, entry: Entry, now_ms: int) -> None:
+    def _open(self, device: str, entry: OpenRequest, now_ms: int) -> None:
         if len(self.entries) >= 2 * self._settings.max_devices:
             self.close(min(self.entries, key=lambda id: self.entries[id].seen_ms), "lost", now_ms)
         self.entries[device] = entry
@@ -109,7 +109,7 @@ class Book:
         top_w = max((w for w in request.modes_w if w <= self._settings.highest_cap_w), default=0)
         return not self._settings.replay and request.remaining_wh > 1.02 * top_w * request.due_ms / MS_PER_HOUR
 
-    def _save(self, device: str, e: Entry, *, urgent: bool) -> None:
+    def _save(self, device: str, e: OpenRequest, *, urgent: bool) -> None:
         asked_s, deadline_s, e.saved_ms = self._clock.date_s(e.asked_ms), self._clock.date_s(e.deadline_ms), e.seen_ms
         stored = _Stored(e.request, e.boot, e.name, asked_s, deadline_s, e.lag_ms, e.delivered_before_wh, e.impossible)
         self._store.put("request", device, stored, urgent=urgent)

@@ -13,9 +13,9 @@ from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
-from aggregator_service.site.devices_in_lease import Roster
-from aggregator_service.site.kept_modes import Limits, find_limits, plan_within
-from aggregator_service.site.open_requests import Entry
+from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.kept_modes import KeptModes, find_kept_modes, plan_within
+from aggregator_service.site.open_requests import OpenRequest
 from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
@@ -28,11 +28,11 @@ def modes_kw(modes_w: tuple[int, ...], ceiling_w: int | None = None) -> tuple[fl
 
 
 class Planner:
-    def __init__(self, settings: SiteSettings, roster: Roster, supply: Supply) -> None:
+    def __init__(self, settings: SiteSettings, in_lease: DevicesInLease, supply: Supply) -> None:
         self.policy = policy_named(settings.policy)
         self.spare_w = self.late = 0
-        self.lapse_ms = math.inf  # when the plan's limits next change by themselves
-        self._settings, self._roster, self._supply = settings, roster, supply
+        self.lapse_ms = math.inf  # when the kept modes next change by themselves
+        self._settings, self._in_lease, self._supply = settings, in_lease, supply
         self._history = History()
         self._planned_ms: int | None = None
 
@@ -44,8 +44,8 @@ class Planner:
     def snapshot(self, now_ms: int) -> Snapshot:
         """Its cap is what remains after other load, overdraws, and the safe modes of devices without a request."""
         supply, slot, requests = self._supply, self._slot(now_ms), []
-        taken_w = supply.base_w + sum(self._roster.safe_w.values())
-        for device in self._roster.devices.values():
+        taken_w = supply.base_w + sum(self._in_lease.safe_w.values())
+        for device in self._in_lease.devices.values():
             taken_w += device.behaviour.excess_w
             if device.entry:
                 taken_w -= device.safe_w
@@ -57,17 +57,17 @@ class Planner:
 
     def plan(self, now_ms: int) -> list[Device]:
         """Set every device's target and outlook. Returns the devices that must hear of a change."""
-        devices = self._roster.devices
+        devices = self._in_lease.devices
         if now_ms != self._planned_ms:  # a replay plans several times at one instant, and must get the same plan
             self._planned_ms = now_ms
             for device in devices.values():
                 device.earlier_w = device.target_w
                 device.behaviour.forget_old(now_ms)
         site = self.snapshot(now_ms)
-        limits = find_limits(devices.values(), round(site.cap_kw * 1000), now_ms)
-        plan = plan_within(self.policy, site, limits)
-        finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, limits.impossible))
-        self.spare_w, self.lapse_ms = round((site.cap_kw - sum(plan.values())) * 1000), limits.lapse_ms
+        kept = find_kept_modes(devices.values(), round(site.cap_kw * 1000), now_ms)
+        plan = plan_within(self.policy, site, kept)
+        finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.impossible))
+        self.spare_w, self.lapse_ms = round((site.cap_kw - sum(plan.values())) * 1000), kept.lapse_ms
         self.late = sum(request.due_slots <= 0 for request in site.requests)
         log.debug(
             "%s: %g kW for %d requests, %d W spare", self._settings.id, site.cap_kw, len(site.requests), self.spare_w
@@ -78,14 +78,14 @@ class Planner:
             told = device.summary()
             device.target_w, device.planned = round(mode_kw * 1000), True
             device.may_move = self.policy.moves == "when_late" and request.mobile and not mode_kw
-            device.reason = _reason(device, request, site, limits)
+            device.reason = _reason(device, request, site, kept)
             device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms)) if slots < math.inf else None
             device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.behaviour.uptake))
             if device.summary() != told:
                 changed.append(device)
         return changed
 
-    def _waiting(self, device: Device, entry: Entry, now_ms: int) -> Waiting:
+    def _waiting(self, device: Device, entry: OpenRequest, now_ms: int) -> Waiting:
         request, speed, past = entry.request, self._settings.speed, device.behaviour
         since_wh = device.draw_w * (now_ms - device.received_ms) * speed // MS_PER_HOUR
         return Waiting(
@@ -104,16 +104,16 @@ class Planner:
         return now_ms * self._settings.speed / self._settings.slot_ms
 
 
-def _reason(device: Device, request: Waiting, site: Snapshot, limits: Limits) -> str:
+def _reason(device: Device, request: Waiting, site: Snapshot, kept: KeptModes) -> str:
     mode_kw = device.target_w / 1000
     if not mode_kw and request.modes_kw[0] > site.cap_kw:
         return "too_big"
-    if device.id in limits.impossible:
+    if device.id in kept.impossible:
         return "impossible"
-    if device.id in limits.resting:
+    if device.id in kept.resting:
         return "min_off"
-    if limits.reasons.get(device.id) and device.target_w == limits.floors_w[device.id]:
-        return limits.reasons[device.id]
+    if kept.reasons.get(device.id) and device.target_w == kept.floors_w[device.id]:
+        return kept.reasons[device.id]
     if mode_kw < top_useful_kw(request, site.slot_hours):
         return "sharing" if mode_kw else "waiting"
     if device.target_w == device.behaviour.ceiling_w:

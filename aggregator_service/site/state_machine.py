@@ -20,13 +20,13 @@ from aggregator_service.protocol.messages import (
 )
 from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
-from aggregator_service.safety.stored_holds import Holds
+from aggregator_service.safety.stored_holds import StoredHolds
 from aggregator_service.settings.documents import ID_PATTERN, ID_RULE
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.commands import Orders
-from aggregator_service.site.devices_in_lease import Roster
-from aggregator_service.site.neighbours import Exchange
-from aggregator_service.site.open_requests import Book
+from aggregator_service.site.commands import Commands
+from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.neighbours import Neighbours
+from aggregator_service.site.open_requests import OpenRequests
 from aggregator_service.site.planner import Planner
 from aggregator_service.site.status import with_figures
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
@@ -48,16 +48,16 @@ class Site:
         self.instance = ""  # names the process in its statuses
         self.will = Message(topics.of_site(settings.id, "status"), OFFLINE, retain=True)
         self.ledger = Ledger(settings.lease_ms)
-        self.holds = Holds(settings, self.ledger, store, now_ms)
-        self.book = Book(settings, store, clock, now_ms)
+        self.stored_holds = StoredHolds(settings, self.ledger, store, now_ms)
+        self.open_requests = OpenRequests(settings, store, clock, now_ms)
         self.supply = Supply(settings, store, clock)
         self.throttle = Throttle()
         self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
-        self.roster = Roster(settings, self.ledger, self._grants, self.book)
-        self._orders = Orders(self.supply, self.roster, store)
-        self._planner = Planner(settings, self.roster, self.supply)
-        self._exchange = Exchange(settings, store, clock) if self._planner.policy.moves == "reserve" else None
+        self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests)
+        self._commands = Commands(self.supply, self.in_lease, store)
+        self._planner = Planner(settings, self.in_lease, self.supply)
+        self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
         self._planned_ms = self._status_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
         self._sample_due_ms = now_ms
@@ -70,11 +70,11 @@ class Site:
         return [topics.to_site(self.settings.id, kind, device) for kind in ("report", "reserve")]
 
     def other_filters(self) -> list[str]:
-        neighbours = self.settings.routes[:MAX_ROUTES] if self._exchange else ()
+        routes = self.settings.routes[:MAX_ROUTES] if self._neighbours else ()
         meter = [self.settings.meter.topic] if self.settings.meter else []
         return [
             topics.to_site(self.settings.id, "command", "+"),
-            *(topics.of_site(r.to, "status") for r in neighbours),
+            *(topics.of_site(r.to, "status") for r in routes),
             *meter,
         ]
 
@@ -92,18 +92,18 @@ class Site:
                     self._take(kind, sender, payload, now_ms)
                 except RefusedError as error:
                     self._refuse(sender, str(error))
-            case ["sites", site, "status"] if self._exchange:
-                self._exchange.hear_status(site, payload, now_ms)
+            case ["sites", site, "status"] if self._neighbours:
+                self._neighbours.hear_status(site, payload, now_ms)
             case [] if self.supply.meter and topic == self.supply.meter.settings.topic:
-                self.supply.meter.hear(payload, sum(d.draw_w for d in self.roster.devices.values()), now_ms)
+                self.supply.meter.hear(payload, sum(d.draw_w for d in self.in_lease.devices.values()), now_ms)
 
     def advise(self, now_ms: int) -> None:
         """Renew the advice to mobile devices."""
         self._advised_ms = now_ms
-        if not (self._exchange and self.settings.routes):
+        if not (self._neighbours and self.settings.routes):
             return
-        invitations = self._exchange.invitations(self._planner.snapshot(now_ms), now_ms)
-        for device in self.roster.devices.values():
+        invitations = self._neighbours.invitations(self._planner.snapshot(now_ms), now_ms)
+        for device in self.in_lease.devices.values():
             if device.invitation or device.id in invitations:
                 device.invitation = invitations.get(device.id)
                 self._grants.owe(device)
@@ -111,19 +111,19 @@ class Site:
     def tick(self, now_ms: int) -> list[Message]:
         """Raises `StoreError` rather than return a grant that is not on disk."""
         self._clock.sync(now_ms)
-        self.roster.expire(now_ms)
+        self.in_lease.expire(now_ms)
         self.ledger.expire(now_ms)
-        self.book.sweep(now_ms)
+        self.open_requests.sweep(now_ms)
         self.throttle.sweep(now_ms)
         if self._follow_supply(now_ms) or self._plan_is_due(now_ms):
             self._plan(now_ms)
-        if self._exchange:
-            self._deal(self._exchange, now_ms)
+        if self._neighbours:
+            self._deal(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
         since_ms, news = now_ms - self._status_ms, self._status_wanted or self.ledger.total_w != self._status_held_w
         if since_ms >= self.settings.lease_ms // 3 or (news and since_ms >= self._status_gap_ms()):
             self._send_status(now_ms)
-        self.holds.save(now_ms)
+        self.stored_holds.save(now_ms)
         self._store.commit(now_ms)
         messages, self._outbox = self._outbox, []
         return messages
@@ -135,19 +135,19 @@ class Site:
                     f"too many messages: the limit is {RATE_A_SECOND} a second, after a burst of {BURST}"
                 )
             return
-        if sender not in self.roster.devices and not _ID.match(sender):
+        if sender not in self.in_lease.devices and not _ID.match(sender):
             raise RefusedError(f"the device id in the topic must be {ID_RULE}")
         if kind == "report":
             report = decode(payload, Report)
-            before = self.roster.devices.get(sender)
+            before = self.in_lease.devices.get(sender)
             self._status_wanted |= before is None or before.report.mode_w != report.mode_w
-            self.roster.take(sender, report, now_ms)
+            self.in_lease.take(sender, report, now_ms)
         elif kind == "reserve":
-            if self._exchange is None:
+            if self._neighbours is None:
                 raise RefusedError(f"the policy {self.settings.policy} takes no reservations")
-            self._exchange.hear_ask(sender, decode(payload, Ask))
+            self._neighbours.hear_ask(sender, decode(payload, Ask))
         elif kind == "command":
-            answer = self._orders.obey(sender, payload, now_ms)
+            answer = self._commands.obey(sender, payload, now_ms)
             self._outbox.append(Message(topics.to_device(sender, "answer", self.settings.id), encode(answer)))
             self._status_wanted = True
 
@@ -160,40 +160,42 @@ class Site:
         """Returns whether load must be shed at once."""
         self.supply.update(now_ms)
         fall_w, self.ledger.cap_w = self.ledger.cap_w - self.supply.available_w, self.supply.available_w
-        self.roster.changed |= fall_w != 0
+        self.in_lease.changed |= fall_w != 0
         return fall_w > 0 and self.ledger.total_w > self.ledger.cap_w
 
     def _plan_is_due(self, now_ms: int) -> bool:
         settings, since_ms = self.settings, now_ms - self._planned_ms
-        if since_ms < settings.plan_gap_ms * max(1, len(self.roster.devices) // 500):
+        if since_ms < settings.plan_gap_ms * max(1, len(self.in_lease.devices) // 500):
             return False
-        return self.roster.changed or now_ms >= self._planner.lapse_ms or since_ms * settings.speed >= settings.slot_ms
+        return (
+            self.in_lease.changed or now_ms >= self._planner.lapse_ms or since_ms * settings.speed >= settings.slot_ms
+        )
 
     def _plan(self, now_ms: int) -> None:
-        self.roster.changed, self._planned_ms, self._status_wanted = False, now_ms, True
-        for device_id, request in self.book.arrivals:
-            if not (self._exchange and self._exchange.release(device_id)):  # a guest says nothing of local demand
+        self.in_lease.changed, self._planned_ms, self._status_wanted = False, now_ms, True
+        for device_id, request in self.open_requests.arrivals:
+            if not (self._neighbours and self._neighbours.release(device_id)):  # a guest says nothing of local demand
                 self._planner.note_arrival(request, now_ms)
-        self.book.arrivals.clear()
+        self.open_requests.arrivals.clear()
         for device in self._planner.plan(now_ms):
             self._grants.owe(device)
 
-    def _deal(self, exchange: Exchange, now_ms: int) -> None:
-        if exchange.asks and now_ms - self._answered_ms >= self.settings.plan_gap_ms:
+    def _deal(self, neighbours: Neighbours, now_ms: int) -> None:
+        if neighbours.asks and now_ms - self._answered_ms >= self.settings.plan_gap_ms:
             self._answered_ms, self._status_wanted = now_ms, True
             is_open = now_ms >= self.ledger.closed_until_ms
-            self._outbox += exchange.answer_asks(self._planner.snapshot(now_ms), now_ms, is_open=is_open)
+            self._outbox += neighbours.answer_asks(self._planner.snapshot(now_ms), now_ms, is_open=is_open)
         if not self.settings.replay and now_ms - self._advised_ms >= max(1000, self._status_gap_ms()):
             self.advise(now_ms)
 
     def _status_gap_ms(self) -> int:
         """Every mobile device nearby gets each status, so a busy site publishes less often."""
-        return self.settings.plan_gap_ms * max(5, len(self.roster.devices) // 50)
+        return self.settings.plan_gap_ms * max(5, len(self.in_lease.devices) // 50)
 
     def _send_status(self, now_ms: int) -> None:
         self._status_wanted, self._status_ms, self._status_held_w = False, now_ms, self.ledger.total_w
         self._status_serial += 1
-        settings, exchange, is_open = self.settings, self._exchange, now_ms >= self.ledger.closed_until_ms
+        settings, neighbours, is_open = self.settings, self._neighbours, now_ms >= self.ledger.closed_until_ms
         status = Status(
             online=True,
             instance=self.instance,
@@ -204,12 +206,12 @@ class Site:
             max_cap_w=settings.highest_cap_w,
             spare_w=max(0, self._planner.spare_w) if is_open else 0,
             late=self._planner.late,
-            open=len(self.book.entries),
+            open=len(self.open_requests.entries),
             alarms=("flood",) if self.throttle.flooders else (),
-            room_wh=exchange.load(self._planner.snapshot(now_ms), now_ms).room_wh() if exchange and is_open else (),
-            reserved=len(exchange.bookings) if exchange else 0,
+            room_wh=neighbours.load(self._planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
+            reserved=len(neighbours.reserved) if neighbours else 0,
         )
-        status = with_figures(status, self.roster, self.supply, self.ledger, now_ms)
+        status = with_figures(status, self.in_lease, self.supply, self.ledger, now_ms)
         self._outbox.append(Message(self.will.topic, encode(status), retain=True))
         if status.alarms != self._alarms and not settings.replay:
             log.warning(

@@ -31,7 +31,7 @@ class SiteMachine:
         self._epoch_ms = self._rng.randrange(10**9)  # a monotonic clock starts anywhere
         clock = WallClock(lambda: self.date_s + self._network.now_ms / 1000, self._now_ms())
         self.site = Site(self.settings, self.store, clock, self._now_ms())
-        known = {(device, entry.request.id) for device, entry in self.site.book.entries.items()}
+        known = {(device, entry.request.id) for device, entry in self.site.open_requests.entries.items()}
         if lost := self._acknowledged - known:
             raise ViolationError(f"{self.name} lost the acknowledged requests {sorted(lost)}")
         self.connect()
@@ -43,7 +43,7 @@ class SiteMachine:
 
     def crash(self) -> None:
         if self.site:
-            devices = self.site.roster.devices.values()
+            devices = self.site.in_lease.devices.values()
             self._acknowledged = {(d.id, d.entry.request.id) for d in devices if d.entry and d.serial}
             self._network.publish(self.name, self.site.will.topic, self.site.will.payload, retain=True)
         self.site = None

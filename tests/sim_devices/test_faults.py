@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from aggregator_service.safety.ledger import Ledger
-from aggregator_service.safety.stored_holds import Holds
+from aggregator_service.safety.stored_holds import StoredHolds
 from aggregator_service.storage.store import Store
 from device_firmware.lease import Lease
 from sim_devices.faults.machines import ViolationError
@@ -59,7 +59,7 @@ def holds_unsaved(self, kind, key, value, put=Store.put, **options):
         (Ledger, "limit_w", lambda self, *_: self.cap_w),
         (Ledger, "report", no_settling),
         (Store, "put", holds_unsaved),
-        (Holds, "distrust", lambda *_: None),
+        (StoredHolds, "distrust", lambda *_: None),
     ],
     ids=["lease never ends", "stale grants", "raise before lower", "no settle time", "holds unsaved", "no wait"],
 )

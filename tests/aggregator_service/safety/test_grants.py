@@ -94,7 +94,7 @@ def test_the_ledger_refuses_a_grant_past_the_cap_whoever_asks():
 def test_a_site_forgets_silent_devices():
     site = contested()
     site.tick(HOLD_MS)
-    assert (site.site.roster.devices, site.site.ledger.holds, site.site.ledger.total_w) == ({}, {}, 0)
+    assert (site.site.in_lease.devices, site.site.ledger.holds, site.site.ledger.total_w) == ({}, {}, 0)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_a_bad_message_is_refused_with_its_reason_and_harms_nobody(message, reas
     said = site.say("bad", message)
     assert list(said) == ["devices/bad/refusal/x"]
     assert reason in said["devices/bad/refusal/x"]["reason"]
-    assert list(site.site.roster.devices) == ["good"]
+    assert list(site.site.in_lease.devices) == ["good"]
 
 
 def test_a_full_site_says_so():

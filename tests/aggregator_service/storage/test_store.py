@@ -26,7 +26,7 @@ def order(site, now_ms=0, **command):
 def test_after_a_restart_a_stored_hold_lasts_one_more_lease_of_the_old_length(path):
     SiteDriver(store=Store(path)).say("a", report())
     site = SiteDriver(store=Store(path), lease_ms=LEASE_MS // 10)
-    assert list(site.site.book.entries) == ["a"]
+    assert list(site.site.open_requests.entries) == ["a"]
     site.say("b", report(), HOLD_MS - 1)
     assert site.grant("b")["mode_w"] == 0
     assert site.tick(HOLD_MS)["devices/b/grant/x"]["mode_w"] == 10_000
@@ -76,7 +76,7 @@ def test_a_deadline_keeps_running_while_the_device_has_no_power():
         ({}, "`do`"),
     ],
 )
-def test_a_bad_order_is_refused(command, reason):
+def test_a_bad_command_is_refused(command, reason):
     assert reason in order(SiteDriver(), **command)["reason"]
 
 
