@@ -14,6 +14,7 @@ test: $(VENV)/.test
 lint: $(VENV)/.test .cache/esp32-stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo --no-cache
 	$(BIN)/mypy
 	$(BIN)/mypy --config-file device_firmware/mypy.ini
 

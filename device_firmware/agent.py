@@ -76,6 +76,13 @@ class Agent:
         self._news = True
         self.revision += 1
 
+    def obey(self, command: "dict[str, Any]", now_ms: int) -> None:
+        """Start, change or cancel a request. A refusal is a ValueError."""
+        new_id = f"{self.lease.boot}-{self.revision}"
+        request = commands.request_after(command, self.request, self.profile, self.plugged, new_id)
+        if request is not self.request:
+            self.start(request, now_ms)
+
     def measure(self, energy_wh: int, draw_w: int) -> None:
         """A meter's reading: the energy since the last one, and the power now."""
         self._deliver(energy_wh)
@@ -154,8 +161,7 @@ class Agent:
         levels = topic[len(topics.ROOT) :].split("/")
         if levels[0] == "devices" and levels[2:] == ["command"]:
             if not retained:  # a retained command would be obeyed again at every reconnection
-                answer = commands.obey(self, payload, now_ms)
-                self._send(topics.answers(self.profile.device), json.dumps(answer).encode())
+                self._answer(payload, now_ms)
             return
         try:
             message = fields.decode(payload)
@@ -174,6 +180,16 @@ class Agent:
                     self.reason = fields.text(message, "reason", 400)
         except ValueError:
             self.dropped += 1
+
+    def _answer(self, payload: bytes, now_ms: int) -> None:
+        answer: dict[str, Any] = {"ok": True}
+        try:
+            command = fields.decode(payload)
+            answer["ref"] = fields.text(command, "ref", 48, "")
+            self.obey(command, now_ms)
+        except ValueError as error:
+            answer["ok"], answer["reason"] = False, str(error)
+        self._send(topics.answers(self.profile.device), json.dumps(answer).encode())
 
     def _take_grant(self, grant: "dict[str, Any]", now_ms: int) -> None:
         safe_w = fields.whole(grant, "safe_w", 0, fields.MAX_POWER_W, 0)

@@ -3,7 +3,6 @@
 import argparse
 import fcntl
 import re
-import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib.resources import files
@@ -13,12 +12,12 @@ from aggregator_service.errors import InputError, RunError
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.scheduling.policies import DEFAULT_POLICY
 from aggregator_service.settings.config import Config, load_config
-from aggregator_service.settings.files import read_text, write_atomically
+from aggregator_service.settings.files import write_atomically
 from aggregator_service.storage.store import Store
 from gridhop.brokers.access_rules import write_mosquitto_files
 from gridhop.demo.setup import demo_config
 from gridhop.extras import require
-from gridhop.logins import OPERATOR, Logins
+from gridhop.logins import OPERATOR, Logins, read_secret
 from sim_devices.fleet import device_names
 
 DEMO_SPEED = 60
@@ -73,16 +72,6 @@ def issue_certificate(config: Config, hosts: list[str]) -> Path:
     folder = Path(config.state_dir) / "tls"
     issue(folder, list(dict.fromkeys([*hosts, "localhost", "127.0.0.1"])))
     return folder
-
-
-def read_secret(config: Config, name: str) -> str:
-    """A random token in the state folder, made on first use."""
-    path = Path(config.state_dir) / name
-    if not path.exists():
-        write_atomically(path, secrets.token_urlsafe(18) + "\n", private=True)
-    if len(token := read_text(path).strip()) < 12:
-        raise InputError(f"{path}: a token needs at least 12 characters; delete the file to get a new one")
-    return token
 
 
 @contextmanager

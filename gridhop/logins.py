@@ -10,10 +10,11 @@ from msgspec import Meta, Struct
 
 from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import Id, encode
 from aggregator_service.settings.config import Config
-from aggregator_service.settings.documents import ID_PATTERN, ID_RULE, read_json, to_record
-from aggregator_service.settings.files import write_atomically
+from aggregator_service.settings.documents import read_json, to_record
+from aggregator_service.settings.files import read_text, write_atomically
 
 FORMAT = 1
 OPERATOR = "operator"
@@ -72,3 +73,13 @@ class Logins:
             return addresses
         password = self.get(name).password
         return [dataclasses.replace(address, username=name, password=password) for address in addresses]
+
+
+def read_secret(config: Config, name: str) -> str:
+    """A random token in the state folder, made on first use."""
+    path = Path(config.state_dir) / name
+    if not path.exists():
+        write_atomically(path, secrets.token_urlsafe(18) + "\n", private=True)
+    if len(token := read_text(path).strip()) < 12:
+        raise InputError(f"{path}: a token needs at least 12 characters; delete the file to get a new one")
+    return token

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from aggregator_service.protocol.messages import Route
 from aggregator_service.scheduling.policies import POLICIES
-from aggregator_service.supply.meter import MeterSettings
+from aggregator_service.settings.meters import MeterSettings
 from tests.support.agents import Device
 from tests.support.board import interpreter
 from tests.support.builders import HOUR_MS, LEASE_MS, SiteDriver, need, report

@@ -29,7 +29,7 @@ from aggregator_service.protocol.messages import (
     decode,
     encode,
 )
-from aggregator_service.settings.documents import explain
+from aggregator_service.protocol.plain_words import explain
 from aggregator_service.settings.files import spreadsheet_text
 
 STATIC = Path(__file__).parent / "static"

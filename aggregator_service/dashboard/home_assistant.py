@@ -7,8 +7,8 @@ from typing import Any
 
 from aggregator_service.dashboard.views import DeviceView, SiteView
 from aggregator_service.protocol import topics
+from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.messages import Message, encode
-from aggregator_service.settings.documents import ID_PATTERN
 
 MAX_DEVICES = 500
 ROOT = f"{topics.ROOT}/home-assistant"

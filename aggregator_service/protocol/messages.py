@@ -5,7 +5,8 @@ from typing import Annotated, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 
-from aggregator_service.settings.documents import ID_PATTERN, explain
+from aggregator_service.protocol.ids import ID_PATTERN
+from aggregator_service.protocol.plain_words import explain
 
 MAX_MESSAGE_BYTES = 4096
 MAX_ROUTES = 16

@@ -2,19 +2,19 @@
 
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Grant, Message, encode
+from aggregator_service.safety.grantee import Grantee
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.device import Device
 
 
 class Grants:
     def __init__(self, settings: SiteSettings, ledger: Ledger) -> None:
         self._settings, self._ledger = settings, ledger
-        self._owed: dict[str, Device] = {}
-        self._held_back: dict[str, Device] = {}  # their raise waits for power to come free
+        self._owed: dict[str, Grantee] = {}
+        self._held_back: dict[str, Grantee] = {}  # their raise waits for power to come free
         self._free_w = 0
 
-    def owe(self, device: Device) -> None:
+    def owe(self, device: Grantee) -> None:
         self._owed[device.id] = device
 
     def forget(self, device_id: str) -> None:
@@ -32,14 +32,14 @@ class Grants:
         self._free_w = self._ledger.free_w(now_ms)
         return messages
 
-    def _gains(self, device: Device, now_ms: int) -> bool:
+    def _gains(self, device: Grantee, now_ms: int) -> bool:
         limit_w, safe_w = (
             self._ledger.limit_w(device.id, device.report.boot, now_ms),
             self._ledger.holds[device.id].safe_w,
         )
         return device.planned and (device.granted_w < device.target_w <= limit_w or safe_w < device.safe_w <= limit_w)
 
-    def _grant(self, device: Device, now_ms: int) -> Message:
+    def _grant(self, device: Grantee, now_ms: int) -> Message:
         ledger, settings, report = self._ledger, self._settings, device.report
         mode_w, reason = device.target_w, device.reason
         if mode_w > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
@@ -67,6 +67,6 @@ class Grants:
             device.shortfall_wh,
         )
         if mode_w != device.granted_w:
-            device.behaviour.granted(device.granted_w, mode_w, now_ms)
-        device.serial, device.granted_w = device.serial + 1, mode_w
+            device.switches_to(mode_w, now_ms)
+        device.serial += 1
         return Message(topics.to_device(device.id, "grant", settings.id), encode(grant))

@@ -1,10 +1,9 @@
 """The built-in policies, by name."""
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, suggest
 from aggregator_service.scheduling import earliest_deadline, highest_power, least_laxity, paper, paper_paced
 from aggregator_service.scheduling.lookahead import packing
 from aggregator_service.scheduling.model import Policy
-from aggregator_service.settings.documents import suggest
 
 DEFAULT_POLICY = "lookahead"
 

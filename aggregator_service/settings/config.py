@@ -6,16 +6,16 @@ from typing import Annotated
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, suggest
 from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
 from aggregator_service.protocol import messages
 from aggregator_service.protocol.messages import Id
 from aggregator_service.protocol.units import Amount, milli_down, milli_up
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
-from aggregator_service.settings.documents import read_toml, suggest, to_record
+from aggregator_service.settings.documents import read_toml, to_record
+from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.timetable import Period, zone_named
-from aggregator_service.supply.meter import MeterSettings
 
 FORMAT = 1
 

@@ -1,40 +1,20 @@
 """JSON and TOML files to typed records, with errors that name the field."""
 
-import difflib
 import json
 import logging
-import re
 import tomllib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
 from msgspec import inspect
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, nearest_word, suggest
+from aggregator_service.protocol.plain_words import explain
 from aggregator_service.settings.files import read_text
 
 log = logging.getLogger(__name__)
 Record = TypeVar("Record")
-
-ID_PATTERN = r"^[A-Za-z0-9_-]{1,48}\Z"
-ID_RULE = "1 to 48 letters, digits, '-' or '_'"
-
-_PLAIN_WORDS = {
-    f"`str` matching regex {ID_PATTERN!r}": f"an id of {ID_RULE}",
-    "Object missing required field": "missing field",
-    "Invalid enum value": "unknown value",
-    "`array` of length": "a list of length",
-    "`str` of length": "text of length",
-    "`int`": "a whole number",
-    "`float`": "a number",
-    "`str`": "text",
-    "`bool`": "true or false",
-    "`array`": "a list",
-    "`object`": "an object",
-    "Expected": "expected",
-}
 
 
 def read_json(path: Path) -> Any:
@@ -60,7 +40,7 @@ def to_record(data: Any, kind: type[Record], source: object, *, allow_extra_keys
     unknown: dict[str, tuple[str, list[str]]] = {}
     _find_unknown_keys(data, inspect.type_info(kind), "", unknown)
     for key, (place, known) in unknown.items():
-        if not allow_extra_keys or _nearest(key, known):
+        if not allow_extra_keys or nearest_word(key, known):
             raise InputError(f"{source}: {place}: unknown key{suggest(key, known)}")
         log.warning("%s: %s: unknown key, ignored", source, place)
     try:
@@ -69,32 +49,6 @@ def to_record(data: Any, kind: type[Record], source: object, *, allow_extra_keys
         raise InputError(f"{source}: {explain(error)}") from error
     except UnicodeError as error:
         raise InputError(f"{source}: holds text that is not valid Unicode") from error
-
-
-def explain(error: msgspec.DecodeError) -> str:
-    """The error as `place: cause`."""
-    cause, _, place = str(error).partition(" - at `$")
-    for term, plain in _PLAIN_WORDS.items():
-        cause = cause.replace(term, plain)
-    place = place.strip(".`")
-    if not place:
-        return cause
-    # A record's own check starts with the field that it blames.
-    return f"{place}.{cause}" if re.match(r"[\w\[\].]+: ", cause) else f"{place}: {cause}"
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of an error message about a word that is none of `known`."""
-    choices = sorted(known)
-    if nearest := _nearest(word, choices):
-        return f"; did you mean {nearest!r}?"
-    return f"; expected one of {', '.join(choices[:20])}" if choices else ""
-
-
-def _nearest(word: str, known: list[str]) -> str | None:
-    word = word.strip().lower()
-    close = difflib.get_close_matches(word, known, n=1, cutoff=0.7)
-    return next(iter(close or [key for key in known if key.startswith(word + "_")]), None)
 
 
 def _whole_if_possible(text: str) -> float:

@@ -4,8 +4,8 @@ from msgspec import Struct, field
 
 from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import milli_down
+from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.timetable import Period
-from aggregator_service.supply.meter import MeterSettings
 
 
 class SiteSettings(Struct, frozen=True, kw_only=True):

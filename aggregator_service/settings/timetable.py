@@ -6,9 +6,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from msgspec import Struct, field
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, suggest
 from aggregator_service.protocol.units import Amount, milli_down
-from aggregator_service.settings.documents import suggest
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _DAYS: tuple[Day, ...] = get_args(Day)

@@ -70,7 +70,7 @@ class DevicesInLease:
         self.changed = True
 
     def _meet(self, device_id: str, report: Report, now_ms: int) -> Device:
-        device = Device(device_id, report, now_ms, granted_w=report.mode_w)
+        device = Device(id=device_id, report=report, received_ms=now_ms, granted_w=report.mode_w)
         device.behaviour.changed_ms = now_ms
         if device_id in self._open_requests.entries:  # it may have been running until a moment ago
             device.behaviour.off_ms = now_ms

@@ -4,6 +4,7 @@ import logging
 import re
 
 from aggregator_service.protocol import topics
+from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import (
     MAX_ROUTES,
     OFFLINE,
@@ -21,7 +22,6 @@ from aggregator_service.protocol.messages import (
 from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.safety.stored_holds import StoredHolds
-from aggregator_service.settings.documents import ID_PATTERN, ID_RULE
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.commands import Commands
 from aggregator_service.site.devices_in_lease import DevicesInLease

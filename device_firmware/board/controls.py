@@ -1,6 +1,5 @@
 """What the button, the plug and the meter mean to the agent, and what the LED shows of it."""
 
-from device_firmware import commands
 from device_firmware.agent import Agent
 from device_firmware.board import panel
 from device_firmware.board.meter import PulseMeter
@@ -15,7 +14,7 @@ class Controls:
         self._presses = self._pluggings = 0
         self._said = ""
         if contacts.plug.closed and agent.request is None:
-            commands.start(agent, {}, now_ms)
+            agent.obey({"do": "start"}, now_ms)
 
     def read(self, now_ms: int) -> None:
         agent, button, plug = self._agent, self._panel.button, self._panel.plug
@@ -30,11 +29,11 @@ class Controls:
             agent.start(None, now_ms)
         elif plugged_in and agent.plugged:  # perhaps another car, if the unplugging was too quick to see
             agent.start(None, now_ms)
-            commands.start(agent, {}, now_ms)
+            agent.obey({"do": "start"}, now_ms)
         elif pressed and agent.needs_energy:
             agent.start(None, now_ms)
         elif pressed and agent.plugged:
-            commands.start(agent, {}, now_ms)
+            agent.obey({"do": "start"}, now_ms)
         if self._panel.meter.wired:
             if agent.output_w != self._metered_w:
                 self._metered_w = agent.output_w

@@ -14,8 +14,7 @@ from aggregator_service.errors import InputError, RunError
 from aggregator_service.settings.config import Config
 from gridhop.brokers.access_rules import nats_users, tls_files, write_mosquitto_files
 from gridhop.brokers.embedded import nats_server, nats_settings, write_nats_settings
-from gridhop.installation import read_secret
-from gridhop.logins import Logins
+from gridhop.logins import Logins, read_secret
 from gridhop.processes import Process, child
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback
 from aggregator_service.settings.config import Config, load_config
 from gridhop.extras import require
-from gridhop.installation import add_config_argument, read_secret
-from gridhop.logins import OPERATOR, Logins
+from gridhop.installation import add_config_argument
+from gridhop.logins import OPERATOR, Logins, read_secret
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import within
 

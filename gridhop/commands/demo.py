@@ -11,7 +11,7 @@ from gridhop.brokers.configured import Broker
 from gridhop.demo.setup import demo_config
 from gridhop.demo.show import Show
 from gridhop.demo.view import SiteView
-from gridhop.logins import OPERATOR, Logins
+from gridhop.logins import OPERATOR, Logins, read_secret
 from gridhop.processes import child, free_port, gridhop_command, run_until_stopped, until_first_ends, watch
 from gridhop.terminal import out, within
 from sim_devices.fleet import Fleet, endless_traffic
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
         config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed))
         children = {"the broker": stack.enter_context(Broker(config).run())}
         if find_spec("aiohttp") and find_spec("prometheus_client"):
-            port, token = options.port or free_port(USUAL_PORT), installation.read_secret(config, "dashboard.token")
+            port, token = options.port or free_port(USUAL_PORT), read_secret(config, "dashboard.token")
             stack.enter_context(child(gridhop_command("dashboard", "-c", path, "--port", port, "--quiet")))
             out.print(f"Dashboard: http://127.0.0.1:{port}/#token={token}")
         else:

@@ -11,9 +11,9 @@ import msgspec
 from msgspec import Meta, Struct, field
 from msgspec.structs import force_setattr
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, suggest
 from aggregator_service.protocol.units import Amount
-from aggregator_service.settings.documents import read_json, suggest, to_record
+from aggregator_service.settings.documents import read_json, to_record
 from aggregator_service.settings.files import write_atomically
 
 FORMAT = 1

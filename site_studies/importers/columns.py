@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from aggregator_service.errors import InputError
-from aggregator_service.settings.documents import suggest
+from aggregator_service.errors import InputError, suggest
 from site_studies.importers import stamps
 from site_studies.importers.amounts import split_number
 

@@ -5,7 +5,6 @@ import subprocess
 
 import pytest
 
-from device_firmware import commands
 from device_firmware.board import saved_state
 from device_firmware.board.meter import PulseMeter
 from tests.support.agents import Device
@@ -82,7 +81,7 @@ def test_a_new_request_is_saved_at_once_even_after_a_burst_of_changes():
     for now_ms in range(30):
         agent.start(None, now_ms)
         saver.tick(now_ms)
-    commands.start(agent, {"id": "new"}, 30)
+    agent.obey({"do": "start", "id": "new"}, 30)
     saver.tick(30)
     assert (len(written), json.loads(written[-1])["request"]["id"]) == (12, "new")
 

@@ -29,7 +29,7 @@ def test_compare_copes_with_no_requests(cli, tmp_path):
 
 def test_study_writes_its_samples_plots_and_page(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        experiments, "samples", lambda *_: [paper_experiments.Sample(20, "LH", share, 0) for share in (0.5, 1)]
+        paper_experiments, "samples", lambda *_: [paper_experiments.Sample(20, "LH", share, 0) for share in (0.5, 1)]
     )
     said = cli("study", "--solver-seconds", 0.1)
     assert "needs --records" in said.stderr

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from aggregator_service.settings.documents import ID_PATTERN
+from aggregator_service.protocol.ids import ID_PATTERN
 
 
 def wire_names(ids: Iterable[str]) -> dict[str, str]:

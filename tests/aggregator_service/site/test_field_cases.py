@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.timetable import Period
-from aggregator_service.supply.meter import MeterSettings
 from tests.support.yard import Yard
 
 every_policy = pytest.mark.parametrize("policy", POLICIES)
