@@ -54,17 +54,17 @@ class Grants:
         elif self._held_back:
             self._held_back.pop(device.id, None)
         grant = Grant(
-            report.boot,
-            report.seq,
-            device.serial,
-            mode_w,
-            settings.lease_ms,
-            reason,
-            safe_w,
-            "reserve" if device.invitation else "when_late" if device.may_move else "",
-            device.invitation,
-            None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
-            device.shortfall_wh,
+            boot=report.boot,
+            seq=report.seq,
+            serial=device.serial,
+            mode_w=mode_w,
+            lease_ms=settings.lease_ms,
+            reason=reason,
+            safe_w=safe_w,
+            move="reserve" if device.invitation else "when_late" if device.may_move else "",
+            terms=device.invitation,
+            finish_ms=None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
+            shortfall_wh=device.shortfall_wh,
         )
         if mode_w != device.granted_w:
             device.switches_to(mode_w, now_ms)

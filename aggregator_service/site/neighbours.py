@@ -120,5 +120,11 @@ class Neighbours:
         elapsed_ms, slot_ms = max(0, since_ms) * self._settings.speed, self._settings.slot_ms
         asked = ask.request
         remaining_kwh, due_slots = max(1, asked.remaining_wh + ask.wh) / 1000, (asked.due_ms - elapsed_ms) / slot_ms
-        request = Waiting(device, remaining_kwh, asked.energy_wh / 1000, due_slots, modes_kw(asked.modes_w))
+        request = Waiting(
+            id=device,
+            remaining_kwh=remaining_kwh,
+            energy_kwh=asked.energy_wh / 1000,
+            due_slots=due_slots,
+            modes_kw=modes_kw(asked.modes_w),
+        )
         return Inbound(request, max(0, ask.ms - elapsed_ms) / slot_ms, ask.bid_permille / 1000)

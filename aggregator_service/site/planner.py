@@ -52,7 +52,12 @@ class Planner:
                 requests.append(self._waiting(device, device.entry, now_ms))
         cap_kw, *later_kw = (max(0, cap_w - taken_w) / 1000 for cap_w in (supply.cap_w, *supply.later_caps_w))
         return Snapshot(
-            cap_kw, self._settings.slot_ms / MS_PER_HOUR, requests, slot, self._history.recent(slot), later_kw
+            cap_kw=cap_kw,
+            slot_hours=self._settings.slot_ms / MS_PER_HOUR,
+            requests=requests,
+            slot=slot,
+            arrivals=self._history.recent(slot),
+            later_caps_kw=later_kw,
         )
 
     def plan(self, now_ms: int) -> list[Device]:
@@ -89,15 +94,15 @@ class Planner:
         request, speed, past = entry.request, self._settings.speed, device.behaviour
         since_wh = device.draw_w * (now_ms - device.received_ms) * speed // MS_PER_HOUR
         return Waiting(
-            device.id,
-            max(1, request.remaining_wh - since_wh) / 1000 / past.uptake,  # the energy that its modes must add up to
-            request.energy_wh / 1000 / past.uptake,
-            (entry.deadline_ms - now_ms) * speed / self._settings.slot_ms,
-            modes_kw(request.modes_w, past.ceiling_w),
-            request.criticality,
-            request.mobile and (request.interruptible or not device.granted_w),
-            (request.onboard_wh + since_wh) / 1000,
-            device.earlier_w / 1000,
+            id=device.id,
+            remaining_kwh=max(1, request.remaining_wh - since_wh) / 1000 / past.uptake,  # what its modes must add up to
+            energy_kwh=request.energy_wh / 1000 / past.uptake,
+            due_slots=(entry.deadline_ms - now_ms) * speed / self._settings.slot_ms,
+            modes_kw=modes_kw(request.modes_w, past.ceiling_w),
+            criticality=request.criticality,
+            mobile=request.mobile and (request.interruptible or not device.granted_w),
+            onboard_kwh=(request.onboard_wh + since_wh) / 1000,
+            mode_kw=device.earlier_w / 1000,
         )
 
     def _slot(self, now_ms: int) -> float:

@@ -44,15 +44,15 @@ def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRe
 def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> list[Waiting]:
     return [
         Waiting(
-            (request := progress.request).id,
-            progress.remaining_kwh + trip_kwh,
-            request.energy_kwh,
-            request.deadline - slot,
-            request.modes_kw,
-            request.criticality,
-            request.mobile,
-            progress.onboard_kwh,
-            progress.mode_kw,
+            id=(request := progress.request).id,
+            remaining_kwh=progress.remaining_kwh + trip_kwh,
+            energy_kwh=request.energy_kwh,
+            due_slots=request.deadline - slot,
+            modes_kw=request.modes_kw,
+            criticality=request.criticality,
+            mobile=request.mobile,
+            onboard_kwh=progress.onboard_kwh,
+            mode_kw=progress.mode_kw,
         )
         for progress in states
     ]
@@ -68,9 +68,14 @@ class OfflineSite:
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
 
     def snapshot(self, slot: int) -> Snapshot:
-        requests = waiting(self.present.values(), slot)
-        caps_kw = later_caps_kw(self.site, slot)
-        return Snapshot(self.site.cap_at(slot), self._slot_hours, requests, slot, self.history.recent(slot), caps_kw)
+        return Snapshot(
+            cap_kw=self.site.cap_at(slot),
+            slot_hours=self._slot_hours,
+            requests=waiting(self.present.values(), slot),
+            slot=slot,
+            arrivals=self.history.recent(slot),
+            later_caps_kw=later_caps_kw(self.site, slot),
+        )
 
     def load(self, slot: int) -> Load:
         self.reserved = {id: entry for id, entry in self.reserved.items() if entry[2] > slot}

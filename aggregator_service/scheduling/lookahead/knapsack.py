@@ -1,5 +1,7 @@
 """Choosing one mode for each request from ranked steps: greedily, and then by swaps that fill a gap."""
 
+from msgspec import Struct
+
 from aggregator_service.scheduling.model import TOLERANCE_KW
 
 WORTHWHILE_GAP = 0.01  # of the cap
@@ -19,8 +21,14 @@ class Tier:
     WASTEFUL = 6
 
 
-# Tier, rank within it, the request's number, the mode that the step leads to, and the kW that it adds.
-Step = tuple[int, float, int, float, float]
+class Step(Struct, gc=False, order=True):
+    """From one mode of a request to the next. Steps sort most pressing first."""
+
+    tier: int
+    rank: float  # within the tier
+    number: int  # of the request
+    mode_kw: float  # that it leads to
+    added_kw: float
 
 
 def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int, float]:
@@ -40,9 +48,11 @@ def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int
 
     # Put a step that was left out ahead of those that are no more pressing, and see whether more power gets used.
     open_steps, greedy, most_kw = steps[margin:], best, used_kw(best)
-    left_out = [s for s in open_steps[: 2 * MARGIN_STEPS] if s[3] > greedy.get(s[2], 0) and s[0] < Tier.WASTEFUL]
+    left_out = [
+        s for s in open_steps[: 2 * MARGIN_STEPS] if s.mode_kw > greedy.get(s.number, 0) and s.tier < Tier.WASTEFUL
+    ]
     for step in left_out[:MAX_SWAPS]:
-        pressing = sum(other[0] < min(step[0], Tier.AHEAD) for other in open_steps)
+        pressing = sum(other.tier < min(step.tier, Tier.AHEAD) for other in open_steps)
         trial = settled.copy()
         _take([*open_steps[:pressing], step, *open_steps[pressing:]], trial, spare_kw)
         if (trial_kw := used_kw(trial)) > most_kw + WORTHWHILE_GAP * cap_kw:
@@ -54,11 +64,11 @@ def _take(
     steps: list[Step], modes_kw: dict[int, float], spare_kw: float, *, stop_at_misfit: bool = False
 ) -> tuple[float, int]:
     """Take each step that fits. Returns the power left, and how many steps were looked at."""
-    for index, (_, _, number, mode_kw, _) in enumerate(steps):
-        added_kw = mode_kw - modes_kw.get(number, 0.0)
+    for index, step in enumerate(steps):
+        added_kw = step.mode_kw - modes_kw.get(step.number, 0.0)
         if 0 < added_kw <= spare_kw:
             spare_kw -= added_kw
-            modes_kw[number] = mode_kw
+            modes_kw[step.number] = step.mode_kw
         elif stop_at_misfit and added_kw > 0:
             return spare_kw, index
     return spare_kw, len(steps)

@@ -87,7 +87,7 @@ def _timely_steps(
                 Tier.MUST if laxity < 0 else Tier.CHANGE if kw <= change_kw and laxity < CHANGE_LAXITY else Tier.LAXITY
             )
             rank = laxity - STICKINESS if kw <= request.mode_kw and tier == Tier.LAXITY else laxity
-        result.append((tier, rank, number, kw, kw - below_kw))
+        result.append(Step(tier, rank, number, kw, kw - below_kw))
         below_kw = kw
     return result
 
@@ -104,7 +104,7 @@ def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: floa
         exponent = request.criticality * (1 - request.due_slots + lacking_kw / top_kw)
         if below_kw and 0 < lacking_kw < kw - below_kw:
             exponent += WASTE_WEIGHT * math.log(lacking_kw / (kw - below_kw))
-        result.append((Tier.DEFERRED, round(-exponent, 6), number, kw, kw - below_kw))
+        result.append(Step(Tier.DEFERRED, round(-exponent, 6), number, kw, kw - below_kw))
         below_kw = kw
     return result
 
@@ -117,21 +117,20 @@ def _busy_slots(request: Waiting, top_kwh: float) -> float:
 def _work_ahead(timely: list[Step], busy_slots: list[float], quotas_kw: Array) -> None:
     """For each boundary, promote the most urgent steps that keep the site busy until then, up to its quota."""
     timely.sort()
-    candidates = [index for index, step in enumerate(timely) if step[0] <= Tier.LAXITY]
+    candidates = [step for step in timely if step.tier <= Tier.LAXITY]
     promoted_kw, rounds = 0.0, 0
     for boundary in np.flatnonzero(quotas_kw[: min(len(quotas_kw) - 1, math.ceil(max(busy_slots)))] > 0)[::-1].tolist():
         if quotas_kw[boundary] <= promoted_kw or not boundary or rounds == MAX_QUOTAS:
             continue
         rounds, passed_over = rounds + 1, []
         quota_kw = float(quotas_kw[boundary])
-        for index in candidates:
-            tier, _, number, mode_kw, added_kw = timely[index]
-            if promoted_kw >= quota_kw or busy_slots[number] <= boundary:
-                passed_over.append(index)
+        for step in candidates:
+            if promoted_kw >= quota_kw or busy_slots[step.number] <= boundary:
+                passed_over.append(step)
                 continue
-            promoted_kw += added_kw
-            if tier == Tier.LAXITY:
-                timely[index] = (Tier.AHEAD, promoted_kw, number, mode_kw, added_kw)
+            promoted_kw += step.added_kw
+            if step.tier == Tier.LAXITY:
+                step.tier, step.rank = Tier.AHEAD, promoted_kw
         candidates = passed_over
 
 
@@ -144,8 +143,9 @@ def _sort_out_overdue(late: list[Step], requests: list[Waiting], delays: list[fl
     tolerated = USUAL_CRITICALITY * (worst + PATIENCE_SLOTS * min(1.0, worst))
     late.sort()
     queue_slots, overdue = 0.0, 0
-    for count, (_, rank, number, _, added_kw) in enumerate(late, 1):
-        queue_slots += added_kw / cap_kw
-        if requests[number].criticality * queue_slots - rank >= tolerated:
+    for count, step in enumerate(late, 1):
+        queue_slots += step.added_kw / cap_kw
+        if requests[step.number].criticality * queue_slots - step.rank >= tolerated:
             overdue = count
-    late[:overdue] = [(Tier.OVERDUE, *step[1:]) for step in late[:overdue]]
+    for step in late[:overdue]:
+        step.tier = Tier.OVERDUE
