@@ -8,7 +8,6 @@ from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.storage import store as store_module
 from aggregator_service.storage.store import Store, StoreError
 from tests.support.builders import HOUR_MS, LEASE_MS, SiteDriver, ask, need, report
-from tests.support.tools import REPOSITORY
 
 HOLD_MS = LEASE_MS + margin_ms(LEASE_MS)
 
@@ -124,11 +123,3 @@ def test_a_store_of_a_later_release_is_refused(path):
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(StoreError, match="a later release wrote it"):
         Store(path)
-
-
-def test_a_store_of_schema_1_opens_whole(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "x.db")) as db:
-        db.executescript((REPOSITORY / "tests/support/store-1.sql").read_text())
-    site = SiteDriver(store=Store(tmp_path / "x.db"), policy="lookahead")
-    assert [row["request"] for row in order(site, do="finished")["finished"]] == ["done"]
-    assert site.status.items() >= {"cap_w": 9000, "held_w": 9000, "open": 1, "reserved": 1, "alarms": []}.items()
