@@ -31,6 +31,7 @@ def test_on_a_slow_disk_a_backlog_is_answered_in_a_few_writes(mosquitto):
         await asyncio.to_thread(probe.wait, "sites/x/status")
         for number in range(DEVICES):
             probe.client.publish(f"gridhop/v1/sites/x/report/d{number}", encode(report()))
+        probe.sync()  # the site shares this thread, so the whole backlog is there before it reads any
         before = store.commits
         while len(grants) < DEVICES:
             await asyncio.sleep(0.01)

@@ -1,22 +1,22 @@
 """From main.py on, with real umqtt.simple, broker and sites. Only `machine` and `network` are faked."""
 
+import itertools
 import json
-import time
+import secrets
 
 import pytest
 
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop import certificates
-from gridhop.processes import free_port
 from tests.support.board import CTRL_C_PIN, GUARD_ERROR, LEDS
 from tests.support.brokers import Broker
 from tests.support.builders import HOUR_MS, full_status, need, report
 from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.relay import Relay
-from tests.support.tools import wait_for
+from tests.support.tools import PATIENCE_S, keep_trying, reserve_port, wait_for
 
-LEASE_S = 2
+LEASE_S = 2  # for tests that wait for a lease to end, or for what is sent three times a lease
 OFF, FULL = (0, 0, 0), (1, 1, 1)
 PLUGGED = {"wiring": {"plug_pin": 4}}
 
@@ -25,7 +25,7 @@ PLUGGED = {"wiring": {"plug_pin": 4}}
 def sites(spawn, stack, tmp_path):
     """Starts the sites, and returns a probe that hears everything."""
 
-    def start(port, only=("depot",), lease_seconds=LEASE_S, **settings):
+    def start(port, only=("depot",), lease_seconds=2 * PATIENCE_S, **settings):
         config = install(tmp_path, port, lease_seconds=lease_seconds, **settings)
         probe = stack.enter_context(Probe(port, "#"))
         for site in only:
@@ -46,15 +46,33 @@ def reports(probe, site="depot"):
     return probe.seen(f"sites/{site}/report/b1")
 
 
+def catch_up(probe):
+    """Returns once the board has acted on all that the probe sent, and the probe has heard all that the board sent."""
+    ref = secrets.token_hex(4)
+    probe.ask("devices/b1/command", {"do": "nothing", "ref": ref}, "answers/b1", lambda said: said.get("ref") == ref)
+
+
+def highest_levels(board):
+    return tuple(max(level for _, level in board.changes(pin)) for pin in LEDS)
+
+
+def assert_cut_off_by(board, lease_end):
+    """The guard's first round after the end of the lease must switch off, however long the machine delays it."""
+    off_at, level = board.changes(25)[-1]
+    assert level == 0
+    assert len(board.rounds(lease_end, off_at)) <= 1  # one may have been under way
+    assert min(later - earlier for earlier, later in itertools.pairwise(board.rounds())) < 0.1
+
+
 def test_it_asks_at_the_button_sets_its_pins_and_finishes(board, broker, sites):
     probe = sites(broker.port, caps_kw=(8, 50), speed=3600)
     board.install(broker.port, 3600, name="Bänk <b>", request={"energy_kwh": 20}).boot()
     board.wait_console("idle")
     assert board.levels() == OFF
     board.press()
-    board.wait_levels(1, 1, 0)
     done = probe.wait("sites/depot/report/b1", lambda report: report.get("request", {}).get("remaining_wh") == 0)
     assert (done["mode_w"], done["name"], done["kind"], board.levels()) == (0, "Bänk <b>", "board", OFF)
+    assert highest_levels(board) == (1, 1, 0)
     assert board.events("join")[0][1:] == ("lab", "pw")
     assert board.events("fed")
     board.cut_power()
@@ -63,45 +81,50 @@ def test_it_asks_at_the_button_sets_its_pins_and_finishes(board, broker, sites):
 
 @pytest.mark.parametrize("policy", ["paper", "lookahead"])
 def test_it_moves_to_the_site_with_room(board, broker, sites, policy):
-    probe = sites(broker.port, ("depot", "mall"), caps_kw=(1, 50), speed=600, policy=policy)
+    probe = sites(broker.port, ("depot", "mall"), caps_kw=(1, 50), speed=600, policy=policy, lease_seconds=LEASE_S)
     plug_in(board.install(broker.port, 600, request={"mobile": True, "hours": 0.8, "energy_kwh": 5}, **PLUGGED))
     board.wait_console("moving to mall")
-    assert board.levels() == OFF
-    board.wait_levels(*FULL)
     probe.wait("sites/mall/report/b1", lambda report: report["request"]["remaining_wh"] == 0)
+    assert highest_levels(board) == FULL
+    assert board.changes(25)[1][0] - board.rounds()[0] >= 1.5  # off for the whole trip
     assert reports(probe)[-1]["moving"]["to"] == "mall"
     assert reports(probe, "mall")[0]["request"].items() >= {"remaining_wh": 5500, "onboard_wh": 4500}.items()
 
 
 def test_the_heap_holds_sixteen_sites_with_the_longest_names(board, mosquitto):
     names = [f"site-{number:043}" for number in range(16)]
-    with Probe(mosquitto.port, "sites/+/report/b1", "sites/+/reserve/b1") as probe:
+    with Probe(mosquitto.port, "sites/+/report/b1", "sites/+/reserve/b1", "answers/b1") as probe:
         routes = [{"to": name, "ms": 60_000, "wh": 100} for name in names]
         probe.send("sites/depot/routes", {"slot_ms": 900_000, "routes": routes}, retain=True)
-        plug_in(board.install(mosquitto.port, keepalive_seconds=20, request={"mobile": True}, **PLUGGED))
+        plug_in(board.install(mosquitto.port, request={"mobile": True}, **PLUGGED))
         first = probe.wait("sites/depot/report/b1")
+        catch_up(probe)  # it has followed the routes
         for serial in range(100):
             for number, name in enumerate(names):
                 probe.send(f"sites/{name}/status", full_status(serial, 100_000 + 1000 * number))
-            time.sleep(0.02)
-        latest = reports(probe)[-1]
+            if serial % 10 == 9:
+                catch_up(probe)
         terms = {"number": 1, "bid_permille": 1000, "ms": 60_000, "wh": 100}
         grant = {"boot": first["boot"], "serial": 0, "mode_w": 0, "lease_ms": 60_000, "move": "reserve", "terms": terms}
-        probe.send("devices/b1/grant/depot", grant | {"seq": latest["seq"]})
-        probe.wait(f"sites/{names[-1]}/reserve/b1")
+        keep_trying(
+            lambda: probe.send("devices/b1/grant/depot", grant | {"seq": reports(probe)[-1]["seq"]}),
+            lambda: probe.seen(f"sites/{names[-1]}/reserve/b1"),
+        )
     assert "offline" not in board.console
 
 
 def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto, sites):
-    probe = sites(mosquitto.port, ("depot", "mall"), caps_kw=(1, 50), speed=3600, policy="paper")
+    probe = sites(mosquitto.port, ("depot", "mall"), caps_kw=(1, 50), speed=3600, policy="paper", lease_seconds=LEASE_S)
     request = {"mobile": True, "hours": 0.2, "energy_kwh": 500}
     plug_in(board.install(mosquitto.port, 3600, request=request, waits_for_plug=True, **PLUGGED))
     board.wait_console("moving to mall")
     board.wire(4, 0)
-    time.sleep(0.5)
+    board.settle()
     board.cut_power()
-    board.boot().wait_console("connected", 2)
-    time.sleep(1)
+    board.boot()
+    catch_up(probe)
+    board.wait_rounds(30)  # longer than the trip's 250 ms
+    catch_up(probe)
     assert not reports(probe, "mall")
     board.wire(4)
     board.wait_levels(*FULL)
@@ -109,7 +132,7 @@ def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto,
 
 
 def test_case_6_retained_repeated_and_overtaken_grants_leave_it_safe(board, broker):
-    with Probe(broker.port, "sites/#") as probe:
+    with Probe(broker.port, "sites/#", "answers/b1") as probe:
         plug_in(board.install(broker.port, **PLUGGED))
         first = probe.wait("sites/depot/report/b1")
         on = {"boot": first["boot"], "seq": first["seq"], "serial": 0, "mode_w": 11_000, "lease_ms": 60_000}
@@ -129,7 +152,7 @@ def test_case_6_retained_repeated_and_overtaken_grants_leave_it_safe(board, brok
         ):
             probe.send("devices/b1/grant/depot", grant)
         board.wait_console("0 W, end")
-        time.sleep(0.5)
+        catch_up(probe)
         assert (board.levels(), len(board.changes(25))) == (OFF, rebooted)
         probe.send("devices/b1/grant/depot", fresh | {"serial": 6})
         board.wait_levels(*FULL)
@@ -137,14 +160,14 @@ def test_case_6_retained_repeated_and_overtaken_grants_leave_it_safe(board, brok
 
 @pytest.mark.parametrize("fault", ["no-wifi", "hang", "half-open"])
 def test_case_7_the_lease_ends_on_time_and_service_comes_back(board, mosquitto, sites, stack, fault):
-    sites(mosquitto.port)
+    sites(mosquitto.port, lease_seconds=LEASE_S)
     relay = stack.enter_context(Relay(mosquitto.port))
-    plug_in(board.install(relay.port, **PLUGGED)).wait_levels(*FULL)
+    plug_in(board.install(relay.port, keepalive_seconds=2, **PLUGGED)).wait_levels(*FULL)
     switch = (lambda on: setattr(relay, "silent", on)) if fault == "half-open" else (lambda on: board.set(fault, on))
     switch(True)
-    cut = time.time()
+    cut = board.wait_rounds()
     board.wait_levels(*OFF)
-    assert board.changes(25)[-1][0] - cut <= LEASE_S + 0.5  # the protocol's bound, not a measure of speed
+    assert_cut_off_by(board, cut + LEASE_S)
     switch(False)
     board.wait_levels(*FULL)
 
@@ -155,7 +178,7 @@ def test_case_7_a_broker_that_is_absent_at_boot_and_later_restarts(board, tmp_pa
     plug_in(board.install(broker.port, **PLUGGED)).wait_console("offline", 2)
     waits_ms = [int(line.split()[-2]) for line in board.console.splitlines() if "next try" in line]
     assert 500 <= waits_ms[0] < 1000 <= waits_ms[1] < 2000
-    sites(broker.start().port)
+    sites(broker.start().port, lease_seconds=LEASE_S)
     board.wait_levels(*FULL)
     broker.kill()
     board.wait_levels(*OFF)
@@ -164,7 +187,7 @@ def test_case_7_a_broker_that_is_absent_at_boot_and_later_restarts(board, tmp_pa
 
 
 def test_case_8_cut_off_it_drops_to_its_safe_mode_and_boots_into_it(board, mosquitto, sites):
-    sites(mosquitto.port)
+    sites(mosquitto.port, lease_seconds=LEASE_S)
     plug_in(board.install(mosquitto.port, safe_kw=3.7, **PLUGGED)).wait_levels(*FULL)
     board.set("no-wifi")
     board.wait_levels(1, 0, 0)
@@ -174,7 +197,7 @@ def test_case_8_cut_off_it_drops_to_its_safe_mode_and_boots_into_it(board, mosqu
 
 
 def test_case_8_a_surplus_safe_mode_is_refused_with_the_reason(board, mosquitto, sites):
-    probe = sites(mosquitto.port, caps_kw=(10, 50))
+    probe = sites(mosquitto.port, caps_kw=(10, 50), lease_seconds=LEASE_S)
     probe.send("sites/depot/report/heater", report(request=None, safe_w=8000))
     probe.wait("devices/heater/grant/depot", lambda grant: grant.get("safe_w"))
     plug_in(board.install(mosquitto.port, safe_kw=3.7, **PLUGGED))
@@ -202,20 +225,26 @@ def test_a_lease_that_spans_the_wrap_of_30_bit_ticks(board, mosquitto):
         board.wire(4)
         board.install(mosquitto.port, **PLUGGED).boot("-c", WRAPPING_TICKS)
         first = probe.wait("sites/depot/report/b1")
-        asked = time.time()
+        booted, asked = board.rounds()[0], board.wait_rounds()  # the report was made between these
         grant = {"boot": first["boot"], "seq": first["seq"], "serial": 0, "mode_w": 11_000, "lease_ms": 4000}
         probe.send("devices/b1/grant/depot", grant)
         board.wait_levels(*FULL)
-        board.set("hang")
+        board.hang()
         board.wait_levels(*OFF)
-        assert 3 < board.changes(25)[-1][0] - asked < 4.5
+        _, (on_at, _), (off_at, _) = board.changes(25)
+        assert off_at - booted > 3.99
+        assert_cut_off_by(board, asked + 4)
         board.set("hang", False)
-        later = probe.wait("sites/depot/report/b1", lambda report: report["request"]["due_ms"] < 4 * HOUR_MS - 4000)
-        assert 20_000 - later["request"]["remaining_wh"] in range(9, 13)
+        later = probe.wait(
+            "sites/depot/report/b1", lambda report: report["seq"] > first["seq"] and not report["mode_w"]
+        )
+        assert later["request"]["due_ms"] <= 4 * HOUR_MS - 4000
+        least_wh, most_wh = (int(11_000 * seconds / 3600) for seconds in (booted + 3.99 - on_at, 4))
+        assert least_wh <= 20_000 - later["request"]["remaining_wh"] <= most_wh
 
 
 def test_progress_survives_a_reset_in_mid_write(board, mosquitto, sites):
-    probe = sites(mosquitto.port, speed=600)
+    probe = sites(mosquitto.port, speed=600, lease_seconds=LEASE_S)
     board.install(mosquitto.port, 600).boot().wait_console("idle")
     probe.send("devices/b1/command", {"do": "start", "id": "job", "energy_wh": 90_000})
     probe.wait(
@@ -239,7 +268,7 @@ def test_progress_survives_a_reset_in_mid_write(board, mosquitto, sites):
 
 def test_a_damaged_state_is_set_aside(board):
     (board.flash / "state.json").write_text('{"format": 1, "site": "dep')
-    board.install(free_port()).boot().wait_console("offline")
+    board.install(reserve_port()).boot().wait_console("offline")
     assert (board.flash / "state.bad").read_text().endswith('"dep')
     assert board.levels() == OFF
 
@@ -254,9 +283,9 @@ def test_a_damaged_state_is_set_aside(board):
     ],
 )
 def test_broken_settings_are_explained_and_touch_no_pin(board, spoil, complaint):
-    settings = board.install(free_port()).flash / "settings.json"
+    settings = board.install(reserve_port()).flash / "settings.json"
     settings.write_text(spoil(settings.read_text()))
-    assert board.boot().process.wait(20) == 0
+    assert board.boot().process.wait(PATIENCE_S) == 0
     assert complaint in board.console
     assert not board.events("pin")
 
@@ -265,8 +294,10 @@ def test_a_megabyte_and_other_junk_do_not_even_cost_the_connection(board, broker
     probe = sites(broker.port)
     probe.send("devices/b1/junk", b"x" * 1_000_000, retain=True)
     probe.send("devices/b1/command", {"do": "start"}, retain=True)
-    time.sleep(0.5)
-    board.install(broker.port, keepalive_seconds=20).boot().wait_console("idle")
+    with Probe(broker.port) as latecomer:
+        for topic in ("junk", "command"):
+            latecomer.wait_retained(f"devices/b1/{topic}")
+    board.install(broker.port).boot().wait_console("idle")
     for junk in (b"x" * 1_000_000, b"[" * 2000, b"\xff\xfe", b"", b'{"do": "start", "energy_wh": 1e999}'):
         for topic in ("grant/depot", "command"):
             probe.send(f"devices/b1/{topic}", junk)
@@ -278,7 +309,7 @@ def test_a_megabyte_and_other_junk_do_not_even_cost_the_connection(board, broker
 
 
 def test_active_low_relays_break_before_they_make(board, mosquitto, sites):
-    probe = sites(mosquitto.port, caps_kw=(11, 50), lease_seconds=30)
+    probe = sites(mosquitto.port, caps_kw=(11, 50))
     modes = [{"kw": 3, "pins": [25]}, {"kw": 11, "pins": [26]}]
     plug_in(board.install(mosquitto.port, wiring={"modes": modes, "active_low": True, "break_ms": 100, "plug_pin": 4}))
     board.wait_levels(1, 0, pins=(25, 26))
@@ -289,7 +320,7 @@ def test_active_low_relays_break_before_they_make(board, mosquitto, sites):
 
 
 def test_a_pwm_output_and_a_pulse_meter(board, mosquitto, sites):
-    probe = sites(mosquitto.port)
+    probe = sites(mosquitto.port, lease_seconds=LEASE_S)
     wiring = {
         "modes": [{"kw": 5, "duty_percent": 40}],
         "pwm_pin": 18,
@@ -303,18 +334,21 @@ def test_a_pwm_output_and_a_pulse_meter(board, mosquitto, sites):
     probe.wait("sites/depot/report/b1", lambda report: report["request"]["remaining_wh"] == 200 and "draw_w" in report)
     board.press(19)
     board.press(19)
-    board.wait_levels(0, pins=[18])
+    probe.wait("sites/depot/report/b1", lambda report: report["request"]["remaining_wh"] == 0)
+    assert board.levels([18]) == (0,)
 
 
 def test_the_status_led_is_steady_while_drawing_and_blinks_when_offline(board, mosquitto, sites):
-    sites(mosquitto.port, lease_seconds=30)
-    plug_in(board.install(mosquitto.port, keepalive_seconds=20, **PLUGGED)).wait_levels(*FULL, 1, pins=(*LEDS, 2))
-    time.sleep(0.5)
+    sites(mosquitto.port)
+    plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL, 1, pins=(*LEDS, 2))
+    board.settle()
     steady = len(board.changes(2))
-    time.sleep(1.5)
+    board.wait_rounds(110)  # no other pattern stays lit for more than 100
     assert (board.levels([2]), len(board.changes(2))) == ((1,), steady)
     board.set("no-wifi")
-    wait_for(lambda: len(board.changes(2)) >= steady + 30, 15)  # more than any slower pattern gives in that time
+    wait_for(lambda: len(board.changes(2)) > steady + 10)
+    blinks = [at for at, _ in board.changes(2)[steady:]]
+    assert len(board.rounds(blinks[0], blinks[10])) < 150  # the next fastest pattern takes 250
 
 
 @pytest.mark.parametrize("thread", ["main", "guard"])
@@ -338,7 +372,7 @@ def test_ctrl_c_in_the_middle_of_a_switch_leaves_no_relay_closed(board, mosquitt
 def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, mosquitto, sites):
     sites(mosquitto.port)
     plug_in(board.install(mosquitto.port, **PLUGGED)).wait_levels(*FULL)
-    board.set("hang")  # so only the guard's thread can switch
+    board.hang()  # so only the guard's thread can switch
     board.wire(GUARD_ERROR, 2)
     board.wait_levels(*OFF)
     board.set("hang", False)
@@ -356,7 +390,7 @@ def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, m
 def test_tls_is_verified(board, tmp_path, sites, stack, named, trusted, outcome):
     for authority in ("ours", "other"):
         certificates.issue(tmp_path / authority, [named])
-    port, keys = free_port(), tmp_path / "ours"
+    port, keys = reserve_port(), tmp_path / "ours"
     listener = f"listener {port} 127.0.0.1\ncertfile {keys}/broker.pem\nkeyfile {keys}/broker.key\n"
     broker = Broker("mosquitto", tmp_path / "broker", listener).start()
     stack.callback(broker.stop)

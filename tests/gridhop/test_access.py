@@ -1,7 +1,7 @@
 """Both brokers acknowledge what they forbid, so each rule is judged by what is delivered."""
 
+import socket
 import stat
-import time
 
 import paho.mqtt.client as paho
 import pytest
@@ -9,12 +9,12 @@ import pytest
 from aggregator_service.settings.config import load_config
 from gridhop import certificates
 from gridhop.logins import Logins
-from gridhop.processes import free_port
 from tests.support.brokers import KINDS
 from tests.support.secured import Secured
-from tests.support.tools import wait_for
+from tests.support.tools import PATIENCE_S, reserve_port, wait_for
 
 METER = "tele/main/SENSOR"
+MARKER = "home-assistant/marker"
 USERS = {"d1": "device", "d2": "device", "depot": None, "mall": None, "operator": None, "m1": "meter", "ha": "viewer"}
 DEVICES, SITES = {"d1", "d2"}, {"depot", "mall"}
 # For each topic: who may write it, and who may read it besides the operator and the viewer.
@@ -62,7 +62,18 @@ def secured(request, tmp_path, spawn, stack, cli):
 
 
 def heard(probe):
-    return {(topic, payload.decode()) for topic, payload in probe.messages}
+    return {(topic, payload.decode()) for topic, payload in probe.messages if not topic.endswith(MARKER)}
+
+
+def drain(secured, probes):
+    """Returns once the broker has delivered and stored all that it ever will of what has been sent."""
+    for probe in probes:
+        probe.sync()
+    operator = secured.probe("operator")
+    operator.send(MARKER, "last", retain=True)
+    operator.wait_retained(MARKER)
+    for probe in probes:
+        probe.sync()
 
 
 def test_everyone_tries_every_topic_and_only_what_is_allowed_arrives(secured):
@@ -83,13 +94,14 @@ def test_everyone_tries_every_topic_and_only_what_is_allowed_arrives(secured):
     probes = listen()
     for name, probe in probes.items():
         for topic in RULES:
-            probe.client.publish(topic, name, retain=True).wait_for_publish(10)
+            probe.client.publish(topic, name, retain=True).wait_for_publish(PATIENCE_S)
     wait_for(lambda: all(heard(probe) >= expected(name) for name, probe in probes.items()))
-    time.sleep(0.5)
+    drain(secured, probes.values())
     assert {name: heard(probe) for name, probe in probes.items()} == {name: expected(name) for name in USERS}
     latecomers = listen()
     wait_for(lambda: ("gridhop/v1/sites/depot/status", "depot") in heard(latecomers["d2"]))
-    time.sleep(0.5)
+    for probe in latecomers.values():
+        probe.sync()
     assert all(heard(probe) <= expected(name) for name, probe in latecomers.items())
 
 
@@ -110,12 +122,15 @@ def test_a_will_cannot_pose_as_a_site(secured):
     operator, login = secured.probe("operator", "#"), ("d1", secured.logins.get("d1").password)
     for topic in ("sites/depot/status", "presence/d1"):
         if client := connect(secured.port, login, f"gridhop/v1/{topic}"):
-            client.socket().close()
+            with client.socket() as connection:
+                connection.settimeout(PATIENCE_S)
+                connection.shutdown(socket.SHUT_WR)
+                assert not connection.recv(1)  # the broker has noticed
     wait_for(lambda: operator.messages)
-    time.sleep(0.3)
+    drain(secured, [operator])
     assert heard(operator) == {("gridhop/v1/presence/d1", "forged")}
     latecomer = secured.probe("operator", "sites/#")
-    time.sleep(0.3)
+    latecomer.sync()
     assert not latecomer.messages
 
 
@@ -150,7 +165,7 @@ def test_an_operator_changes_the_cap_and_no_secret_leaks(secured, cli, tmp_path)
 @pytest.mark.parametrize("kind", KINDS)
 def test_tls_from_init_to_a_board_that_draws(kind, cli, spawn, board, tmp_path):
     cli("init", "--tls", "127.0.0.1")
-    path, port = tmp_path / "gridhop.toml", free_port()
+    path, port = tmp_path / "gridhop.toml", reserve_port()
     path.write_text(path.read_text().replace("8883", str(port)).replace("0.0.0.0", "127.0.0.1"))
     cli("user", "add", "b1")
     spawn("broker", *["--mosquitto"] * (kind == "mosquitto"))

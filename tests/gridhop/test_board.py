@@ -11,10 +11,9 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop.board import flash, port, provision
 from gridhop.board.board_file import board_settings, load_board_file
 from gridhop.board.provision import compiled
-from gridhop.processes import free_port
 from tests.support.board import FAKES
 from tests.support.installations import install
-from tests.support.tools import REPOSITORY, wait_for
+from tests.support.tools import REPOSITORY, reserve_port, wait_for
 
 FILE = 'device = "b1"\nsite = "depot"\nwifi_ssid = "Café \\"lab\\""\nwifi_password = "pw"\n'
 
@@ -55,18 +54,18 @@ def test_provision_through_mpremote_until_the_load_follows_its_grant(
 def test_the_ten_minute_demo_of_the_testbed_page(cli, board, serial_port, spawn, tmp_path):
     cli("init", "--tls", "127.0.0.1", "--speed", 60)
     config = tmp_path / "gridhop.toml"
-    config.write_text(config.read_text().replace("8883", str(free_port())).replace("0.0.0.0", "127.0.0.1"))
+    config.write_text(config.read_text().replace("8883", str(reserve_port())).replace("0.0.0.0", "127.0.0.1"))
     for part in ("broker", "serve", "fleet"):
         spawn(part)
     flags = ("--device", "board-1", "--site", "depot", "--wifi-ssid", "lab", "--mobile")
     (tmp_path / "password.toml").write_text('wifi_password = "pw"')  # a person is asked for it
     cli("board", "provision", "password.toml", "--port", serial_port, *flags)
     board.press()
-    wait_for(lambda: board.levels()[0], 60)
+    wait_for(lambda: board.levels()[0])
     cli("site", "cap", "depot", 0)
-    wait_for(lambda: json.loads((board.flash / "state.json").read_text())["site"] == "mall", 60)
+    wait_for(lambda: json.loads((board.flash / "state.json").read_text())["site"] == "mall")
     left = len(board.changes(25))
-    wait_for(lambda: any(level for _, level in board.changes(25)[left:]), 60)
+    wait_for(lambda: any(level for _, level in board.changes(25)[left:]))
 
 
 def test_a_board_that_stays_silent_is_explained(cli, board, serial_port, mosquitto, tmp_path):
@@ -105,12 +104,12 @@ def test_a_file_that_arrives_damaged_leaves_the_board_without_main(board, serial
 def test_unfit_settings_are_refused(described, complaint):
     with pytest.raises(InputError, match=complaint):
         board = load_board_file(None, {"device": "b1", "site": "depot", "wifi_ssid": "lab"} | described)
-        board_settings(board, BrokerAddress("127.0.0.1", free_port()), "esp32", 1)
+        board_settings(board, BrokerAddress("127.0.0.1", reserve_port()), "esp32", 1)
 
 
 def test_the_example_file_is_valid():
     board = load_board_file(REPOSITORY / "examples" / "board.toml", {})
-    assert board_settings(board, BrokerAddress("127.0.0.1", free_port()), "esp32", 1)["active_low"]
+    assert board_settings(board, BrokerAddress("127.0.0.1", reserve_port()), "esp32", 1)["active_low"]
 
 
 def image(tmp_path, chip_id, table_at):

@@ -13,25 +13,26 @@ from device_firmware.profile import Profile
 from device_firmware.request import Request
 from gridhop.installation import create, issue_certificate, template
 from gridhop.logins import Logins
-from gridhop.processes import free_port
 from sim_devices.device import SimulatedDevice
 from sim_devices.fleet import device_names
 from tests.support.builders import need
-from tests.support.tools import children_of
+from tests.support.tools import PATIENCE_S, accepts_connections, children_of, reserve_port, wait_for
 
 CAP_W = 50_000
 
 
 @pytest.mark.parametrize("scheme", ["mqtt", "mqtts"])
 def test_the_cap_holds_and_everyone_carries_on_when_a_node_dies(tmp_path, spawn, scheme):
-    urls = [f"{scheme}://127.0.0.1:{free_port()}" for _ in range(3)]
-    cluster = [free_port() for _ in urls]
+    ports = [reserve_port() for _ in range(3)]
+    urls = [f"{scheme}://127.0.0.1:{port}" for port in ports]
+    cluster = [reserve_port() for _ in urls]
     text = template("127.0.0.1").replace("0.0.0.0", "127.0.0.1")
     text = text.replace('"mqtts://127.0.0.1:8883"', f"{urls}\ncluster_ports = {cluster}")
     path = tmp_path / "gridhop.toml"
     issue_certificate(create(path, text.replace("lease_seconds = 30", "lease_seconds = 3")), [])
     nodes = [spawn("broker", "-c", path, "--node", number) for number in (1, 2, 3)]
     spawn("serve", "-c", path)
+    wait_for(lambda: all(map(accepts_connections, ports)))  # or the devices would all gather on the first
     asyncio.run(drive(Logins(load_config(path)), urls, nodes))
 
 
@@ -42,9 +43,9 @@ async def drive(logins, urls, nodes):
     ]
     peak_w = 0
 
-    async def run_until(condition, seconds=45):
+    async def run_until(condition):
         nonlocal peak_w
-        ends = time.monotonic() + seconds
+        ends = time.monotonic() + PATIENCE_S
         while not condition():
             assert time.monotonic() < ends, str([(d.link.connected, d.agent.reason) for d in devices])
             for device in devices:
@@ -73,7 +74,7 @@ async def drive(logins, urls, nodes):
         await run_until(
             lambda: served() and all(d.link.connected and str(d.link.broker) != urls[victim] for d in stranded)
         )
+        assert (peak_w, loads_w()) == (CAP_W, [CAP_W, CAP_W])
     finally:
         await asyncio.gather(*(device.link.close() for device in devices))
-    assert (peak_w, loads_w()) == (CAP_W, [CAP_W, CAP_W])
     assert 10 <= len(stranded) < 30

@@ -11,8 +11,7 @@ import urllib.request
 import pytest
 import yaml
 
-from gridhop.processes import free_port
-from tests.support.tools import REPOSITORY, tool, wait_for
+from tests.support.tools import REPOSITORY, reserve_port, tool, wait_for
 
 DOCKERFILE = [
     line.split(maxsplit=1)
@@ -69,8 +68,8 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     tool("mosquitto")
     described, programs, state = services(), build_image(tmp_path), tmp_path / "state"
     state.mkdir()
-    web_port = str(free_port())
-    local = {"0.0.0.0": "127.0.0.1", "8080": web_port, "8883": str(free_port()), "//broker": "//127.0.0.1"}
+    web_port = str(reserve_port())
+    local = {"0.0.0.0": "127.0.0.1", "8080": web_port, "8883": str(reserve_port()), "//broker": "//127.0.0.1"}
 
     def localised(text):
         for theirs, ours in local.items():
@@ -100,11 +99,11 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
         if name == "broker":
             wait_for(lambda: healthy("broker"))
     for name in lasting:
-        wait_for(lambda name=name: healthy(name), 60)
+        wait_for(lambda name=name: healthy(name))
 
     def overview():
         with urllib.request.urlopen(f"http://127.0.0.1:{web_port}/api/overview") as response:
             return json.load(response)
 
     wait_for(lambda: (seen := overview())["counts"]["charging"] and seen["move_count"], 90)
-    assert [site["state"] for site in overview()["sites"]] == ["online"] * 5
+    wait_for(lambda: [site["state"] for site in overview()["sites"]] == ["online"] * 5, what=overview)

@@ -1,5 +1,6 @@
 """Real processes that are killed, doubled and flooded."""
 
+import asyncio
 import itertools
 import json
 import os
@@ -8,13 +9,19 @@ import signal
 import sys
 import time
 
+import paho.mqtt.client as paho
 import pytest
 
+from aggregator_service import site_claim
+from aggregator_service.safety.stored_holds import vouch
+from aggregator_service.service import serve
+from aggregator_service.settings.config import load_config
+from aggregator_service.storage.store import Store
 from gridhop.processes import child
 from tests.support.brokers import KINDS
-from tests.support.builders import report
+from tests.support.builders import need, report
 from tests.support.secured import Secured
-from tests.support.tools import children_of, wait_for
+from tests.support.tools import PATIENCE_S, children_of, wait_for
 
 LEASE_S = 3
 CAP_W = 22_000
@@ -30,21 +37,35 @@ from gridhop.logins import Logins
 from sim_devices.device import SimulatedDevice
 
 async def main(config, log, *names):
-    logins, told = Logins(load_config(Path(config))), None
-    devices = [SimulatedDevice(Profile({"device": n, "site": "depot"}), logins.brokers(n), monotonic_ms) for n in names]
+    logins, told, file = Logins(load_config(Path(config))), None, open(log, "a", buffering=1)
+
+    def tell():
+        nonlocal told
+        if (output_w := sum(device.agent.output_w for device in devices)) != told:
+            print(time.time(), names[0], told := output_w, file=file)
+
+    class Device(SimulatedDevice):
+        def send(self, topic, payload):
+            tell()  # only then may a report confirm the change, as on a board
+            super().send(topic, payload)
+
+    devices = [Device(Profile({"device": n, "site": "depot"}), logins.brokers(n), monotonic_ms) for n in names]
     wish = {"id": "r", "energy_wh": 50_000, "due_ms": 90_000_000 - int(time.time() * 10) % 10**7, "modes_w": [11_000]}
     for device in devices:
         device.agent.start(Request(wish), monotonic_ms())
-    with open(log, "a", buffering=1) as file:
-        while True:
-            if (output_w := sum(device.agent.output_w for device in devices)) != told:
-                print(time.time(), names[0], told := output_w, file=file)
-            for device in devices:  # only now may a report confirm the change, as on a board
-                device.step()
-            await asyncio.sleep(0.01)
+    while True:
+        for device in devices:
+            device.step()
+        tell()
+        await asyncio.sleep(0.01)
 
 asyncio.run(main(*sys.argv[1:]))
 """
+
+
+def renewals(reports):
+    """How many of a device's reports had no news. It sends three of those in a lease."""
+    return sum(new["seq"] > old["seq"] and new["mode_w"] == old["mode_w"] for old, new in itertools.pairwise(reports))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -80,17 +101,20 @@ def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn,
         "site": lambda: secured.spawn("serve", "--site", "depot"),
         "devices": lambda: devices("sim-001", "sim-002"),
     }
+    wills = {"site": "sites/depot/status", "devices": "presence/sim-001"}
     running = {part: start() for part, start in starters.items()}
     devices("sim-003", "sim-004")  # these live through it all, and compete for the same power
     with secured.probe("operator", "sites/depot/status") as probe:
         full = probe.wait("sites/depot/status", lambda s: (s.get("devices"), s.get("load_w")) == (4, CAP_W))
     for order in itertools.permutations(starters):
-        for part in order:
-            kill(part)
-            time.sleep(0.2)
+        with secured.probe("operator", *wills.values()) as probe:
+            for part in order:
+                kill(part)
+                if running["broker"].poll() is None:
+                    probe.wait(wills[part], lambda will: not will["online"])
         began = time.time()
         running = {part: starters[part]() for part in order}
-        with secured.probe("operator", "sites/depot/status") as probe:
+        with secured.probe("operator", "sites/depot/status", "sites/depot/report/sim-003") as probe:
             # NATS keeps the dead site's retained status, which must not start the clock.
             probe.wait("sites/depot/status", lambda s, old=full["instance"]: s["online"] and s["instance"] != old)
             wait_for(
@@ -100,18 +124,18 @@ def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn,
                 )
             )
             probe.messages.clear()
-            # Within two leases of every process running again; the status itself may be half a second behind.
             full = probe.wait(
-                "sites/depot/status",
-                lambda s: (s["devices"], s["load_w"], s["open"]) == (4, CAP_W, 4),
-                2 * LEASE_S + 0.5,
+                "sites/depot/status", lambda s: (s.get("devices"), s.get("load_w"), s.get("open")) == (4, CAP_W, 4)
             )
             assert full["held_w"] == CAP_W
+            # Within two leases of every process running again, as a device that has lived through it counts them.
+            assert renewals(probe.seen("sites/depot/report/sim-003")) <= 2 * 3
     assert max(total_w for _, total_w in totals()) == CAP_W
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_second_process_refuses_to_start_here_or_on_another_host(kind, tmp_path, spawn, stack, cli):
+def test_a_second_process_refuses_to_start_here_or_on_another_host(kind, tmp_path, spawn, stack, cli, monkeypatch):
+    monkeypatch.setattr(site_claim, "LISTEN_MS", PATIENCE_S * 1000)  # the second listens until the first objects
     secured = Secured(kind, tmp_path, spawn, stack)
     secured.start_broker()
     other_host = tmp_path / "other"
@@ -131,52 +155,65 @@ def test_a_damaged_store_stops_the_command_with_advice(cli, tmp_path):
     assert "depot.db: the store is damaged" in cli("serve", "--site", "depot", status=1).stderr
 
 
-# Publishes one report over and over, as fast as the socket takes it, for a bounded time.
-FLOODER = """
-import sys, time, paho.mqtt.client as paho
-port, password, topic, payload = sys.argv[1:]
-client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-client.username_pw_set("sim-001", password)
-client.connect("127.0.0.1", int(port))
-while not client.is_connected():
-    client.loop(0.1)
-body = len(topic).to_bytes(2) + topic.encode() + payload.encode()
-burst, socket = (bytes([0x30, len(body)]) + body) * 500, client.socket()
-socket.setblocking(True)
-ends = time.time() + 30
-while time.time() < ends:
-    socket.sendall(burst)
-    time.sleep(0.005)
-"""
+def flood(secured, count):
+    """Returns once the broker has queued that many reports of one device for the site."""
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+    client.username_pw_set("sim-001", secured.logins.get("sim-001").password)
+    client.connect("127.0.0.1", secured.port)
+    wait_for(lambda: client.loop(0.1) == 0 and client.is_connected())
+    topic = b"gridhop/v1/sites/depot/report/sim-001"
+    body = len(topic).to_bytes(2) + topic + json.dumps(report(request=None)).encode()
+    publish, disconnect = bytes([0x30, len(body)]) + body, bytes([0xE0, 0])
+    with client.socket() as connection:
+        connection.settimeout(PATIENCE_S)
+        connection.sendall(publish * count + disconnect)
+        assert not connection.recv(1)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_flooding_device_does_not_hold_up_the_others(kind, tmp_path, spawn, stack):
-    secured = Secured(kind, tmp_path, spawn, stack)
+    """A known device's report overtakes a flood that was queued before it. A newcomer's is served after the flood."""
+    secured = Secured(kind, tmp_path, spawn, stack, lease_seconds=2 * PATIENCE_S)
     secured.start_broker()
-    secured.spawn("serve", "--site", "depot")
-    known = secured.probe("sim-002", "devices/sim-002/#", "sites/depot/status")
-    known.wait("sites/depot/status")
-    known.send("sites/depot/report/sim-002", report())
-    known.wait("devices/sim-002/grant/depot")
-    flood = (
-        secured.port,
-        secured.logins.get("sim-001").password,
-        "gridhop/v1/sites/depot/report/sim-001",
-        json.dumps(report(request=None)),
-    )
-    flooder = stack.enter_context(child([sys.executable, "-c", FLOODER, *map(str, flood)]))
-    known.wait("sites/depot/status", lambda status: "flood" in status["alarms"])
+    known, newcomer = secured.probe("sim-002"), secured.probe("sim-003", "devices/sim-003/#")
+    operator = secured.probe("operator", "sites/depot/status", "devices/#")
 
-    def answered(probe, name, seq):
-        probe.send(f"sites/depot/report/{name}", report(seq))
-        time.sleep(0.3)
-        return any(grant["seq"] == seq for grant in probe.seen(f"devices/{name}/grant/depot"))
+    def granted(seq):
+        operator.wait("devices/sim-002/grant/depot", lambda grant: grant["seq"] == seq)
 
-    wait_for(lambda: answered(known, "sim-002", 2))
-    for seq in range(3, 23):  # from here on, nothing needs repeating
-        known.send("sites/depot/report/sim-002", report(seq))
-        known.wait("devices/sim-002/grant/depot", lambda grant, seq=seq: grant["seq"] == seq)
-    newcomer = secured.probe("sim-003", "devices/sim-003/#")
-    wait_for(lambda: answered(newcomer, "sim-003", 1))
-    assert flooder.poll() is None
+    def raise_the_alarm():
+        operator.wait("sites/depot/status")
+        known.send("sites/depot/report/sim-002", report(1))
+        granted(1)
+        flood(secured, 500)
+        operator.wait("sites/depot/status", lambda status: "flood" in status["alarms"])
+        known.send("sites/depot/report/sim-002", report(2))
+        granted(2)  # so the broker has the site's new subscriptions
+        newcomer.ask("sites/depot/report/sim-003", b"junk", "devices/sim-003/refusal/depot")
+
+    def queue_up():
+        flood(secured, 40_000)  # Mosquitto drops what is beyond 50,000
+        # The site refuses a report as it reads it, so this refusal marks the end of the flood.
+        newcomer.send("sites/depot/report/sim-003", report(request=need(modes_w=[])))
+        newcomer.send("sites/depot/report/sim-003", report())
+        newcomer.sync()
+        known.send("sites/depot/report/sim-002", report(3))
+        known.sync()
+
+    async def scene():
+        settings = load_config(secured.path).site_settings("depot")
+        site = asyncio.create_task(serve(settings, vouch(Store(None)), secured.logins.brokers("depot")))
+        try:
+            await asyncio.to_thread(raise_the_alarm)
+            queue_up()  # in the site's own thread, so it reads nothing meanwhile
+            await asyncio.to_thread(granted, 3)
+            await asyncio.to_thread(operator.wait, "devices/sim-003/grant/depot")
+        finally:
+            site.cancel()
+            await asyncio.gather(site, return_exceptions=True)
+
+    asyncio.run(scene())
+    answers = [json.loads(payload) for topic, payload in operator.messages if "/devices/" in topic]
+    overtaking = next(place for place, answer in enumerate(answers) if answer.get("seq") == 3)
+    end_of_flood = next(place for place, answer in enumerate(answers) if "modes_w" in answer.get("reason", ""))
+    assert overtaking < end_of_flood

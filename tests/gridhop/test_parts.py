@@ -11,18 +11,17 @@ import pytest
 
 from aggregator_service.settings.config import load_config
 from gridhop.logins import Logins
-from gridhop.processes import free_port
 from tests.support.brokers import KINDS
 from tests.support.builders import need, report
 from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.secured import Secured
-from tests.support.tools import REPOSITORY, accepts_connections, tool, wait_for
+from tests.support.tools import PATIENCE_S, REPOSITORY, accepts_connections, reserve_port, tool, wait_for
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_broker_serve_and_fleet_run_apart_and_stop_cleanly(spawn, tmp_path, stop):
-    port = free_port()
+    port = reserve_port()
     config = install(tmp_path, port, speed=2000)
     broker, sites, fleet = (spawn(part, "-c", config) for part in ("broker", "serve", "fleet"))
     wait_for(lambda: accepts_connections(port))
@@ -33,11 +32,11 @@ def test_broker_serve_and_fleet_run_apart_and_stop_cleanly(spawn, tmp_path, stop
             probe.wait(f"sites/{site}/status", lambda status: status.get("load_w"))
         for process in (fleet, sites):
             process.send_signal(stop)
-            assert process.wait(20) == 0
+            assert process.wait(PATIENCE_S) == 0
         probe.wait("sites/depot/status", lambda status: not status["online"])
         assert all(status.get("held_w", 0) <= 50_000 for status in probe.seen("sites/depot/status"))
     broker.send_signal(stop)
-    assert broker.wait(20) == 0
+    assert broker.wait(PATIENCE_S) == 0
     assert not accepts_connections(port)
 
 

@@ -2,13 +2,12 @@ import json
 
 import pytest
 
-from gridhop.processes import free_port
 from sim_devices.scenarios.generate import paper_grid
 from sim_devices.scenarios.scenario import save_scenario
 from tests.support.builders import request, scenario_data
 from tests.support.probe import Probe
 from tests.support.secured import Secured
-from tests.support.tools import EXAMPLE
+from tests.support.tools import EXAMPLE, reserve_port
 
 
 @pytest.mark.parametrize("policy", ["paper-paced", "lookahead"])
@@ -56,10 +55,13 @@ def test_a_replay_does_not_speak_for_a_site_that_is_online(cli, broker):
     with Probe(broker.port, "#") as probe:
         probe.send("sites/yard/status", b'{"online":true}', retain=True)
         probe.wait("sites/yard/status")
+        with Probe(broker.port) as latecomer:
+            latecomer.wait_retained("sites/yard/status")
         assert "yard is already online" in cli("simulate", EXAMPLE, "--live", "--broker", broker.url, status=1).stderr
+        probe.sync()
         assert probe.seen("sites/yard/status") == [{"online": True}]
 
 
 def test_an_absent_broker_is_named(cli):
-    url = f"mqtt://127.0.0.1:{free_port()}"
+    url = f"mqtt://127.0.0.1:{reserve_port()}"
     assert f"cannot reach the broker at {url}" in cli("simulate", EXAMPLE, "--live", "--broker", url, status=1).stderr

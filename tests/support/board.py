@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import time
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from tests.support.umqtt import umqtt_folder
 FAKES = Path(__file__).parent / "board_fakes"
 LEDS = (25, 26, 27)
 GUARD_ERROR, CTRL_C_PIN = 62, 63  # as in board_fakes/machine.py
+DEBOUNCE_ROUNDS = 10  # of the slowest contact, the plug
 
 
 def interpreter():
@@ -29,7 +29,8 @@ class Board:
     def __init__(self, folder):
         self.rig, self.flash = folder, folder / "flash"
         self.flash.mkdir(parents=True)
-        (folder / "events").touch()
+        for name in ("events", "rounds", "turns"):
+            (folder / name).touch()
         (folder / "wires").write_bytes(bytes(64))
         self.process = None
         # On a board these are built in, so they should not be compiled in the heap under test.
@@ -40,7 +41,7 @@ class Board:
     def install(self, broker, speed=1, **described):
         """`broker` is a port or an address; the keywords are those of a board's TOML file."""
         address = BrokerAddress("127.0.0.1", broker) if isinstance(broker, int) else broker
-        usual = {"device": "b1", "site": "depot", "wifi_ssid": "lab", "wifi_password": "pw", "keepalive_seconds": 2}
+        usual = {"device": "b1", "site": "depot", "wifi_ssid": "lab", "wifi_password": "pw"}
         data = board_settings(load_board_file(None, usual | described), address, "esp32", speed)
         for name, content in board_files(data, address.ca).items():
             (self.flash / name).parent.mkdir(parents=True, exist_ok=True)
@@ -50,6 +51,7 @@ class Board:
     def boot(self, *arguments, terminal=None):
         environment = os.environ | {"RIG": str(self.rig), "MICROPYPATH": f".:{self.rig / 'lib'}:.frozen"}
         command = [interpreter(), "-X", "heapsize=100k", *(arguments or ["main.py"])]
+        (self.rig / "rounds").write_bytes(b"")
         with (self.rig / "console").open("ab") as console:
             streams = {"stdin": terminal or subprocess.DEVNULL, "stdout": terminal or console, "stderr": console}
             self.process = subprocess.Popen(command, cwd=self.flash, env=environment, **streams)
@@ -62,7 +64,12 @@ class Board:
 
     @property
     def console(self):
-        return (self.rig / "console").read_text()
+        return self._whole_lines("console")
+
+    def _whole_lines(self, name):
+        """The interpreter prints a line word by word."""
+        written = (self.rig / name).read_bytes()
+        return written[: written.rfind(b"\n") + 1].decode()
 
     def events(self, kind):
         """(wall-clock seconds, words...) of each event of a kind."""
@@ -75,13 +82,34 @@ class Board:
     def levels(self, pins=LEDS):
         return tuple(changes[-1][1] if (changes := self.changes(pin)) else None for pin in pins)
 
-    def wait_levels(self, *levels, pins=LEDS, seconds=30):
-        wait_for(
-            lambda: self.levels(pins) == levels, seconds, lambda: f"{levels}, not {self.levels(pins)}\n{self.console}"
-        )
+    def rounds(self, after=0, before=float("inf")):
+        """When the guard made each round of this boot. Counting them is a clock that stops while the board does."""
+        return [at for line in self._whole_lines("rounds").split() if after < (at := int(line) / 1000) < before]
 
-    def wait_console(self, text, count=1, seconds=30):
-        wait_for(lambda: self.console.count(text) >= count, seconds, lambda: f"{text!r} in\n{self.console}")
+    def wait_levels(self, *levels, pins=LEDS):
+        wait_for(lambda: self.levels(pins) == levels, what=lambda: f"{levels}, not {self.levels(pins)}\n{self.console}")
+
+    def wait_console(self, text, count=1):
+        wait_for(lambda: self.console.count(text) >= count, what=lambda: f"{text!r} in\n{self.console}")
+
+    def wait_rounds(self, count=1):
+        """Lets the guard make that many whole rounds. Returns the board's time then."""
+        wanted = len(self.rounds()) + count + 1
+        wait_for(lambda: len(self.rounds()) >= wanted, what=lambda: f"the guard's rounds\n{self.console}")
+        return self.rounds()[wanted - 1]
+
+    def settle(self):
+        """Lets the guard read the wires as they are now, and the main loop act on them."""
+        self.wait_rounds(DEBOUNCE_ROUNDS)
+        turns = self.rig / "turns"
+        wanted = turns.stat().st_size + 2
+        wait_for(lambda: turns.stat().st_size >= wanted, what=lambda: f"the main loop's turns\n{self.console}")
+
+    def hang(self):
+        """Blocks the main loop until the flag `hang` is taken away."""
+        before = len(self.events("hung"))
+        self.set("hang")
+        wait_for(lambda: len(self.events("hung")) > before)
 
     def set(self, flag, on=True):
         (self.rig / flag).touch() if on else (self.rig / flag).unlink()
@@ -92,7 +120,7 @@ class Board:
             wires.seek(place)
             wires.write(bytes([value]))
 
-    def press(self, pin=0, seconds=0.25):
+    def press(self, pin=0):
         for closed in (True, False):
             self.wire(pin, closed)
-            time.sleep(seconds)
+            self.settle()

@@ -4,8 +4,8 @@ import getpass
 from contextlib import ExitStack
 
 from gridhop.brokers.embedded import nats_server, nats_settings
-from gridhop.processes import child, free_port
-from tests.support.tools import REPOSITORY, accepts_connections, tool, wait_for
+from gridhop.processes import child
+from tests.support.tools import REPOSITORY, accepts_connections, reserve_port, tool, wait_for
 
 KINDS = ["nats", "mosquitto"]
 
@@ -14,7 +14,7 @@ class Broker:
     """Open to anyone, as a broker that a user brings may be."""
 
     def __init__(self, kind, folder, extra=""):
-        self.kind, self.folder, self.port = kind, folder, free_port()
+        self.kind, self.folder, self.port = kind, folder, reserve_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._extra = extra  # lines for Mosquitto
         self._running = ExitStack()

@@ -2,15 +2,14 @@
 
 from aggregator_service.settings.config import load_config
 from gridhop.logins import Logins
-from gridhop.processes import free_port
 from tests.support.installations import install
 from tests.support.probe import Probe
-from tests.support.tools import accepts_connections, tool, wait_for
+from tests.support.tools import accepts_connections, reserve_port, tool, wait_for
 
 
 class Secured:
     def __init__(self, kind, folder, spawn, stack, edit=lambda text: text, **settings):
-        self.kind, self.port, self._spawn, self._stack = kind, free_port(), spawn, stack
+        self.kind, self.port, self._spawn, self._stack = kind, reserve_port(), spawn, stack
         self.path = install(folder, self.port, **settings)
         self.path.write_text(edit(self.path.read_text()))
         self.logins = Logins(load_config(self.path))

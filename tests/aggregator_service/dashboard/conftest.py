@@ -6,9 +6,8 @@ import urllib.request
 import pytest
 from playwright.sync_api import sync_playwright
 
-from gridhop.processes import free_port
 from tests.support.secured import Secured
-from tests.support.tools import accepts_connections, tool, wait_for
+from tests.support.tools import PATIENCE_S, accepts_connections, reserve_port, tool, wait_for
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
@@ -17,7 +16,7 @@ class Running(Secured):
     """A broker, one site and the dashboard."""
 
     def start(self):
-        self.broker, self.web_port = self.start_broker(), free_port()
+        self.broker, self.web_port = self.start_broker(), reserve_port()
         self.url = f"http://127.0.0.1:{self.web_port}"
         self.site = self.spawn("serve", "--site", "depot")
         self.start_dashboard()
@@ -47,8 +46,13 @@ class Running(Secured):
 
 
 @pytest.fixture
-def running(tmp_path, spawn, stack):
-    return Running("nats", tmp_path, spawn, stack, lease_seconds=3, devices=4).start()
+def lease_seconds():
+    return 30
+
+
+@pytest.fixture
+def running(tmp_path, spawn, stack, lease_seconds):
+    return Running("nats", tmp_path, spawn, stack, lease_seconds=lease_seconds, devices=4).start()
 
 
 @pytest.fixture
@@ -57,6 +61,7 @@ def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
         page, errors, addresses = browser.new_page(), [], []
+        page.set_default_timeout(PATIENCE_S * 1000)
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: addresses.append(request.url))
         yield page

@@ -1,5 +1,6 @@
 import csv
 import json
+import time
 from datetime import datetime
 
 import jinja2
@@ -62,14 +63,14 @@ def test_the_description_is_valid_complete_and_true(running):
 
 def test_export_metrics_and_health(running):
     device = running.probe("sim-001", "devices/sim-001/#")
+    began = time.time()
     for seq, remaining_wh in ((1, 20_000), (2, 0)):
         device.send("sites/depot/report/sim-001", report(seq, name="=cmd()", request=need(remaining_wh=remaining_wh)))
         device.wait("devices/sim-001/grant/depot", lambda grant, seq=seq: grant["seq"] == seq)
     (row,) = csv.DictReader(running.call("GET", "/api/finished.csv")[1].splitlines())
     assert row.items() >= {"site": "depot", "name": "'=cmd()", "outcome": "finished", "delivered_wh": "20000"}.items()
-    assert (datetime.fromisoformat(row["deadline"]) - datetime.fromisoformat(row["asked"])).seconds in range(
-        14_399, 14_410
-    )
+    due = datetime.fromisoformat(row["deadline"]) - datetime.fromisoformat(row["asked"])
+    assert 14_399 <= due.total_seconds() <= 14_401 + time.time() - began  # each report says "in four hours"
     families = text_string_to_metric_families(running.call("GET", "/metrics")[1])
     values = {(sample.name, *sample.labels.values()): sample.value for family in families for sample in family.samples}
     assert (values["gridhop_site_cap_watts", "depot"], values["gridhop_site_up", "depot"]) == (50_000, 1)
@@ -90,6 +91,8 @@ def test_home_assistant_discovers_each_entity_and_its_templates_give_values(runn
 
     def entity(name):
         config = json.loads(wait_for(lambda: dict(viewer.messages).get(f"homeassistant/{name}/config")))
+        topics = {config["state_topic"], *(item["topic"] for item in config["availability"])}
+        wait_for(lambda: topics <= dict(viewer.messages).keys(), what=lambda: topics)
         latest = dict(viewer.messages)
 
         def render(source, topic):

@@ -1,15 +1,15 @@
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from aggregator_service.protocol.messages import encode
-from gridhop.processes import free_port
 from tests.support.builders import need, report
 from tests.support.installations import install
 from tests.support.probe import Probe
-from tests.support.tools import accepts_connections, wait_for
+from tests.support.tools import PATIENCE_S, accepts_connections, reserve_port, wait_for
 
-expect.set_options(timeout=20_000)
+expect.set_options(timeout=PATIENCE_S * 1000)
 MARKUP = '<img src=x onerror="document.title=1"><b>&amp;'
 
 
@@ -75,6 +75,7 @@ def test_it_says_what_is_down_and_reconnects(running, page):
     expect(alarms).to_contain_text("depot is offline")
 
 
+@pytest.mark.parametrize("lease_seconds", [3])
 def test_markup_in_a_name_stays_text_and_a_silent_board_is_shown_as_such(running, page):
     running.probe("sim-001").send("sites/depot/report/sim-001", report(name=MARKUP, kind="board"))
     page.goto(f"{running.url}/#token={running.token}")
@@ -87,7 +88,7 @@ def test_markup_in_a_name_stays_text_and_a_silent_board_is_shown_as_such(running
 
 
 def test_two_thousand_devices_on_a_phone(page, mosquitto, spawn, tmp_path, stack):
-    config, port = install(tmp_path, mosquitto.port, lease_seconds=120), free_port()
+    config, port = install(tmp_path, mosquitto.port, lease_seconds=120), reserve_port()
     spawn("serve", "-c", config, "--site", "depot")
     spawn("dashboard", "-c", config, "--port", port)
     wait_for(lambda: accepts_connections(port))
@@ -105,19 +106,20 @@ def test_two_thousand_devices_on_a_phone(page, mosquitto, spawn, tmp_path, stack
 
 
 def test_the_demo_shows_moves_takes_a_rush_and_a_cut_and_scores_the_paper(page, spawn):
-    demo = spawn("demo", "--port", (port := free_port()))
+    demo = spawn("demo", "--port", (port := reserve_port()))
     url = wait_for(lambda: re.search(r"http://\S+", demo.log.read_text()))[0]
     wait_for(lambda: accepts_connections(port))
     page.goto(url)
     expect(page.locator("#moves")).to_contain_text("→")
+    expect(page.locator("#comparison-note")).to_contain_text(re.compile(r"same \d+ cars"))
     cars = lambda: int(re.search(r"same (\d+) cars", page.locator("#comparison-note").inner_text())[1])  # noqa: E731
     before = cars()
     page.locator(".site[data-id=mall]").get_by_text("Add a rush").click()
     wait_for(lambda: cars() >= before + 20)
     page.locator(".site[data-id=office]").get_by_text("Cut off").click()
     expect(page.locator("#alarms")).to_contain_text("office is offline")
-    expect(page.locator("#comparison-bars b").last).not_to_have_text("0 kWh", timeout=60_000)
-    expect(page.locator("#alarms")).to_be_empty(timeout=60_000)
+    expect(page.locator("#comparison-bars b").last).not_to_have_text("0 kWh")
+    expect(page.locator("#alarms")).to_be_empty()
     demo.terminate()
-    assert demo.wait(20) == 0
+    assert demo.wait(PATIENCE_S) == 0
     assert not accepts_connections(port)

@@ -1,4 +1,5 @@
 """Stands in for `machine` on the unix MicroPython. Outputs go to the file `events`; inputs come from `wires`.
+The file `rounds` gets the time of each round of the guard.
 
 Nothing that the guard's thread calls may allocate. This interpreter has no GIL, so a collection that starts in that
 thread frees what the main thread is just moving. The watchdog locks that thread's heap, to hold the firmware to it.
@@ -17,6 +18,7 @@ _EPOCH_MS = int(time.time() * 1000) - time.ticks_ms()
 _lock = _thread.allocate_lock()
 _log = open(RIG + "/events", "a")  # noqa: SIM115
 _log.write("\n")  # a power cut may have left half a line
+_rounds = open(RIG + "/rounds", "w")  # noqa: SIM115
 _wires, _levels = open(RIG + "/wires", "rb"), bytearray(64)  # noqa: SIM115
 
 
@@ -65,6 +67,7 @@ class WDT:
         self._feeds = 0
 
     def feed(self):
+        print(_EPOCH_MS + time.ticks_ms(), file=_rounds)
         self._feeds += 1
         if self._feeds == 1:
             micropython.heap_lock()

@@ -1,4 +1,7 @@
-"""Stands in for `network`. The file `no-wifi` takes the access point away; `hang` blocks; `ctrl-c` interrupts."""
+"""Stands in for `network`. The file `no-wifi` takes the access point away; `hang` blocks; `ctrl-c` interrupts.
+
+The file `turns` grows by a byte at each turn of the main loop.
+"""
 
 import os
 import time
@@ -6,6 +9,7 @@ import time
 from machine import RIG, note
 
 STA_IF = 0
+_turns = open(RIG + "/turns", "ab")  # noqa: SIM115
 
 
 def flag(name):
@@ -34,8 +38,11 @@ class WLAN:
         self._joined = False
 
     def isconnected(self):
+        _turns.write(b".")
         if flag("ctrl-c"):  # a signal would reach either thread, at any instruction
             raise KeyboardInterrupt
+        if flag("hang"):
+            note("hung")
         while flag("hang"):
             time.sleep_ms(50)
         return self._joined and not flag("no-wifi")
