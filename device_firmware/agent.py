@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 WATT_MS_PER_WH = 3_600_000
+DRAW_NEWS_W = 250
 
 
 class Agent:
@@ -37,7 +38,7 @@ class Agent:
         self.dropped = 0  # messages that made no sense
         self._send = send
         self._now_ms = now_ms
-        self._watt_ms = 0
+        self._watt_ms = self._told_w = self._told_ms = 0  # the last two: the draw last reported, and when
         self._news = True  # something has changed that the site must hear
         self._when_late = False  # the site invites the paper's move rule
         self._search = Search()
@@ -88,6 +89,8 @@ class Agent:
         self._deliver(energy_wh)
         limit_w = self.output_w + self.output_w // 10
         if (draw_w > limit_w) != ((self.draw_w or 0) > limit_w):  # the site makes up for an overdraw at once
+            self._news = True
+        if abs(draw_w - self._told_w) > max(DRAW_NEWS_W, self._told_w // 10) and self._now_ms >= self._told_ms + 1000:
             self._news = True
         self.draw_w = draw_w
 
@@ -254,5 +257,5 @@ class Agent:
         report.update(self.profile.reported)
         report["boot"], report["seq"], report["mode_w"] = self.lease.boot, self.lease.seq, self.lease.mode_w
         if self.draw_w is not None:
-            report["draw_w"] = self.draw_w
+            report["draw_w"], self._told_w, self._told_ms = self.draw_w, self.draw_w, self._now_ms
         self._send(topics.to_site(self.site, "report", self.profile.device), json.dumps(report).encode())

@@ -86,7 +86,7 @@ CONVERSATIONS = st.tuples(*(payloads(message) for _, message in TO_DEVICE))
 @settings(max_examples=250)
 @given(st.sampled_from(list(POLICIES)), st.fixed_dictionaries({topic: payloads(m) for topic, m in TO_SITE.items()}))
 def test_the_site_survives_anything(policy, messages):
-    site = SiteDriver(policy=policy, routes=(Route("y", 900_000, 5),), meter=MeterSettings("meter", 1, "a.0.w"))
+    site = SiteDriver(policy=policy, routes=(Route("y", 900_000, 5),), meters=(MeterSettings("meter", 1, "a.0.w"),))
     site.say("good", report(request=REQUEST | {"modes_w": [3000, 11_000]}))
     for topic, payload in messages.items():
         site.site.receive(topic, payload, 1000)

@@ -8,7 +8,17 @@ from typing import Any
 from msgspec.structs import replace
 
 from aggregator_service.protocol import topics
-from aggregator_service.protocol.messages import Grant, Refusal, RefusedError, Report, Status, decode
+from aggregator_service.protocol.messages import (
+    MAX_SUPPLY_BYTES,
+    Grant,
+    Refusal,
+    RefusedError,
+    Report,
+    Status,
+    SupplyStatus,
+    decode,
+    decode_report,
+)
 
 HISTORY_S = 300
 MAX_SITES = 2000
@@ -20,6 +30,7 @@ USUAL_TTL_MS = 30_000
 @dataclass(slots=True)
 class SeenSite:
     status: Status  # the last that was online
+    supply: SupplyStatus = field(default_factory=SupplyStatus)
     online: bool = False
     seen_ms: int = 0
     history: deque[tuple[float, int, int, int] | None] = field(default_factory=lambda: deque(maxlen=HISTORY_S))
@@ -64,7 +75,7 @@ class Picture:
         with contextlib.suppress(RefusedError):
             match topics.levels(topic):
                 case ["sites", site, "report", device] if site in self.sites:
-                    self._hear_report(site, device, decode(payload, Report), now_ms)
+                    self._hear_report(site, device, decode_report(payload), now_ms)
                 case ["devices", device, "grant", site] if (seen := self.devices.get(device)) and seen.site == site:
                     seen.grant, seen.granted_ms = decode(payload, Grant), now_ms
                 case ["devices", device, "refusal", _] if seen := self.devices.get(device):
@@ -76,7 +87,11 @@ class Picture:
                     known = self.sites.setdefault(site, SeenSite(status))
                     known.online, known.seen_ms = status.online, now_ms
                     if status.online:
+                        if status.instance != known.status.instance:  # its configuration may be another
+                            known.supply = SupplyStatus()
                         known.status = status
+                case ["sites", site, "supply"] if site in self.sites:
+                    self.sites[site].supply = decode(payload, SupplyStatus, MAX_SUPPLY_BYTES)
                 case ["demo", "status"]:
                     self.demo = decode(payload, dict[str, Any])
 

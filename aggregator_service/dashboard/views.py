@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Struct
 
 from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice
-from aggregator_service.protocol.messages import Grant, Status
+from aggregator_service.protocol.messages import CircuitStatus, Grant, MeterStatus, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
 
@@ -24,6 +24,8 @@ _REASONS = {
     "uninterruptible": "Its run cannot be interrupted",
     "min_on": "Within its minimum on time",
     "min_off": "Resting for its minimum off time",
+    "essential": "Essential, so it keeps its lowest mode first",
+    "overdraw": "It takes more than it is granted, and that does not fit now",
     "ramping": "Ramping up",
     "unused": "Lowered, because it was not using more",
     "impossible": "Cannot be met even alone; it gets what others leave",
@@ -49,6 +51,9 @@ class SiteView(Struct, frozen=True):
     reserved: int
     alarms: tuple[str, ...]
     crowded: bool  # it expects to need all its power for the next eight slots
+    export_w: int = 0
+    circuits: tuple[CircuitStatus, ...] = ()
+    meters: tuple[MeterStatus, ...] = ()
 
 
 class DeviceView(Struct, frozen=True, kw_only=True):
@@ -69,6 +74,9 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     finish_ms: int | None = None
     shortfall_wh: int = 0
     late: bool = False
+    open: bool = False  # its energy and its deadline may still be unknown
+    delivered_wh: int | None = None
+    limit: str = ""
 
 
 class MoveView(Struct, frozen=True):
@@ -81,12 +89,15 @@ class MoveView(Struct, frozen=True):
 
 
 def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
-    copied = SiteView.__struct_fields__[2:-1]
+    copied = SiteView.__struct_fields__[2 : SiteView.__struct_fields__.index("crowded")]
     return [
         SiteView(
             id=id,
             state=seen.state(now_ms),
             crowded=_is_crowded(seen.status),
+            export_w=seen.status.export_w or 0,
+            circuits=seen.supply.circuits,
+            meters=seen.supply.meters,
             **{name: getattr(seen.status, name) for name in copied},
         )
         for id, seen in sorted(picture.sites.items())
@@ -117,14 +128,15 @@ def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
     if request:
         elapsed_ms = (now_ms - seen.seen_ms) * status.speed
         drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // MS_PER_HOUR if mode_w else 0
-        progress = {
-            "request": request.id,
-            "energy_wh": request.energy_wh,
-            "remaining_wh": max(0, request.remaining_wh - drawn_wh),
-        }
-        if request.remaining_wh:
+        progress = {"request": request.id, "open": request.is_open, "delivered_wh": request.delivered_wh}
+        if request.energy_wh and request.remaining_wh is not None:
+            remaining_wh = max(0, request.remaining_wh - drawn_wh)
+            progress |= {"energy_wh": request.energy_wh, "remaining_wh": remaining_wh}
+            progress["delivered_wh"] = max(0, request.energy_wh - remaining_wh)
+        if request.is_open and request.due_ms is not None:
             progress |= {"due_ms": request.due_ms - elapsed_ms, "late": request.due_ms < elapsed_ms}
-        if request.remaining_wh and grant and state != "silent":
+        if request.is_open and grant and state != "silent":
+            progress["limit"] = grant.limit
             progress["shortfall_wh"] = grant.shortfall_wh
             if grant.finish_ms is not None:
                 progress["finish_ms"] = max(0, grant.finish_ms - (now_ms - seen.granted_ms) * status.speed)
@@ -153,10 +165,14 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
         return "silent", f"Not heard for {silent_ms // 1000} s; it is in its safe mode"
     if grant and grant.reason == "refused":
         return "refused", seen.refusal
-    if not (report.request and report.request.remaining_wh):
+    if not (report.request and report.request.is_open):
         state = "finished" if report.request else "idle"
         return state, _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
     if grant is None or grant.reason in ("idle", "finished"):
         return state, "No answer from its site yet"
-    return state, _REASONS.get(grant.reason, grant.reason) + ("; looking for room elsewhere" if grant.move else "")
+    words = _REASONS.get(grant.reason, grant.reason)
+    if grant.limit not in ("", "cap"):
+        fuse = f"the fuse {grant.limit}"
+        words = words.replace("the cap", fuse) if "the cap" in words else f"{words} ({fuse})"
+    return state, words + ("; looking for room elsewhere" if grant.move else "")

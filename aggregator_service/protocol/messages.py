@@ -1,14 +1,16 @@
 """The messages of protocol version 1, as docs/protocol.md describes them. Unknown fields are ignored."""
 
-from typing import Annotated, Literal, TypeVar
+import math
+from typing import Annotated, Any, Literal, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.plain_words import explain
 
 MAX_MESSAGE_BYTES = 4096
+MAX_SUPPLY_BYTES = 2**19
 MAX_ROUTES = 16
 MAX_POWER_W = 10**9
 MAX_ENERGY_WH = 2 * 10**9
@@ -50,6 +52,31 @@ class Request(Struct, frozen=True, gc=False):
     interruptible: bool = True
 
 
+class StatedRequest(Struct, frozen=True, gc=False):
+    """A request as its device reports it. The site assumes the energy and the deadline if these are left out."""
+
+    id: Id
+    modes_w: Modes
+    energy_wh: Annotated[int, Meta(ge=1, le=MAX_ENERGY_WH)] | None = None
+    remaining_wh: WattHours | None = None
+    due_ms: Due | None = None
+    criticality: Annotated[float, Meta(ge=0, le=100)] = 1.8
+    mobile: bool = False
+    onboard_wh: WattHours = 0
+    interruptible: bool = True
+    delivered_wh: WattHours | None = None  # in place of `remaining_wh`
+
+    def __post_init__(self) -> None:
+        if self.energy_wh is None and self.remaining_wh:
+            raise ValueError("missing field `energy_wh`")
+        if self.remaining_wh is None and self.energy_wh:
+            raise ValueError("missing field `remaining_wh`")
+
+    @property
+    def is_open(self) -> bool:
+        return self.remaining_wh != 0
+
+
 class Moving(Struct, frozen=True, gc=False):
     to: Id
     ms: Count
@@ -59,7 +86,7 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     boot: Id
     seq: Count
     mode_w: Watts
-    request: Request | None = None
+    request: StatedRequest | None = None
     moving: Moving | None = None
     draw_w: Watts | None = None
     safe_w: Watts = 0
@@ -92,6 +119,7 @@ class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
     terms: Invitation | None = None
     finish_ms: Count | None = None
     shortfall_wh: WattHours = 0
+    limit: str = ""
 
 
 class Ask(Struct, frozen=True, gc=False):
@@ -146,6 +174,34 @@ class Status(Struct, frozen=True):
     alarms: tuple[str, ...] = ()
     reserved: Count = 0
     room_wh: tuple[Annotated[int, Meta(ge=-(2**62), le=2**62)], ...] = ()
+    # Left out where they do not apply, since every mobile board nearby must parse each status.
+    export_w: Count | UnsetType = UNSET
+    tightest: str | UnsetType = UNSET
+    tightest_spare_ma: int | UnsetType = UNSET
+
+
+class CircuitStatus(Struct, frozen=True):
+    """The currents are for phases 1, 2 and 3."""
+
+    id: str
+    parent: str | None
+    max_ma: int
+    other_ma: tuple[int, ...]
+    load_ma: tuple[int, ...]
+    held_ma: tuple[int, ...]
+
+
+class MeterStatus(Struct, frozen=True):
+    name: str
+    silent: bool
+    fault: str
+    power_w: int | None
+    phases_ma: tuple[int | None, ...]
+
+
+class SupplyStatus(Struct, frozen=True):
+    circuits: tuple[CircuitStatus, ...] = ()
+    meters: tuple[MeterStatus, ...] = ()
 
 
 class Command(Struct, frozen=True):
@@ -171,11 +227,12 @@ class Finished(Struct, frozen=True):
     ended_s: float
 
 
-class LoadSample(Struct, frozen=True):
+class LoadSample(Struct, frozen=True, omit_defaults=True):
     at_s: float
     cap_w: int
     base_w: int
     load_w: int
+    phases_ma: tuple[int, ...] = ()  # through the main fuse, other load included
 
 
 class Answer(Struct, frozen=True, omit_defaults=True):
@@ -202,3 +259,27 @@ def decode(payload: bytes, kind: type[Kind], max_bytes: int = MAX_MESSAGE_BYTES)
         raise RefusedError(explain(error)[:300]) from None
     except (UnicodeError, RecursionError):
         raise RefusedError("JSON is malformed: not UTF-8, or nested too deeply") from None
+
+
+def decode_report(payload: bytes) -> Report:
+    """Sensors give fractions, and a little below zero; that is no reason to refuse a report."""
+    try:
+        return decode(payload, Report)
+    except RefusedError:
+        report = decode(payload, dict[str, Any])
+    request = report.get("request")
+    _round(report, "draw_w", 0)
+    if isinstance(request, dict):
+        for key in ("remaining_wh", "onboard_wh", "delivered_wh"):
+            _round(request, key, 0)
+        for key in ("energy_wh", "due_ms"):
+            _round(request, key, -math.inf)
+    try:
+        return msgspec.convert(report, Report)
+    except msgspec.ValidationError as error:
+        raise RefusedError(explain(error)[:300]) from None
+
+
+def _round(fields: dict[str, Any], key: str, least: float) -> None:
+    if type(fields.get(key)) in (int, float):
+        fields[key] = math.ceil(max(least, fields[key]))

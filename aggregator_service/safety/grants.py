@@ -10,9 +10,10 @@ from aggregator_service.settings.site_settings import SiteSettings
 class Grants:
     def __init__(self, settings: SiteSettings, ledger: Ledger) -> None:
         self._settings, self._ledger = settings, ledger
+        self.switched: list[str] = []  # devices whose mode has changed; the caller clears it
         self._owed: dict[str, Grantee] = {}
         self._held_back: dict[str, Grantee] = {}  # their raise waits for power to come free
-        self._free_w = 0
+        self._room: tuple[object, ...] = ()  # as it was when those were last looked at
 
     def owe(self, device: Grantee) -> None:
         self._owed[device.id] = device
@@ -25,11 +26,12 @@ class Grants:
         owed, self._owed = self._owed, {}
         # A device with a new request hears nothing until the next plan, so that its first grant has its outlook.
         messages = [self._grant(device, now_ms) for device in owed.values() if device.planned]
-        if (free_w := self._ledger.free_w(now_ms)) != self._free_w and free_w >= 0:
+        ledger = self._ledger
+        if (room := (ledger.releases, ledger.limits, now_ms < ledger.closed_until_ms)) != self._room:
+            self._room = room
             messages += [
                 self._grant(device, now_ms) for device in list(self._held_back.values()) if self._gains(device, now_ms)
             ]
-        self._free_w = self._ledger.free_w(now_ms)
         return messages
 
     def _gains(self, device: Grantee, now_ms: int) -> bool:
@@ -37,20 +39,23 @@ class Grants:
             self._ledger.limit_w(device.id, device.report.boot, now_ms),
             self._ledger.holds[device.id].safe_w,
         )
-        return device.planned and (device.granted_w < device.target_w <= limit_w or safe_w < device.safe_w <= limit_w)
+        may_rise = device.granted_w < device.target_w and device.counts_as(device.target_w) <= limit_w
+        return device.planned and (may_rise or safe_w < device.safe_w <= limit_w)
 
     def _grant(self, device: Grantee, now_ms: int) -> Message:
         ledger, settings, report = self._ledger, self._settings, device.report
-        mode_w, reason = device.target_w, device.reason
-        if mode_w > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
-            mode_w = device.granted_w if device.granted_w <= limit_w else 0  # meanwhile it keeps what it has
-        ledger.grant(device.id, report.boot, mode_w, now_ms)
+        mode_w, reason, limit = device.target_w, device.reason, device.limit
+        if device.counts_as(mode_w) > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
+            # Meanwhile it keeps what it has.
+            mode_w = device.granted_w if device.counts_as(device.granted_w) <= limit_w else 0
+        ledger.grant(device.id, report.boot, device.counts_as(mode_w), now_ms)
         safe_w = (
             device.safe_w if device.safe_w and ledger.set_aside(device.id, report.boot, device.safe_w, now_ms) else 0
         )
         if mode_w < device.target_w or safe_w < device.safe_w:
             self._held_back[device.id] = device
             reason = "starting" if now_ms < ledger.closed_until_ms else "handover"
+            limit = ledger.binding_limit(device.id) if ledger.wiring.tree and reason == "handover" else ""
         elif self._held_back:
             self._held_back.pop(device.id, None)
         grant = Grant(
@@ -65,8 +70,10 @@ class Grants:
             terms=device.invitation,
             finish_ms=None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
             shortfall_wh=device.shortfall_wh,
+            limit=limit,
         )
         if mode_w != device.granted_w:
             device.switches_to(mode_w, now_ms)
+            self.switched.append(device.id)
         device.serial += 1
         return Message(topics.to_device(device.id, "grant", settings.id), encode(grant))

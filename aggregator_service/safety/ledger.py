@@ -1,13 +1,18 @@
-"""The guard of a site's cap. It knows no policy: every grant passes through `grant`, or is not sent.
+"""The guard of a site's cap and fuses. It knows no policy: every grant passes through `grant`, or is not sent.
 
 For each device the ledger holds the highest of: any grant that may still be in force, its safe mode, and what it
-says it draws. A raise passes only if all holds together then fit under the cap.
+says it draws. A raise passes only if all holds together then fit under the cap, and on each fuse that the
+device's current flows through.
 """
 
 import math
 from dataclasses import dataclass, field
 
+from aggregator_service.circuits.limits import Limits
+from aggregator_service.circuits.tally import Tally
+from aggregator_service.circuits.tree import Wiring
 from aggregator_service.protocol.messages import Report
+from aggregator_service.settings.wiring import SiteWiring
 
 
 def margin_ms(lease_ms: int) -> int:
@@ -28,6 +33,7 @@ class _Boot:
 
 @dataclass(slots=True)
 class Hold:
+    wiring: Wiring | None
     held_w: int = 0
     promised_w: int = 0  # the part that must outlive a restart: all but the device's own readings
     safe_w: int = 0
@@ -37,9 +43,11 @@ class Hold:
 
 
 class Ledger:
-    def __init__(self, lease_ms: int) -> None:
-        self.cap_w = 0
-        self.total_w = 0
+    def __init__(self, lease_ms: int, wiring: SiteWiring) -> None:
+        self.wiring = wiring
+        self.limits = Limits(0, (0,) * len(wiring.tree.fuses_a))
+        self.held = Tally(wiring.tree)
+        self.releases = 0  # counts the holds that have fallen
         self.holds: dict[str, Hold] = {}
         self.unsaved: set[str] = set()  # devices whose promise has changed; store these before sending a grant
         self.closed_until_ms = -math.inf  # until then, leases that nobody recorded may be running
@@ -47,7 +55,7 @@ class Ledger:
         self._next_expiry_ms = math.inf
 
     def restore(self, device: str, promised_w: int, safe_w: int, settle_ms: int, until_ms: int) -> None:
-        hold = self.holds[device] = Hold(safe_w=safe_w, settle_ms=settle_ms)
+        hold = self.holds[device] = Hold(self.wiring.of(device), safe_w=safe_w, settle_ms=settle_ms)
         self._fade(hold, promised_w, until_ms)
         self._update(device, hold)
 
@@ -57,8 +65,10 @@ class Ledger:
 
     def report(self, device: str, report: Report, now_ms: int) -> None:
         """Start a lease for a report that is newer than `latest_seq`. It voids older grants above its own mode."""
-        hold = self.holds.get(device) or self.holds.setdefault(device, Hold())
-        boot = hold.boots.get(report.boot) or hold.boots.setdefault(report.boot, _Boot())
+        hold = self.holds.get(device) or self.holds.setdefault(device, Hold(self.wiring.of(device)))
+        if (boot := hold.boots.get(report.boot)) is None:
+            kept_w = min(report.mode_w, max(hold.fading, default=0))  # granted before the site restarted
+            boot = hold.boots[report.boot] = _Boot(granted_w=kept_w, latest_w=kept_w)
         if report.settle_ms > hold.settle_ms:
             hold.settle_ms = report.settle_ms
             self.unsaved.add(device)
@@ -71,14 +81,15 @@ class Ledger:
         self._next_expiry_ms = min(self._next_expiry_ms, boot.ends_ms)
         self._update(device, hold)
 
-    def free_w(self, now_ms: int) -> int:
-        """Negative if nothing may be raised."""
-        return -1 if now_ms < self.closed_until_ms else self.cap_w - self.total_w
-
     def limit_w(self, device: str, boot: str, now_ms: int) -> int:
         """The most that the device may be granted now: what it has, or more if all holds then fit."""
-        hold, free_w = self.holds[device], self.free_w(now_ms)
+        hold = self.holds[device]
+        free_w = -1 if now_ms < self.closed_until_ms else self.limits.room(self.held, hold.wiring)[0]
         return hold.boots[boot].latest_w if free_w < 0 else hold.held_w + free_w
+
+    def binding_limit(self, device: str) -> str:
+        fuse = self.limits.room(self.held, self.holds[device].wiring)[1]
+        return "cap" if fuse is None else self.wiring.tree.fuse_name(fuse)
 
     def grant(self, device: str, boot: str, mode_w: int, now_ms: int) -> None:
         hold = self.holds[device]
@@ -86,7 +97,7 @@ class Ledger:
         if mode_w == lease.latest_w:
             return
         if mode_w > self.limit_w(device, boot, now_ms):
-            raise OverflowError(f"{mode_w} W for {device} would pass the cap: {self.total_w} of {self.cap_w} W held")
+            raise OverflowError(f"{mode_w} W for {device} would pass the {self.binding_limit(device)}")
         lease.latest_w, lease.granted_w = mode_w, max(lease.granted_w, mode_w)
         self._update(device, hold)
 
@@ -132,5 +143,7 @@ class Ledger:
             hold.promised_w = promised_w
             self.unsaved.add(device)
         held_w = max(promised_w, drawn_w)
-        self.total_w += held_w - hold.held_w
-        hold.held_w = held_w
+        if held_w != hold.held_w:
+            self.releases += held_w < hold.held_w
+            self.held.add(hold.wiring, held_w - hold.held_w)
+            hold.held_w = held_w

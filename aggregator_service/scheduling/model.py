@@ -5,6 +5,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from aggregator_service.circuits.tree import Wiring
+
 TOLERANCE_KW = 1e-9
 TOLERANCE_KWH = 1e-6
 HORIZON_SLOTS = 288  # how far ahead a site looks
@@ -22,6 +24,7 @@ class Waiting(Struct, frozen=True, gc=False):
     mobile: bool = False
     onboard_kwh: float = 0.0
     mode_kw: float = 0.0  # what it had before this plan
+    wiring: Wiring | None = None  # None at a site without circuits
 
 
 class Arrival(Struct, frozen=True, gc=False, order=True):
@@ -41,6 +44,7 @@ class Snapshot(Struct, frozen=True):
     slot: float = 0  # now, on the scale of `arrivals`
     arrivals: Sequence[Arrival] = ()  # the recent past
     later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
+    fuses_a: Sequence[float] = ()  # what each fuse has for the requests; `Wiring.fuses` counts along this
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.

@@ -1,21 +1,26 @@
 """The TOML configuration of an installation, format 1."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
 
+from aggregator_service.circuits.tally import Tally
+from aggregator_service.circuits.tree import NA_PER_A, USUAL_VOLTS, Circuit, CircuitTree, Volts
 from aggregator_service.errors import InputError, suggest
 from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
 from aggregator_service.protocol import messages
+from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import Id
 from aggregator_service.protocol.units import Amount, milli_down, milli_up
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
 from aggregator_service.settings.documents import read_toml, to_record
-from aggregator_service.settings.meters import MeterSettings
+from aggregator_service.settings.meters import CapSignal, MeterSettings
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.timetable import Period, zone_named
+from aggregator_service.settings.wiring import SiteWiring, WiringSettings
 
 FORMAT = 1
 
@@ -57,12 +62,45 @@ class SiteConfig(Struct, frozen=True):
     timetable: Annotated[tuple[Period, ...], Meta(max_length=200)] = ()
     meter: MeterSettings | None = None
     safe_modes_kw: dict[Id, Amount] = field(default_factory=dict)
+    circuits: tuple[Circuit, ...] = ()
+    volts: Volts = USUAL_VOLTS
+    wiring: dict[Id, WiringSettings] = field(default_factory=dict)
+    meters: Annotated[tuple[MeterSettings, ...], Meta(max_length=100)] = ()
+    cap_signal: CapSignal | None = None
+    essential: tuple[Id, ...] = ()
 
     def __post_init__(self) -> None:
         if (total_kw := sum(self.safe_modes_kw.values())) > self.cap_kw:
             raise InputError(f"safe_modes_kw: they add up to {total_kw:g} kW, over the cap")
         if self.policy is not None:
             policy_named(self.policy)
+        for index, circuit in enumerate(self.circuits):
+            if not re.match(ID_PATTERN, circuit.id):
+                raise InputError(f"circuits[{index}].id: expected an id of {ID_RULE}, got {circuit.id!r}")
+        wiring = SiteWiring(CircuitTree(self.circuits, self.volts), self.wiring)
+        self._check_safe_modes(wiring)
+        self._check_meters(wiring.tree)
+
+    @property
+    def all_meters(self) -> tuple[MeterSettings, ...]:
+        return (self.meter, *self.meters) if self.meter else self.meters
+
+    def _check_safe_modes(self, wiring: SiteWiring) -> None:
+        safe = Tally(wiring.tree)
+        for device, kw in self.safe_modes_kw.items():
+            safe.add(wiring.of(device), milli_up(kw))
+        for fuse, max_a in enumerate(wiring.tree.fuses_a):
+            if (amps := safe.fuses_na[fuse] / NA_PER_A) > max_a:
+                name = wiring.tree.fuse_name(fuse)
+                raise InputError(f"safe_modes_kw: they add up to {amps:.1f} A on {name}, over its {max_a:g} A")
+
+    def _check_meters(self, tree: CircuitTree) -> None:
+        places = ["meter"] * bool(self.meter) + [f"meters[{index}]" for index in range(len(self.meters))]
+        measured: dict[int, str] = {}
+        for place, meter in zip(places, self.all_meters, strict=True):
+            first = measured.setdefault(tree.number(meter.circuit, f"{place}.circuit"), place)
+            if first != place:
+                raise InputError(f"{place}.circuit: {first} already measures {meter.circuit or 'the whole supply'}")
 
 
 class RouteConfig(Struct, frozen=True):
@@ -130,7 +168,12 @@ class Config(Struct, frozen=True):
             max_cap_w=milli_down(site.max_cap_kw),
             timetable=site.timetable,
             timezone=self.timezone or "UTC",
-            meter=site.meter,
+            meters=site.all_meters,
+            cap_signal=site.cap_signal,
+            circuits=site.circuits,
+            volts=site.volts,
+            wiring=site.wiring,
+            essential=site.essential,
             safe_modes_w={device: milli_up(kw) for device, kw in site.safe_modes_kw.items()},
             settle_ms=milli_up(self.settle_seconds),
             routes=tuple(messages.Route(r.to, round(r.minutes * 60_000), milli_up(r.kwh)) for r in routes),

@@ -76,6 +76,9 @@ def _find_unknown_keys(data: Any, kind: inspect.Type, place: str, found: dict[st
         if isinstance(kind.item_type, inspect.StructType):
             for index, item in enumerate(data):
                 _find_unknown_keys(item, kind.item_type, f"{place}[{index}]", found)
+    elif isinstance(kind, inspect.DictType) and isinstance(data, dict):
+        for key, value in data.items():
+            _find_unknown_keys(value, kind.value_type, f"{place}.{key}", found)
     elif isinstance(kind, inspect.StructType) and isinstance(data, dict):
         fields = {field.encode_name: field.type for field in kind.fields}
         for key, value in data.items():

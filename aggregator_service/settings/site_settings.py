@@ -2,10 +2,12 @@
 
 from msgspec import Struct, field
 
+from aggregator_service.circuits.tree import USUAL_VOLTS, Circuit
 from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import milli_down
-from aggregator_service.settings.meters import MeterSettings
+from aggregator_service.settings.meters import CapSignal, MeterSettings
 from aggregator_service.settings.timetable import Period
+from aggregator_service.settings.wiring import WiringSettings
 
 
 class SiteSettings(Struct, frozen=True, kw_only=True):
@@ -19,12 +21,22 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     max_cap_w: int = 0
     timetable: tuple[Period, ...] = ()
     timezone: str = "UTC"
-    meter: MeterSettings | None = None
+    meters: tuple[MeterSettings, ...] = ()
+    cap_signal: CapSignal | None = None
+    circuits: tuple[Circuit, ...] = ()
+    volts: float = USUAL_VOLTS
+    wiring: dict[str, WiringSettings] = field(default_factory=dict)
+    essential: tuple[str, ...] = ()  # devices that keep their lowest mode first
     safe_modes_w: dict[str, int] = field(default_factory=dict)  # known even if the store is lost
     settle_ms: int = 0  # assumed of devices that the site has no record of
     plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
     replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
     max_devices: int = 20_000
+
+    @property
+    def overdue_ms(self) -> int:
+        """After this a device's report is overdue, even if one was lost and had to be repeated."""
+        return self.lease_ms // 3 + 2000
 
     @property
     def highest_cap_w(self) -> int:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from aggregator_service.circuits.tree import Wiring
 from aggregator_service.safety.grantee import Grantee
 from aggregator_service.site.load_behaviour import LoadBehaviour
 from aggregator_service.site.open_requests import OpenRequest
@@ -10,6 +11,7 @@ from aggregator_service.site.open_requests import OpenRequest
 @dataclass(slots=True, kw_only=True)
 class Device(Grantee):
     received_ms: int
+    wiring: Wiring | None
     entry: OpenRequest | None = None  # its open request
     behaviour: LoadBehaviour = field(default_factory=LoadBehaviour)
     earlier_w: int = 0  # its target before the present plan
@@ -29,4 +31,5 @@ class Device(Grantee):
     def rest(self, reason: str) -> None:
         """It needs nothing."""
         self.target_w, self.reason, self.planned = 0, reason, True
+        self.limit = ""
         self.may_move, self.invitation, self.finish_ms, self.shortfall_wh = False, None, None, 0

@@ -1,19 +1,30 @@
 """The devices that are in lease at a site, as their reports describe them."""
 
+from msgspec.structs import replace
+
+from aggregator_service.circuits.tally import Tally
 from aggregator_service.protocol.messages import RefusedError, Report
 from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
+from aggregator_service.site.known_draw import KnownDraw
 from aggregator_service.site.open_requests import OpenRequests
+from aggregator_service.supply.available import Supply
+from aggregator_service.supply.device_draw import DeviceTallies
 
 
 class DevicesInLease:
-    def __init__(self, settings: SiteSettings, ledger: Ledger, grants: Grants, open_requests: OpenRequests) -> None:
+    def __init__(
+        self, settings: SiteSettings, ledger: Ledger, grants: Grants, open_requests: OpenRequests, supply: Supply
+    ) -> None:
         self.devices: dict[str, Device] = {}  # the longest silent first
         # The accepted safe modes, whether or not the ledger holds them yet.
         self.safe_w = {device: hold.safe_w for device, hold in ledger.holds.items() if hold.safe_w}
         self.changed = True  # in a way that calls for a new plan
+        self.news = False  # a request has opened, changed or closed since the site started
+        self.draw = KnownDraw(DeviceTallies(ledger.wiring.tree, ledger.held), settings.overdue_ms)
+        self._supply = supply
         self._settings, self._ledger, self._grants, self._open_requests = settings, ledger, grants, open_requests
 
     def take(self, device_id: str, report: Report, now_ms: int) -> None:
@@ -25,7 +36,8 @@ class DevicesInLease:
             if device and report.seq == latest_seq and report.boot == device.report.boot:
                 self._grants.owe(device)  # the answer was lost
             return
-        self._ledger.report(device_id, report, now_ms)
+        counted = replace(report, mode_w=device.counts_as(report.mode_w)) if device and device.takes_w else report
+        self._ledger.report(device_id, counted, now_ms)
         if report.moving:
             self._open_requests.update(device_id, report, now_ms)
             self._drop(device_id)
@@ -36,11 +48,14 @@ class DevicesInLease:
         if report.boot != device.report.boot:
             device.granted_w = report.mode_w
         device.report, device.received_ms, device.serial = report, now_ms, 0
+        if self._settings.meters:
+            self.draw.note(device)
         self._grants.owe(device)
         refusal = self._weigh_safe_mode(device) if report.safe_w else ""
         device.safe_w = 0 if refusal else report.safe_w
         news = not refusal and self._open_requests.update(device_id, report, now_ms)
         entry = None if refusal else self._open_requests.entries.get(device_id)
+        self.news |= news
         if news or entry is not device.entry:
             device.entry, device.planned, self.changed = entry, False, True
         if entry is None:
@@ -49,6 +64,7 @@ class DevicesInLease:
             raise RefusedError(refusal)
 
     def expire(self, now_ms: int) -> None:
+        self.draw.expire(now_ms)
         while self.devices:
             oldest = next(iter(self.devices.values()))
             if now_ms - oldest.received_ms < self._settings.lease_ms:
@@ -70,7 +86,14 @@ class DevicesInLease:
         self.changed = True
 
     def _meet(self, device_id: str, report: Report, now_ms: int) -> Device:
-        device = Device(id=device_id, report=report, received_ms=now_ms, granted_w=report.mode_w)
+        device = Device(
+            id=device_id,
+            report=report,
+            received_ms=now_ms,
+            granted_w=report.mode_w,
+            wiring=self._ledger.wiring.of(device_id),
+        )
+        device.target_w = report.mode_w
         device.behaviour.changed_ms = now_ms
         if device_id in self._open_requests.entries:  # it may have been running until a moment ago
             device.behaviour.off_ms = now_ms
@@ -78,17 +101,26 @@ class DevicesInLease:
 
     def _weigh_safe_mode(self, device: Device) -> str:
         """Accept it, or say why not."""
-        report, accepted_w, cap_w = device.report, self.safe_w.get(device.id, 0), self._ledger.cap_w
+        report, accepted_w, cap_w = device.report, self.safe_w.get(device.id, 0), self._supply.planned.cap_w
         if report.request and report.request.mobile:
             return "safe_w: a mobile device cannot have a safe mode"
         if report.safe_w > accepted_w:
             if (total_w := sum(self.safe_w.values()) - accepted_w + report.safe_w) > cap_w:
                 return f"safe_w: the safe modes would add up to {total_w} W, over the cap of {cap_w} W"
+            safe = Tally(self._ledger.wiring.tree)
+            for id, safe_w in (self.safe_w | {device.id: report.safe_w}).items():
+                safe.add(self._ledger.wiring.of(id), safe_w)
+            room_w, fuse = self._supply.ratings.room(safe, device.wiring)
+            if room_w < 0 and fuse is not None:
+                return (
+                    f"safe_w: the safe modes would add up to more than {self._ledger.wiring.tree.fuse_name(fuse)} takes"
+                )
             self.safe_w[device.id], self.changed = report.safe_w, True
         return ""
 
     def _drop(self, device_id: str) -> None:
         self._grants.forget(device_id)
+        self.draw.drop(device_id)
         device = self.devices.pop(device_id, None)
         self.changed |= bool(device and (device.entry or device.behaviour.excess_w))
         if device_id in self.safe_w:  # keep only what it may have been told that it can use

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from aggregator_service.protocol.messages import Finished, Report, Request
+from aggregator_service.protocol.messages import Finished, Report, Request, StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.wiring import SiteWiring
+from aggregator_service.site.assumed_needs import completed
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 
@@ -14,7 +16,7 @@ PROGRESS_MS = 30_000  # between writes that hold only progress
 LOST_MS = 86_400_000  # of silence, after which a request is given up
 
 
-class _Stored(Struct, frozen=True):
+class _Stored(Struct, frozen=True, omit_defaults=True):
     request: Request
     boot: str
     name: str
@@ -23,6 +25,8 @@ class _Stored(Struct, frozen=True):
     lag_ms: int
     delivered_before_wh: int
     impossible: bool
+    assumed_energy: bool = False
+    assumed_deadline: bool = False
 
 
 @dataclass(slots=True)
@@ -37,43 +41,58 @@ class OpenRequest:
     saved_ms: int
     lag_ms: int = 0  # by how much the device's countdown is behind, having stood still during a power cut
     impossible: bool = False  # it could not be met even with the site to itself
+    assumed_energy: bool = False
+    assumed_deadline: bool = False
+    drawing_w: int = 0  # by its last report
 
 
 class OpenRequests:
-    def __init__(self, settings: SiteSettings, store: Store, clock: WallClock, now_ms: int) -> None:
+    def __init__(self, settings: SiteSettings, wiring: SiteWiring, store: Store, clock: WallClock, now_ms: int) -> None:
         self._settings, self._store, self._clock = settings, store, clock
-        self._swept_ms = now_ms
+        self._wiring, self._swept_ms = wiring, now_ms
         self.entries = {
             device: OpenRequest(
-                s.request, s.boot, s.name, clock.instant_ms(s.asked_s), clock.instant_ms(s.deadline_s),
-                s.delivered_before_wh, now_ms, now_ms, s.lag_ms, s.impossible,
+                request=stored.request,
+                boot=stored.boot,
+                name=stored.name,
+                asked_ms=clock.instant_ms(stored.asked_s),
+                deadline_ms=clock.instant_ms(stored.deadline_s),
+                delivered_before_wh=stored.delivered_before_wh,
+                seen_ms=now_ms,
+                saved_ms=now_ms,
+                lag_ms=stored.lag_ms,
+                impossible=stored.impossible,
+                assumed_energy=stored.assumed_energy,
+                assumed_deadline=stored.assumed_deadline,
             )
-            for device, s in store.read("request", _Stored).items()
-        }  # fmt: skip
+            for device, stored in store.read("request", _Stored).items()
+        }
         self.arrivals: list[tuple[str, Request]] = []  # new here since the last plan
 
     def update(self, device: str, report: Report, now_ms: int) -> bool:
         """Returns whether the request is new, changed or closed."""
-        request, entry, changed = report.request, self.entries.get(device), False
-        if entry and (report.moving or request is None or request.id != entry.request.id):
+        stated, entry, changed = report.request, self.entries.get(device), False
+        if entry and (report.moving or stated is None or stated.id != entry.request.id):
             self.close(device, "moved" if report.moving else "cancelled", now_ms)
             entry, changed = None, True
-        if report.moving or request is None or not (entry or request.remaining_wh):
+        if report.moving or stated is None or not (entry or stated.is_open):
             return changed
+        request = completed(stated, self._delivered_wh(stated, entry, now_ms))
         deadline_ms = now_ms + request.due_ms / self._settings.speed
         if entry is None:
             before_wh = request.energy_wh - request.remaining_wh
             entry = OpenRequest(request, report.boot, report.name, now_ms, deadline_ms, before_wh, now_ms, now_ms)
-            entry.impossible = not before_wh and self._out_of_reach(request)
+            entry.impossible = not before_wh and self._out_of_reach(device, stated)
             self._open(device, entry, now_ms)
             changed = True
         elif report.boot != entry.boot:
-            entry.boot, entry.lag_ms, changed = report.boot, max(0, round(deadline_ms - entry.deadline_ms)), True
-        elif abs(deadline_ms - entry.lag_ms - entry.deadline_ms) > self._settings.lease_ms or _terms(request) != _terms(
-            entry.request
-        ):
-            entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(request), True
+            lag_ms = 0 if stated.due_ms is None else max(0, round(deadline_ms - entry.deadline_ms))
+            entry.boot, entry.lag_ms, changed = report.boot, lag_ms, True
+        elif self._has_new_terms(stated, entry, deadline_ms):
+            entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(device, stated), True
         entry.request, entry.deadline_ms, entry.seen_ms = request, deadline_ms - entry.lag_ms, now_ms
+        entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
+        entry.drawing_w = report.mode_w if report.draw_w is None else report.draw_w
         if not request.remaining_wh:
             self.close(device, "finished", now_ms)
             return True
@@ -85,10 +104,19 @@ class OpenRequests:
         entry, date_s = self.entries.pop(device), self._clock.date_s
         request = entry.request
         delivered_wh = max(0, request.energy_wh - request.remaining_wh - entry.delivered_before_wh)
-        times_s = map(date_s, (entry.asked_ms, entry.deadline_ms, now_ms))
+        lacking_wh = 0 if entry.assumed_energy else request.remaining_wh
         self._store.append(
             Finished(
-                device, entry.name, request.id, outcome, request.energy_wh, delivered_wh, request.remaining_wh, *times_s
+                device=device,
+                name=entry.name,
+                request=request.id,
+                outcome="finished" if entry.assumed_energy and outcome == "cancelled" else outcome,
+                energy_wh=request.energy_wh - request.remaining_wh + lacking_wh,
+                delivered_wh=delivered_wh,
+                remaining_wh=lacking_wh,
+                asked_s=date_s(entry.asked_ms),
+                deadline_s=date_s(now_ms if entry.assumed_deadline else entry.deadline_ms),
+                ended_s=date_s(now_ms),
             )
         )
         self._store.put("request", device, None)
@@ -105,15 +133,51 @@ class OpenRequests:
         self.entries[device] = entry
         self.arrivals.append((device, entry.request))
 
-    def _out_of_reach(self, request: Request) -> bool:
-        top_w = max((w for w in request.modes_w if w <= self._settings.highest_cap_w), default=0)
-        return not self._settings.replay and request.remaining_wh > 1.02 * top_w * request.due_ms / MS_PER_HOUR
+    def _delivered_wh(self, stated: StatedRequest, entry: OpenRequest | None, now_ms: int) -> int:
+        """For a request of unknown energy: its own count, or failing that the site's."""
+        if stated.energy_wh or stated.delivered_wh is not None or entry is None:
+            return stated.delivered_wh or 0
+        elapsed_ms = min(now_ms - entry.seen_ms, self._settings.lease_ms) * self._settings.speed
+        return entry.request.energy_wh - entry.request.remaining_wh + round(entry.drawing_w * elapsed_ms / MS_PER_HOUR)
 
-    def _save(self, device: str, e: OpenRequest, *, urgent: bool) -> None:
-        asked_s, deadline_s, e.saved_ms = self._clock.date_s(e.asked_ms), self._clock.date_s(e.deadline_ms), e.seen_ms
-        stored = _Stored(e.request, e.boot, e.name, asked_s, deadline_s, e.lag_ms, e.delivered_before_wh, e.impossible)
+    def _has_new_terms(self, stated: StatedRequest, entry: OpenRequest, deadline_ms: float) -> bool:
+        known = entry.request
+        return (
+            stated.energy_wh != (None if entry.assumed_energy else known.energy_wh)
+            or (stated.due_ms is None) != entry.assumed_deadline
+            or (
+                not entry.assumed_deadline
+                and abs(deadline_ms - entry.lag_ms - entry.deadline_ms) > self._settings.lease_ms
+            )
+            or _terms(stated) != _terms(known)
+        )
+
+    def _out_of_reach(self, device: str, stated: StatedRequest) -> bool:
+        if self._settings.replay or stated.remaining_wh is None or stated.due_ms is None:
+            return False
+        most_w: float = self._settings.highest_cap_w
+        if wiring := self._wiring.of(device):
+            most_a = min(self._wiring.tree.fuses_a[fuse] for fuse in wiring.fuses)
+            most_w = min(most_w, most_a / wiring.amps_per_kw * 1000 + 1e-6)
+        top_w = max((w for w in stated.modes_w if w <= most_w), default=0)
+        return stated.remaining_wh > 1.02 * top_w * stated.due_ms / MS_PER_HOUR
+
+    def _save(self, device: str, entry: OpenRequest, *, urgent: bool) -> None:
+        entry.saved_ms = entry.seen_ms
+        stored = _Stored(
+            request=entry.request,
+            boot=entry.boot,
+            name=entry.name,
+            asked_s=self._clock.date_s(entry.asked_ms),
+            deadline_s=self._clock.date_s(entry.deadline_ms),
+            lag_ms=entry.lag_ms,
+            delivered_before_wh=entry.delivered_before_wh,
+            impossible=entry.impossible,
+            assumed_energy=entry.assumed_energy,
+            assumed_deadline=entry.assumed_deadline,
+        )
         self._store.put("request", device, stored, urgent=urgent)
 
 
-def _terms(request: Request) -> tuple[object, ...]:
-    return request.energy_wh, request.modes_w, request.criticality, request.mobile, request.interruptible
+def _terms(request: Request | StatedRequest) -> tuple[object, ...]:
+    return request.modes_w, request.criticality, request.mobile, request.interruptible

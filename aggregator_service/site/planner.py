@@ -4,36 +4,47 @@ import logging
 import math
 from functools import lru_cache
 
+from aggregator_service.circuits.limits import Limits
+from aggregator_service.circuits.tally import Tally
+from aggregator_service.circuits.tree import NA_PER_A
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
 from aggregator_service.protocol.units import MS_PER_HOUR
+from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.lookahead.forecast import History
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
-from aggregator_service.scheduling.modes import top_useful_kw
 from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
 from aggregator_service.site.devices_in_lease import DevicesInLease
-from aggregator_service.site.kept_modes import KeptModes, find_kept_modes, plan_within
+from aggregator_service.site.kept_modes import find_kept_modes, plan_within
 from aggregator_service.site.open_requests import OpenRequest
+from aggregator_service.site.reasons import Reasons
+from aggregator_service.site.restart import Restart
 from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
 
 
 @lru_cache(maxsize=4096)
-def modes_kw(modes_w: tuple[int, ...], ceiling_w: int | None = None) -> tuple[float, ...]:
-    ordered = sorted(set(modes_w))
+def modes_kw(modes_w: tuple[int, ...], ceiling_w: int | None = None, least_w: int = 0) -> tuple[float, ...]:
+    ordered = sorted({max(mode_w, least_w) for mode_w in modes_w})
     return tuple(mode_w / 1000 for mode_w in ordered if mode_w <= max(ceiling_w or mode_w, ordered[0]))
 
 
 class Planner:
-    def __init__(self, settings: SiteSettings, in_lease: DevicesInLease, supply: Supply) -> None:
+    def __init__(
+        self, settings: SiteSettings, in_lease: DevicesInLease, supply: Supply, ledger: Ledger, now_ms: int
+    ) -> None:
         self.policy = policy_named(settings.policy)
         self.spare_w = self.late = 0
         self.lapse_ms = math.inf  # when the kept modes next change by themselves
         self._settings, self._in_lease, self._supply = settings, in_lease, supply
+        self._wiring, self._restart = ledger.wiring, Restart(settings, ledger, now_ms)
+        self._essential = frozenset(settings.essential)
         self._history = History()
+        self._wanted = Tally(ledger.wiring.tree)  # by the present plan, with all that is taken beside it
+        self._is_anyone_short = False
         self._planned_ms: int | None = None
 
     def note_arrival(self, request: Request, now_ms: int) -> None:
@@ -41,16 +52,18 @@ class Planner:
             window = request.due_ms / self._settings.slot_ms
             self._history.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
 
+    def suits(self, before: Limits) -> bool:
+        """Whether the plan can stand although the supply has changed: it fits, and no more power could be used."""
+        now = self._supply.planned
+        return now.hold(self._wanted) and not (self._is_anyone_short and before.is_below(now))
+
     def snapshot(self, now_ms: int) -> Snapshot:
-        """Its cap is what remains after other load, overdraws, and the safe modes of devices without a request."""
-        supply, slot, requests = self._supply, self._slot(now_ms), []
-        taken_w = supply.base_w + sum(self._in_lease.safe_w.values())
-        for device in self._in_lease.devices.values():
-            taken_w += device.behaviour.excess_w
-            if device.entry:
-                taken_w -= device.safe_w
-                requests.append(self._waiting(device, device.entry, now_ms))
+        """Its power is what remains after other load, overdraws, and the safe modes of devices without a request."""
+        supply, slot, taken = self._supply, self._slot(now_ms), self._taken()
+        requests = [self._waiting(d, d.entry, now_ms) for d in self._in_lease.devices.values() if d.entry]
+        taken_w = supply.base_w + taken.total_w
         cap_kw, *later_kw = (max(0, cap_w - taken_w) / 1000 for cap_w in (supply.cap_w, *supply.later_caps_w))
+        fuses_na = zip(supply.planned.fuses_na, taken.fuses_na, strict=True)
         return Snapshot(
             cap_kw=cap_kw,
             slot_hours=self._settings.slot_ms / MS_PER_HOUR,
@@ -58,6 +71,7 @@ class Planner:
             slot=slot,
             arrivals=self._history.recent(slot),
             later_caps_kw=later_kw,
+            fuses_a=[max(0, limit_na - taken_na) / NA_PER_A for limit_na, taken_na in fuses_na],
         )
 
     def plan(self, now_ms: int) -> list[Device]:
@@ -69,10 +83,18 @@ class Planner:
                 device.earlier_w = device.target_w
                 device.behaviour.forget_old(now_ms)
         site = self.snapshot(now_ms)
-        kept = find_kept_modes(devices.values(), round(site.cap_kw * 1000), now_ms)
-        plan = plan_within(self.policy, site, kept)
-        finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.impossible))
-        self.spare_w, self.lapse_ms = round((site.cap_kw - sum(plan.values())) * 1000), kept.lapse_ms
+        kept = find_kept_modes(devices, site, self._essential, now_ms)
+        if self._in_lease.news:
+            self._restart.end()
+        self.lapse_ms = kept.lapse_ms
+        if (plan := self._restart.present_plan(site, devices, now_ms)) is None:
+            plan = plan_within(self.policy, site, kept)
+        else:
+            self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
+        finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.last))
+        self.spare_w = round((site.cap_kw - sum(plan.values())) * 1000)
+        self._wanted, self._is_anyone_short = self._taken(), False
+        reasons = Reasons(self._wiring.tree, site, kept, plan)
         self.late = sum(request.due_slots <= 0 for request in site.requests)
         log.debug(
             "%s: %g kW for %d requests, %d W spare", self._settings.id, site.cap_kw, len(site.requests), self.spare_w
@@ -81,14 +103,30 @@ class Planner:
         for request, slots, short_kwh in zip(site.requests, finish_slots, shortfall_kwh, strict=True):
             device, mode_kw = devices[request.id], plan.get(request.id, 0)
             told = device.summary()
-            device.target_w, device.planned = round(mode_kw * 1000), True
+            device.target_w, device.planned = _own_mode_w(device, round(mode_kw * 1000)), True
+            self._wanted.add(device.wiring, round(mode_kw * 1000))
+            self._is_anyone_short |= mode_kw < request.modes_kw[-1]
             device.may_move = self.policy.moves == "when_late" and request.mobile and not mode_kw
-            device.reason = _reason(device, request, site, kept)
-            device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms)) if slots < math.inf else None
-            device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.behaviour.uptake))
+            device.reason, device.limit = reasons.of(device, request, mode_kw)
+            device.finish_ms, device.shortfall_wh = None, 0
+            if device.entry and not device.entry.assumed_energy:
+                if slots < math.inf:
+                    device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms))
+                if not device.entry.assumed_deadline:
+                    device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.behaviour.uptake))
             if device.summary() != told:
                 changed.append(device)
         return changed
+
+    def _taken(self) -> Tally:
+        taken, devices = Tally(self._wiring.tree), self._in_lease.devices
+        for id, safe_w in self._in_lease.safe_w.items():
+            shared_w = device.safe_w if (device := devices.get(id)) and device.entry else 0
+            taken.add(self._wiring.of(id), safe_w - shared_w)
+        for device in devices.values():
+            if device.behaviour.excess_w:
+                taken.add(device.wiring, device.behaviour.excess_w)
+        return taken
 
     def _waiting(self, device: Device, entry: OpenRequest, now_ms: int) -> Waiting:
         request, speed, past = entry.request, self._settings.speed, device.behaviour
@@ -98,29 +136,20 @@ class Planner:
             remaining_kwh=max(1, request.remaining_wh - since_wh) / 1000 / past.uptake,  # what its modes must add up to
             energy_kwh=request.energy_wh / 1000 / past.uptake,
             due_slots=(entry.deadline_ms - now_ms) * speed / self._settings.slot_ms,
-            modes_kw=modes_kw(request.modes_w, past.ceiling_w),
+            modes_kw=modes_kw(request.modes_w, past.ceiling_w, device.takes_w),
             criticality=request.criticality,
             mobile=request.mobile and (request.interruptible or not device.granted_w),
             onboard_kwh=(request.onboard_wh + since_wh) / 1000,
-            mode_kw=device.earlier_w / 1000,
+            mode_kw=device.counts_as(device.earlier_w) / 1000,
+            wiring=device.wiring,
         )
 
     def _slot(self, now_ms: int) -> float:
         return now_ms * self._settings.speed / self._settings.slot_ms
 
 
-def _reason(device: Device, request: Waiting, site: Snapshot, kept: KeptModes) -> str:
-    mode_kw = device.target_w / 1000
-    if not mode_kw and request.modes_kw[0] > site.cap_kw:
-        return "too_big"
-    if device.id in kept.impossible:
-        return "impossible"
-    if device.id in kept.resting:
-        return "min_off"
-    if kept.reasons.get(device.id) and device.target_w == kept.floors_w[device.id]:
-        return kept.reasons[device.id]
-    if mode_kw < top_useful_kw(request, site.slot_hours):
-        return "sharing" if mode_kw else "waiting"
-    if device.target_w == device.behaviour.ceiling_w:
-        return "unused"
-    return "top" if mode_kw == request.modes_kw[-1] else "finishing"
+def _own_mode_w(device: Device, planned_w: int) -> int:
+    """The plan counts a device that takes more than its grant with what it takes."""
+    if not (planned_w and device.takes_w and device.entry):
+        return planned_w
+    return max((mode_w for mode_w in device.entry.request.modes_w if mode_w <= planned_w), default=0)

@@ -3,6 +3,7 @@
 import logging
 import re
 
+from aggregator_service.circuits.tree import CircuitTree
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import (
@@ -13,18 +14,20 @@ from aggregator_service.protocol.messages import (
     Message,
     Refusal,
     RefusedError,
-    Report,
     Routes,
     Status,
     decode,
+    decode_report,
     encode,
 )
 from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.safety.stored_holds import StoredHolds
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.commands import Commands
 from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
 from aggregator_service.site.planner import Planner
@@ -47,16 +50,19 @@ class Site:
         self.settings = settings
         self.instance = ""  # names the process in its statuses
         self.will = Message(topics.of_site(settings.id, "status"), OFFLINE, retain=True)
-        self.ledger = Ledger(settings.lease_ms)
+        self.wiring = SiteWiring(CircuitTree(settings.circuits, settings.volts), settings.wiring)
+        self.ledger = Ledger(settings.lease_ms, self.wiring)
         self.stored_holds = StoredHolds(settings, self.ledger, store, now_ms)
-        self.open_requests = OpenRequests(settings, store, clock, now_ms)
-        self.supply = Supply(settings, store, clock)
+        self.open_requests = OpenRequests(settings, self.wiring, store, clock, now_ms)
+        self.supply = Supply(settings, self.wiring.tree, store, clock, now_ms)
         self.throttle = Throttle()
         self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
-        self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests)
+        self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests, self.supply)
+        self._overdraw = HiddenOverdraw(self.supply.metering)
         self._commands = Commands(self.supply, self.in_lease, store)
-        self._planner = Planner(settings, self.in_lease, self.supply)
+        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, now_ms)
+        self._shared = self.supply.planned  # the limits that the plan last heard of
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
         self._planned_ms = self._status_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
@@ -71,11 +77,10 @@ class Site:
 
     def other_filters(self) -> list[str]:
         routes = self.settings.routes[:MAX_ROUTES] if self._neighbours else ()
-        meter = [self.settings.meter.topic] if self.settings.meter else []
         return [
             topics.to_site(self.settings.id, "command", "+"),
             *(topics.of_site(r.to, "status") for r in routes),
-            *meter,
+            *self.supply.topics(),
         ]
 
     def connected(self) -> None:
@@ -84,9 +89,11 @@ class Site:
         self._status_wanted = True
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
-        if retained:  # of unknown age, so neither a reading, nor an order, nor a sign of room
-            return
         match topics.levels(topic):
+            case []:
+                self.supply.hear(topic, payload, now_ms, retained=retained)
+            case _ if retained:  # of unknown age, so neither a command nor a sign of room
+                pass
             case ["sites", self.settings.id, kind, sender]:
                 try:
                     self._take(kind, sender, payload, now_ms)
@@ -94,8 +101,6 @@ class Site:
                     self._refuse(sender, str(error))
             case ["sites", site, "status"] if self._neighbours:
                 self._neighbours.hear_status(site, payload, now_ms)
-            case [] if self.supply.meter and topic == self.supply.meter.settings.topic:
-                self.supply.meter.hear(payload, sum(d.draw_w for d in self.in_lease.devices.values()), now_ms)
 
     def advise(self, now_ms: int) -> None:
         """Renew the advice to mobile devices."""
@@ -120,7 +125,11 @@ class Site:
         if self._neighbours:
             self._deal(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
-        since_ms, news = now_ms - self._status_ms, self._status_wanted or self.ledger.total_w != self._status_held_w
+        self._follow_switches(now_ms)
+        since_ms, news = (
+            now_ms - self._status_ms,
+            self._status_wanted or self.ledger.held.total_w != self._status_held_w,
+        )
         if since_ms >= self.settings.lease_ms // 3 or (news and since_ms >= self._status_gap_ms()):
             self._send_status(now_ms)
         self.stored_holds.save(now_ms)
@@ -138,7 +147,7 @@ class Site:
         if sender not in self.in_lease.devices and not _ID.match(sender):
             raise RefusedError(f"the device id in the topic must be {ID_RULE}")
         if kind == "report":
-            report = decode(payload, Report)
+            report = decode_report(payload)
             before = self.in_lease.devices.get(sender)
             self._status_wanted |= before is None or before.report.mode_w != report.mode_w
             self.in_lease.take(sender, report, now_ms)
@@ -158,10 +167,23 @@ class Site:
 
     def _follow_supply(self, now_ms: int) -> bool:
         """Returns whether load must be shed at once."""
-        self.supply.update(now_ms)
-        fall_w, self.ledger.cap_w = self.ledger.cap_w - self.supply.available_w, self.supply.available_w
-        self.in_lease.changed |= fall_w != 0
-        return fall_w > 0 and self.ledger.total_w > self.ledger.cap_w
+        self.supply.update(self.in_lease.draw.tallies, now_ms)
+        self.in_lease.changed |= self._overdraw.review(self.in_lease.devices, now_ms)
+        self.ledger.limits, before, self._shared = self.supply.guarded, self._shared, self.supply.planned
+        if self._shared == before:
+            return False
+        self._status_wanted = True
+        # Other load that comes and goes beside a plan that suits it must not shuffle the modes.
+        self.in_lease.changed |= self.settings.replay or not self._planner.suits(before)
+        return self._shared.is_below(before) and not self._shared.hold(self.ledger.held)
+
+    def _follow_switches(self, now_ms: int) -> None:
+        for id in self._grants.switched if self.settings.meters else ():
+            device = self.in_lease.devices[id]
+            if now_ms - device.received_ms <= self.settings.overdue_ms:
+                self.in_lease.draw.note(device)
+            self._overdraw.switched(device, now_ms)
+        self._grants.switched.clear()
 
     def _plan_is_due(self, now_ms: int) -> bool:
         settings, since_ms = self.settings, now_ms - self._planned_ms
@@ -193,7 +215,7 @@ class Site:
         return self.settings.plan_gap_ms * max(5, len(self.in_lease.devices) // 50)
 
     def _send_status(self, now_ms: int) -> None:
-        self._status_wanted, self._status_ms, self._status_held_w = False, now_ms, self.ledger.total_w
+        self._status_wanted, self._status_ms, self._status_held_w = False, now_ms, self.ledger.held.total_w
         self._status_serial += 1
         settings, neighbours, is_open = self.settings, self._neighbours, now_ms >= self.ledger.closed_until_ms
         status = Status(
@@ -211,8 +233,10 @@ class Site:
             room_wh=neighbours.load(self._planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
             reserved=len(neighbours.reserved) if neighbours else 0,
         )
-        status = with_figures(status, self.in_lease, self.supply, self.ledger, now_ms)
+        status, supply = with_figures(status, self.in_lease, self.supply, self.ledger, now_ms)
         self._outbox.append(Message(self.will.topic, encode(status), retain=True))
+        if supply.circuits or supply.meters:
+            self._outbox.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
         if status.alarms != self._alarms and not settings.replay:
             log.warning(
                 "%s: alarms: %s %s",
@@ -223,4 +247,9 @@ class Site:
         self._alarms = status.alarms
         if now_ms >= self._sample_due_ms:
             self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // settings.speed
-            self._store.append(LoadSample(self._clock.date_s(now_ms), status.cap_w, status.base_w, status.load_w))
+            phases_ma = tuple(
+                sum(pair) for c in supply.circuits[:1] for pair in zip(c.other_ma, c.load_ma, strict=True)
+            )
+            self._store.append(
+                LoadSample(self._clock.date_s(now_ms), status.cap_w, status.base_w, status.load_w, phases_ma)
+            )

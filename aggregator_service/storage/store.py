@@ -16,7 +16,7 @@ MAX_FINISHED = 100_000
 MAX_LOAD_SAMPLES = 50_000
 LAZY_COMMIT_MS = 5000
 
-Kind = Literal["site", "hold", "request", "reservation"]
+Kind = Literal["site", "hold", "request", "reservation", "meter", "signal"]
 Value = TypeVar("Value")
 
 _SCHEMA = f"""

@@ -1,1 +1,1 @@
-"""What there is to share: the cap in force, less what the meters read."""
+"""What there is to share: the cap in force and the fuses, less what the meters read."""

@@ -1,8 +1,12 @@
-"""How much power a site has for its devices, and why: the cap in force, less the other load."""
+"""How much power a site has for its devices, and why: the cap in force and its fuses, less the other load."""
 
 import logging
+import math
 from collections.abc import Sequence
+from operator import attrgetter
 
+from aggregator_service.circuits.limits import Limits
+from aggregator_service.circuits.tree import NA_PER_A, CircuitTree
 from aggregator_service.protocol.messages import RefusedError
 from aggregator_service.safety.ledger import margin_ms
 from aggregator_service.scheduling.model import HORIZON_SLOTS
@@ -10,69 +14,115 @@ from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.timetable import cap_at_w
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
-from aggregator_service.supply.meter import Meter
+from aggregator_service.supply.cap_signal import Signal
+from aggregator_service.supply.device_draw import DeviceTallies
+from aggregator_service.supply.metering import Load, Metering
 
 log = logging.getLogger(__name__)
 
 
 class Supply:
-    def __init__(self, settings: SiteSettings, store: Store, clock: WallClock) -> None:
-        self.meter = Meter(settings.meter) if settings.meter else None
-        self.cap_w, self.base_w, self.source = settings.cap_w, 0, "configuration"
+    def __init__(self, settings: SiteSettings, tree: CircuitTree, store: Store, clock: WallClock, now_ms: int) -> None:
+        self.metering = Metering(settings, tree, store, clock, now_ms)
+        self.signal = Signal(settings.cap_signal, store, clock, now_ms) if settings.cap_signal else None
+        self.cap_w, self.source = settings.cap_w, "configuration"
         self.later_caps_w: Sequence[int] = ()
-        self._settings, self._store, self._clock = settings, store, clock
+        self.base_w, self.other_ma = 0, (0,) * len(tree.fuses_a)  # the other load: in all, and on each fuse
+        self.ratings = Limits(settings.highest_cap_w, tuple(round(amps * NA_PER_A) for amps in tree.fuses_a))
+        self.planned = self.guarded = self.ratings  # what the plan shares; what a raise must fit into
+        self._settings, self._tree, self._store, self._clock = settings, tree, store, clock
         self._ordered_w = store.read("site", int).get("cap_w")
-        self._minutes: tuple[float, float] | None = None  # for which the timetable was last read
+        self._timetabled: tuple[tuple[float, float], int, list[int]] | None = None  # for which minutes, now, later
+        self._figures: object = None  # from which the limits were last worked out
 
-    @property
-    def available_w(self) -> int:
-        return max(0, self.cap_w - self.base_w)
+    def topics(self) -> list[str]:
+        """On the site's own broker."""
+        topics = [topic for meter in self.metering.meters for topic in meter.reader.topics]
+        return [*topics, self.signal.settings.topic] if self.signal else topics
+
+    def hear(self, topic: str, payload: bytes, now_ms: int, *, retained: bool) -> None:
+        if self.signal and topic == self.signal.settings.topic:
+            self.signal.hear(payload, now_ms, retained=retained)
+        for meter in self.metering.meters:
+            if topic in meter.reader.topics and not retained:  # a retained reading may be of any age
+                meter.reader.hear(topic, payload, now_ms)
 
     def order(self, cap_w: int | None) -> None:
         """An operator's cap, which holds until it is cleared with None."""
         if cap_w is not None and cap_w > self._settings.highest_cap_w:
             raise RefusedError(f"cap_w: the configuration allows at most {self._settings.highest_cap_w} W (max_cap_kw)")
-        self._ordered_w, self._minutes = cap_w, None
+        self._ordered_w = cap_w
         self._store.put("site", "cap_w", cap_w)
 
-    def script(self, cap_w: int, later_caps_w: Sequence[int] = ()) -> None:
-        """A replay's caps, in place of all other sources."""
+    def script(self, cap_w: int, later_caps_w: Sequence[int] = (), fuses_a: Sequence[float] = ()) -> None:
+        """What a replay leaves the devices, in place of all other sources."""
         self.cap_w, self.later_caps_w, self.source = cap_w, later_caps_w, "scenario"
+        fuses_na = tuple(math.floor(amps * NA_PER_A + 1e-3) for amps in fuses_a) or self.ratings.fuses_na
+        self.planned = self.guarded = Limits(cap_w, fuses_na)
 
-    def update(self, now_ms: int) -> None:
-        settings, before = self._settings, (self.cap_w, self.source)
-        self.base_w = self.meter.base_w(now_ms) if self.meter else 0
+    def update(self, devices: DeviceTallies, now_ms: int) -> None:
         if self.source == "scenario":
             return
-        if self._ordered_w is not None:
-            self.cap_w, self.later_caps_w, self.source = min(self._ordered_w, settings.highest_cap_w), (), "operator"
-        elif settings.timetable:
-            self._follow_timetable(now_ms)
-        else:
-            self.cap_w, self.source = settings.cap_w, "configuration"
+        for meter in self.metering.meters:
+            meter.update(devices, now_ms)
+        before, channels = (self.cap_w, self.source), [c for m in self.metering.meters for c in m.channels.values()]
+        own_cap, signal_w = self._own_cap(now_ms), self.signal.cap_w(now_ms) if self.signal else None
+        figures = (own_cap, signal_w, [(c.steady_w, c.bound_w, c.is_silent(now_ms)) for c in channels])
+        if figures != self._figures:
+            self._figures = figures
+            self._share_out(own_cap, signal_w, now_ms)
+            is_cut_due = not self.planned.hold(devices.held)
+            for channel in channels:
+                channel.brace(is_cut_due=is_cut_due)
+            if is_cut_due:
+                self._share_out(own_cap, signal_w, now_ms)
+        self.metering.save(now_ms)
         if (self.cap_w, self.source) != before:
-            log.info(
-                "%s: cap %d W (%s) - other load %d W = %d W",
-                settings.id,
-                self.cap_w,
-                self.source,
-                self.base_w,
-                self.available_w,
+            sums = f"cap {self.cap_w} W ({self.source}) - other load {self.base_w} W = {self.planned.cap_w} W"
+            log.log(
+                logging.DEBUG if self.source == before[1] == "signal" else logging.INFO,
+                "%s: %s",
+                self._settings.id,
+                sums,
             )
 
-    def _follow_timetable(self, now_ms: int) -> None:
+    def _share_out(self, own_cap: tuple[int, Sequence[int], str], signal_w: int | None, now_ms: int) -> None:
+        steady = self.base_w, self.other_ma = self.metering.load(lambda channel: channel.planned_w(now_ms), now_ms)
+        self.cap_w, self.later_caps_w, self.source = own_cap
+        if self.signal and signal_w is not None:
+            signal_w += self.base_w if self.signal.settings.devices_only else 0
+            self.later_caps_w = [min(cap_w, signal_w) for cap_w in self.later_caps_w]
+            if signal_w < self.cap_w:
+                self.cap_w, self.source = signal_w, "signal"
+        self.planned, self.guarded = self._less(steady), self._less(self.metering.load(attrgetter("bound_w"), now_ms))
+
+    def _less(self, other: Load) -> Limits:
+        other_w, other_ma = other
+        fuses_na = (
+            max(0, na - ma * (NA_PER_A // 1000)) for na, ma in zip(self.ratings.fuses_na, other_ma, strict=True)
+        )
+        return Limits(max(0, self.cap_w - other_w), tuple(fuses_na))
+
+    def _own_cap(self, now_ms: int) -> tuple[int, Sequence[int], str]:
+        """The cap now, in the coming slots, and its source."""
+        settings = self._settings
+        if self._ordered_w is not None:
+            return min(self._ordered_w, settings.highest_cap_w), (), "operator"
+        cap_w, later_caps_w = self._follow_timetable(now_ms) if settings.timetable else (settings.cap_w, [])
+        return cap_w, later_caps_w, "configuration" if cap_w == settings.cap_w else "timetable"
+
+    def _follow_timetable(self, now_ms: int) -> tuple[int, list[int]]:
         settings = self._settings
         # A fall is applied a lease early, so that even unreachable devices have followed when it comes.
         now_s = self._clock.date_s(now_ms)
         soon_s = now_s + (settings.lease_ms + margin_ms(settings.lease_ms) + settings.settle_ms) / 1000
-        if (minutes := (now_s // 60, soon_s // 60)) == self._minutes:
-            return
-        self._minutes = minutes
+        minutes = (now_s // 60, soon_s // 60)
 
         def at(date_s: float) -> int:
             return cap_at_w(settings.timetable, settings.timezone, settings.cap_w, date_s)
 
-        self.cap_w = min(at(minute * 60) for minute in range(int(minutes[0]), int(minutes[1]) + 1))
-        self.source = "configuration" if self.cap_w == settings.cap_w else "timetable"
-        slot_s = settings.slot_ms / settings.speed / 1000
-        self.later_caps_w = [at(now_s + (slot + 0.5) * slot_s) for slot in range(1, HORIZON_SLOTS)]
+        if self._timetabled is None or self._timetabled[0] != minutes:
+            cap_w = min(at(minute * 60) for minute in range(int(minutes[0]), int(minutes[1]) + 1))
+            slot_s = settings.slot_ms / settings.speed / 1000
+            self._timetabled = minutes, cap_w, [at(now_s + (slot + 0.5) * slot_s) for slot in range(1, HORIZON_SLOTS)]
+        return self._timetabled[1:]

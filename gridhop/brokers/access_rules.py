@@ -25,7 +25,9 @@ def _rules() -> dict[str, dict[str, list[str]]]:
 
 def allowed(login: Login, config: Config, action: str) -> list[str]:
     """The topic filters that the user may `read` or `write`."""
-    meter = next((site.meter for site in config.sites if site.id == (login.site or login.name)), None)
+    meter = next(
+        (next(iter(site.all_meters), None) for site in config.sites if site.id == (login.site or login.name)), None
+    )
     patterns = [pattern for pattern in _rules()[login.role][action] if meter or pattern != "{meter}"]
     return [pattern.format(name=login.name, meter=meter and meter.topic) for pattern in patterns]
 

@@ -30,7 +30,9 @@ def run(options: argparse.Namespace) -> None:
         return
     complete(config)
     if options.action == "add":
-        if (options.role == "meter") != bool(options.site) or (options.site and not config.site(options.site).meter):
+        if (options.role == "meter") != bool(options.site) or (
+            options.site and not config.site(options.site).all_meters
+        ):
             raise InputError("--site: it goes with --role meter, and names a site that has a [sites.meter]")
         logins.add(options.name, options.role, options.site)
         out.print(f"Added the {options.role} {options.name}. Its password is in {logins.path(options.name)}.")

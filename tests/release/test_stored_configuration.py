@@ -95,10 +95,11 @@ def test_the_cap_follows_the_timetable_in_local_time(config, local_time, cap_w):
 def test_the_meter_is_read_less_the_devices_until_it_is_too_old(config):
     site = configured_site(config)
     site.say("a", report())
-    site.say("a", report(2, 10_000))
-    for now_ms in (1000, 2000):  # a draw is taken off once two readings have seen it
-        read_meter(site, b'{"ENERGY": {"Power": 14.5}}', now_ms)
-    site.tick(91_999)
+    for now_ms in range(0, 150_000, 5000):
+        site.say("a", report(2 + now_ms, 10_000, draw_w=10_000), now_ms)
+        if now_ms <= 60_000:
+            read_meter(site, b'{"ENERGY": {"Power": 14.5}}', now_ms)
+    site.tick(149_999)
     assert (site.status["base_w"], site.status["alarms"]) == (4500, [])
-    site.tick(92_000)
+    site.tick(150_000)
     assert (site.status["base_w"], site.status["alarms"]) == (12_000, ["meter_silent"])

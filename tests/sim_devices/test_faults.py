@@ -56,7 +56,7 @@ def holds_unsaved(self, kind, key, value, put=Store.put, **options):
     [
         (Lease, "accept", endless_lease),
         (Lease, "accept", any_report_will_do),
-        (Ledger, "limit_w", lambda self, *_: self.cap_w),
+        (Ledger, "limit_w", lambda self, *_: self.limits.cap_w),
         (Ledger, "report", no_settling),
         (Store, "put", holds_unsaved),
         (StoredHolds, "distrust", lambda *_: None),

@@ -12,6 +12,8 @@ const ALARMS = {
   stale: "has fallen silent. Its figures are out of date.",
   starting: "is waiting out old leases before it gives power.",
   meter_silent: "hears nothing from its meter, and assumes the worst case.",
+  signal_silent: "hears nothing from the signal that sets its cap, and uses the cap for that case.",
+  over_fuse: "is drawing more than one of its fuses takes.",
   over_cap: "is drawing more than its cap.",
   safe_modes_over_cap: "has more in safe modes than its cap allows.",
   overdraw: "has a device that draws more than it was granted.",

@@ -8,13 +8,13 @@ const HOUR_MS = 3_600_000;
 let offset = 0;
 let latestQuery = 0;
 
-const isOpen = (device) => device.due_ms !== null;
+const isOpen = (device) => device.open;
 
 function editRequest(device) {
   const path = `devices/${encodeURIComponent(device.id)}/request`;
   const number = { type: "number", step: "any", min: 0.001, placeholder: isOpen(device) ? "unchanged" : "the device's default" };
   const fields = [
-    { label: "Energy in all, kWh", name: "kwh", ...number, value: isOpen(device) ? device.energy_wh / 1000 : "" },
+    { label: "Energy in all, kWh", name: "kwh", ...number, value: isOpen(device) && device.energy_wh ? device.energy_wh / 1000 : "" },
     { label: "Due in, hours", name: "hours", ...number },
   ];
   const send = (method) => ({ kwh, hours }) =>
@@ -30,15 +30,20 @@ function finish(device) {
   return short ? [when, html("div", { class: "toned warn muted" }, `${kilo(device.shortfall_wh)} kWh short`)] : [when];
 }
 
+function progress({ delivered_wh: doneWh, energy_wh: energyWh }) {
+  if (doneWh === null) return [];
+  if (energyWh === null) return [html("span", { class: "muted" }, `${kilo(doneWh)} kWh`)];
+  return [html("span", { class: "muted" }, `${kilo(doneWh)} of ${kilo(energyWh)} kWh`), bar(doneWh / energyWh, "good")];
+}
+
 function cells(device) {
-  const doneWh = Math.max(0, device.energy_wh - device.remaining_wh);
   const deadline = device.late ? html("b", { class: "toned bad" }, `${duration(device.due_ms)} late`) : `in ${duration(device.due_ms)}`;
   return [
     [html("b", { title: device.id }, device.name), ...(device.kind === "board" ? [pill("real board", "board")] : [])],
     [device.site],
     [pill(device.mode_w ? `${kilo(device.mode_w)} kW` : device.state, device.state)],
-    device.request ? [html("span", { class: "muted" }, `${kilo(doneWh)} of ${kilo(device.energy_wh)} kWh`), bar(doneWh / device.energy_wh, "good")] : [],
-    isOpen(device) ? [deadline] : [],
+    progress(device),
+    device.due_ms !== null ? [deadline] : [],
     finish(device),
     [device.reason],
   ];

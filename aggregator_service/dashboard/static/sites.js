@@ -54,7 +54,7 @@ function card({ id }) {
     latest = site;
     const known = site.state === "online";
     const [word, tone] = !known ? [site.state, site.state] : site.alarms.length ? ["alarm", "bad"] : site.crowded ? ["crowded", "warn"] : ["has room", "good"];
-    const source = ["operator", "timetable"].includes(site.cap_source) ? `, by ${site.cap_source}` : "";
+    const source = ["operator", "timetable", "signal"].includes(site.cap_source) ? `, by ${site.cap_source}` : "";
     setChildren(title, html("h3", {}, id), pill(word, tone));
     setChildren(power, html("b", {}, known ? kilo(site.load_w + site.base_w) : "?"), ` of ${kilo(site.cap_w)} kW${source}`);
     setChildren(plot, ...chart(points));

@@ -94,7 +94,7 @@ def test_the_ledger_refuses_a_grant_past_the_cap_whoever_asks():
 def test_a_site_forgets_silent_devices():
     site = contested()
     site.tick(HOLD_MS)
-    assert (site.site.in_lease.devices, site.site.ledger.holds, site.site.ledger.total_w) == ({}, {}, 0)
+    assert (site.site.in_lease.devices, site.site.ledger.holds, site.site.ledger.held.total_w) == ({}, {}, 0)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def runs(values):
 
 
 def metered(policy, cap_w, **meter):
-    return Yard(policy=policy, cap_w=cap_w, meter=MeterSettings("house/power", 6, max_age_seconds=20, **meter))
+    return Yard(policy=policy, cap_w=cap_w, meters=(MeterSettings("house/power", 6, max_age_seconds=20, **meter),))
 
 
 # With coarse modes the paper's rule, a trickle for all, can use only 8.8 of the 11 kW; so it gets a charger's steps.

@@ -1,0 +1,27 @@
+"""The most that a site's devices may draw: in all, and through each fuse."""
+
+from msgspec import Struct
+
+from aggregator_service.circuits.tally import Tally
+from aggregator_service.circuits.tree import Wiring
+
+
+class Limits(Struct, frozen=True):
+    cap_w: int
+    fuses_na: tuple[int, ...] = ()
+
+    def room(self, taken: Tally, wiring: Wiring | None) -> tuple[int, int | None]:
+        """The watts that a device could add, negative if a limit is passed; and the fuse that binds, if one does."""
+        room_w, binding = self.cap_w - taken.total_w, None
+        if wiring:
+            for fuse in wiring.fuses:
+                if (fuse_w := (self.fuses_na[fuse] - taken.fuses_na[fuse]) // wiring.na_per_w) < room_w:
+                    room_w, binding = fuse_w, fuse
+        return room_w, binding
+
+    def is_below(self, other: "Limits") -> bool:
+        """Anywhere."""
+        return self.cap_w < other.cap_w or any(map(int.__lt__, self.fuses_na, other.fuses_na))
+
+    def hold(self, taken: Tally) -> bool:
+        return taken.total_w <= self.cap_w and all(map(int.__le__, taken.fuses_na, self.fuses_na))

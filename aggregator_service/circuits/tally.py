@@ -1,0 +1,20 @@
+"""Power added up for a whole site, for each circuit, and as current through each fuse."""
+
+from aggregator_service.circuits.tree import CircuitTree, Wiring
+
+
+class Tally:
+    def __init__(self, tree: CircuitTree) -> None:
+        self.total_w = 0
+        self.circuits_w = [0] * len(tree.circuits)
+        self.fuses_na = [0] * len(tree.fuses_a)
+
+    def add(self, wiring: Wiring | None, power_w: int) -> None:
+        """Negative power takes away."""
+        self.total_w += power_w
+        if wiring and power_w:
+            for circuit in wiring.circuits:
+                self.circuits_w[circuit] += power_w
+            current_na = power_w * wiring.na_per_w
+            for fuse in wiring.fuses:
+                self.fuses_na[fuse] += current_na

@@ -1,0 +1,35 @@
+"""Where each device is connected."""
+
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from aggregator_service.circuits.tree import AmpsPerKw, CircuitTree, Wiring
+from aggregator_service.errors import InputError
+
+
+class WiringSettings(Struct, frozen=True):
+    circuit: str | None = None
+    phases: tuple[int, ...] | None = None  # unknown if not given
+    amps_per_kw: AmpsPerKw | None = None
+
+
+class SiteWiring:
+    def __init__(self, tree: CircuitTree, settings: Mapping[str, WiringSettings]) -> None:
+        self.tree = tree
+        self._wirings: dict[str, Wiring | None] = {}
+        for device, wiring in settings.items():
+            try:
+                self.connect(device, wiring)
+            except InputError as error:
+                raise InputError(f"wiring.{device}.{error}") from None
+
+    def of(self, device: str) -> Wiring | None:
+        return self._wirings.get(device, self.tree.unknown_wiring)
+
+    def connect(self, device: str, settings: WiringSettings) -> None:
+        """Only while the site holds nothing for the device."""
+        if settings.phases is None:
+            self._wirings[device] = self.tree.on_any_phase(settings.circuit, settings.amps_per_kw)
+        else:
+            self._wirings[device] = self.tree.wiring(settings.circuit, settings.phases, settings.amps_per_kw)

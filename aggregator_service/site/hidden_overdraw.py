@@ -1,0 +1,97 @@
+"""Finds a device without a sensor that takes more than its grant, which only the site's meter can show.
+
+The sign is other load that comes when the device starts, and goes when it is stopped.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from aggregator_service.site.device import Device
+from aggregator_service.supply.metering import Meter, Metering
+from aggregator_service.supply.meters.reader import TOTAL
+from aggregator_service.supply.other_load import RAMP_MS
+
+log = logging.getLogger(__name__)
+
+LEAST_EXCESS_W = 500
+FAIR_READINGS = 3  # clear a suspect
+WATCH_MS = 600_000  # for which a suspect that keeps running is watched
+FIRST_MEMORY_MS = 300_000  # doubles each time that it is caught again
+LONGEST_MEMORY_MS = 86_400_000
+STAGGER_MS = 90_000  # so that devices that were caught together are tried apart
+
+
+@dataclass(slots=True)
+class _Watch:
+    meter: Meter
+    started_ms: int
+    other_w: float  # the other load before it started
+    reading_w: float
+    read_ms: float
+    takes_w: int = 0
+    excess_w: float = 0
+    fair_readings: int = 0  # that showed its mode without the excess, or the excess without its mode
+    stopped_ms: int | None = None
+
+
+class HiddenOverdraw:
+    def __init__(self, metering: Metering) -> None:
+        self.caught: dict[str, tuple[int, int]] = {}  # what each takes, and until when that is remembered
+        self._metering = metering
+        self._watches: dict[str, _Watch] = {}
+        self._memory_ms: dict[str, int] = {}
+
+    def switched(self, device: Device, now_ms: int) -> None:
+        watch = self._watches.get(device.id)
+        if not device.granted_w:
+            if watch:
+                watch.stopped_ms = now_ms
+        elif device.report.draw_w is None and not device.report.mode_w:
+            meter = self._metering.above(device.wiring.circuits if device.wiring else (0,))
+            if meter and (total := meter.channels[TOTAL]).reading_w is not None and not meter.is_silent(now_ms):
+                self._watches[device.id] = _Watch(meter, now_ms, total.steady_w, total.reading_w, total.read_ms)
+
+    def review(self, devices: Mapping[str, Device], now_ms: int) -> bool:
+        """Returns whether the plan should change."""
+        for id, watch in list(self._watches.items()):
+            if id not in devices or not self._is_open(devices[id], watch, now_ms):
+                del self._watches[id]
+        changed = False
+        for id, (takes_w, until_ms) in list(self.caught.items()):
+            device = devices.get(id)
+            if now_ms >= until_ms and not (device and device.granted_w):
+                takes_w = 0
+                del self.caught[id]
+            if device and device.takes_w != takes_w:
+                device.takes_w, changed = takes_w, True
+        return changed
+
+    def _is_open(self, device: Device, watch: _Watch, now_ms: int) -> bool:
+        total, traits = watch.meter.channels[TOTAL], watch.meter.traits
+        blind_ms, least_w = traits.lag_ms + traits.period_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
+        if total.read_ms != watch.read_ms and total.reading_w is not None:
+            watch.read_ms, mode_w = total.read_ms, device.counts_as(device.granted_w)
+            if watch.stopped_ms is not None:
+                if watch.takes_w and total.most_w < watch.other_w + least_w:
+                    self._catch(device.id, watch.takes_w, now_ms)
+                    return False
+                fair_w = watch.reading_w + watch.excess_w
+                watch.fair_readings += abs(total.reading_w - fair_w) <= (watch.takes_w - watch.excess_w) / 10
+            elif total.least_w > watch.other_w + least_w:
+                watch.excess_w = max(watch.excess_w, total.least_w - watch.other_w)
+                watch.takes_w = max(watch.takes_w, round(mode_w + total.least_w - watch.other_w))
+            elif abs(total.reading_w - watch.reading_w - mode_w) <= mode_w / 10:
+                watch.fair_readings += 1
+        if watch.fair_readings >= FAIR_READINGS:
+            return False
+        if watch.stopped_ms is not None:
+            return bool(watch.takes_w) and now_ms - watch.stopped_ms <= device.report.settle_ms + blind_ms
+        watched_ms = WATCH_MS if watch.takes_w else max(RAMP_MS, device.report.ramp_ms) + blind_ms
+        return now_ms - watch.started_ms <= watched_ms
+
+    def _catch(self, device: str, takes_w: int, now_ms: int) -> None:
+        memory_ms = self._memory_ms.get(device, FIRST_MEMORY_MS)
+        self._memory_ms[device] = min(LONGEST_MEMORY_MS, 2 * memory_ms)
+        self.caught[device] = (takes_w, now_ms + memory_ms + STAGGER_MS * len(self.caught))
+        log.warning("%s takes about %d W whatever it is granted, by the site's meter", device, takes_w)

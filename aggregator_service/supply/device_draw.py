@@ -1,0 +1,81 @@
+"""What the site knows of its devices' draw, now and over the last moments, as one channel of a meter would see it."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from aggregator_service.circuits.tally import Tally
+from aggregator_service.circuits.tree import NA_PER_A, CircuitTree
+
+SPAN_MS = 250  # changes closer together than this are merged
+
+
+class Draw(Struct, frozen=True, gc=False):
+    """In watts; for a phase, its current times the site's volts."""
+
+    measured_w: float = 0  # by devices that have a sensor
+    assumed_w: float = 0  # the modes of the others
+    raised_w: float = 0  # all that `assumed_w` has ever risen by
+    held_w: float = 0  # the most that all of them can be drawing
+
+
+class DeviceTallies:
+    def __init__(self, tree: CircuitTree, held: Tally) -> None:
+        self.measured, self.assumed, self.raised, self.held = Tally(tree), Tally(tree), Tally(tree), held
+        self._tree = tree
+
+    def through(self, circuit: int, phase: int) -> Draw:
+        """Phase 0 is all three together."""
+        tallies = (self.measured, self.assumed, self.raised, self.held)
+        if phase:
+            return Draw(*(t.fuses_na[3 * circuit + phase - 1] / NA_PER_A * self._tree.volts for t in tallies))
+        return Draw(*(t.circuits_w[circuit] if circuit else t.total_w for t in tallies))
+
+
+@dataclass(slots=True)
+class Extremes:
+    least_measured_w: float
+    least_assumed_w: float
+    most_assumed_w: float
+    least_raised_w: float
+    most_held_w: float
+
+    @classmethod
+    def of(cls, draw: Draw) -> "Extremes":
+        return cls(draw.measured_w, draw.assumed_w, draw.assumed_w, draw.raised_w, draw.held_w)
+
+    def widen(self, other: "Extremes") -> None:
+        self.least_measured_w = min(self.least_measured_w, other.least_measured_w)
+        self.least_assumed_w = min(self.least_assumed_w, other.least_assumed_w)
+        self.most_assumed_w = max(self.most_assumed_w, other.most_assumed_w)
+        self.least_raised_w = min(self.least_raised_w, other.least_raised_w)
+        self.most_held_w = max(self.most_held_w, other.most_held_w)
+
+
+class DrawHistory:
+    def __init__(self, keep_ms: int) -> None:
+        self.now = Draw()
+        self._keep_ms = keep_ms
+        self._past: deque[tuple[int, Extremes]] = deque()  # each with when it ended
+
+    def add(self, draw: Draw, now_ms: int) -> bool:
+        """Returns whether it has changed."""
+        if draw == self.now:
+            return False
+        ended = Extremes.of(self.now)
+        if self._past and self._past[-1][0] // SPAN_MS == now_ms // SPAN_MS:
+            ended.widen(self._past.pop()[1])
+        self._past.append((now_ms, ended))
+        self.now = draw
+        while self._past[0][0] < now_ms - self._keep_ms:
+            self._past.popleft()
+        return True
+
+    def since(self, from_ms: int) -> Extremes:
+        extremes = Extremes.of(self.now)
+        for ended_ms, past in reversed(self._past):
+            if ended_ms < from_ms:
+                break
+            extremes.widen(past)
+        return extremes

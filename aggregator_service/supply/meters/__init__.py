@@ -1,0 +1,1 @@
+"""Reading meters: what each kind sends, turned into power and currents."""
