@@ -31,4 +31,4 @@ def explain(error: msgspec.DecodeError) -> str:
     if not place:
         return cause
     # A record's own check starts with the field that it blames.
-    return f"{place}.{cause}" if re.match(r"[\w\[\].]+: ", cause) else f"{place}: {cause}"
+    return f"{place}.{cause}" if re.match(r"[\w\[\].-]+: ", cause) else f"{place}: {cause}"

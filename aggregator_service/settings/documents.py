@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,9 +47,32 @@ def to_record(data: Any, kind: type[Record], source: object, *, allow_extra_keys
     try:
         return msgspec.convert(data, kind)
     except msgspec.ValidationError as error:
-        raise InputError(f"{source}: {explain(error)}") from error
+        raise InputError(f"{source}: {_with_key(explain(error), data, kind)}") from error
     except UnicodeError as error:
         raise InputError(f"{source}: holds text that is not valid Unicode") from error
+
+
+def _with_key(message: str, data: Any, kind: type) -> str:
+    """msgspec writes `[...]` for the key of a table of named entries. The culprit is the one that fails alone."""
+    place, table = message.partition("[...]")[0], data
+    if place == message or not re.fullmatch(r"[\w\[\].]+", place):
+        return message
+    for step in re.findall(r"\w+", place):
+        table = table[int(step) if isinstance(table, list) else step]
+    entries = dict(table)
+    try:
+        for key, value in entries.items():
+            table.clear()
+            table[key] = value
+            try:
+                msgspec.convert(data, kind)
+            except msgspec.ValidationError as error:
+                if explain(error) == message:
+                    return message.replace("[...]", f".{key}", 1)
+    finally:
+        table.clear()
+        table.update(entries)
+    return message
 
 
 def _whole_if_possible(text: str) -> float:

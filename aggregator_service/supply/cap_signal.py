@@ -44,8 +44,9 @@ class Signal:
         self._complained = False
         present_w = self.cap_w(now_ms)
         if not retained or (cap_w is not None and (present_w is None or cap_w < present_w)):
+            is_cut = cap_w is not None and cap_w < 0.9 * (math.inf if self._cap_w is None else self._cap_w)
             stored = _Stored(cap_w, self._clock.date_s(now_ms))
-            self._store.put("signal", self.settings.topic, stored, urgent=(cap_w is None) != (self._cap_w is None))
+            self._store.put("signal", self.settings.topic, stored, urgent=is_cut)
             self._cap_w, self._heard_ms = cap_w, now_ms
 
     def is_silent(self, now_ms: int) -> bool:

@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
+from msgspec.structs import replace
+
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import MS_PER_HOUR
@@ -18,6 +20,7 @@ from device_firmware.profile import Profile
 from device_firmware.request import Request
 from sim_devices.faults.machines import DeviceMachine, SiteMachine, ViolationError
 from sim_devices.faults.network import Network, Weather
+from sim_devices.physics.wires import VOLTS, Outlet, Wires
 
 STEP_MS = 100
 LEASE_MS = 3000
@@ -51,6 +54,7 @@ class _Trial:
         names = ["a", "b", "c"][: rng.choice((2, 2, 3))]
         self.devices = [self._device(f"d{number}", names) for number in range(rng.randint(4, 7))]
         policy = rng.choice(["lookahead", "paper", *POLICIES])
+        self.outlets: dict[str, tuple[Wires, dict[str, Outlet]]] = {}  # of each site that has circuits
         self.sites = [self._site(name, names, policy) for name in names]
         self.machines: dict[str, SiteMachine | DeviceMachine] = {m.name: m for m in self.sites}
         self.machines |= {m.name: m for m in self.devices}
@@ -97,6 +101,12 @@ class _Trial:
             safe_modes_w=safe if self.rng.random() < 0.5 else {},
             settle_ms=MAX_SETTLE_MS,
         )
+        if self.rng.random() < 0.5:  # every fuse takes the largest mode beside both safe modes
+            wires = Wires.random_tree(self.rng, (66, 80), (66, 70))
+            places = {device.name: wires.random_outlet(self.rng) for device in self.devices}
+            self.outlets[name] = wires, {device: outlet for device, (outlet, _) in places.items()}
+            wiring = {device: told for device, (_, told) in places.items() if told}
+            settings = replace(settings, cap_w=30_000, circuits=wires.circuits, wiring=wiring)
         return SiteMachine(settings, self.network, self.rng)
 
     def _wish(self) -> None:
@@ -197,3 +207,9 @@ class _Trial:
         cap_w = max((cap_w for cap_w, seen_ms in caps.items() if seen_ms >= since_ms), default=0)
         if (draw_w := sum(device.draw_w() for device in self.devices if device.site == site)) > cap_w:
             raise ViolationError(f"the devices at {site} draw {draw_w} W, over the cap of {cap_w} W")
+        if site in self.outlets:
+            wires, outlets = self.outlets[site]
+            loads = ((outlets[device.name], device.draw_w()) for device in self.devices if device.site == site)
+            for fuse, flow_w in wires.flows_w(loads).items():
+                if flow_w > wires.max_w[fuse] + 0.1:
+                    raise ViolationError(f"the devices at {site} draw {flow_w / VOLTS:.1f} A, over the fuse {fuse}")

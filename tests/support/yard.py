@@ -1,5 +1,6 @@
 """One site and real agents with physical loads, on a perfect network, second by second."""
 
+import itertools
 import json
 
 from aggregator_service.safety.stored_holds import vouch
@@ -12,13 +13,17 @@ from device_firmware.request import Request
 from tests.support.builders import HOUR_MS, site_settings
 
 
+def runs(values):
+    return [(value, len(list(group))) for value, group in itertools.groupby(values)]
+
+
 class Load:
     """Draws `takes(mode)`, but only `up_s` after a raise and until `down_s` after a lowering."""
 
-    def __init__(self, yard, name, takes=None, up_s=0, down_s=0, **profile):
+    def __init__(self, yard, name, takes=None, up_s=0, down_s=0, sensor=True, **profile):
         self.takes, self.up_s, self.down_s, self.yard = takes, up_s, down_s, yard
         self.modes, self.draws, self.grants, self.finished_h = [], [], [], None
-        profile |= {"device": name, "site": "x", "metered": takes is not None}
+        profile |= {"device": name, "site": "x", "metered": takes is not None and sensor}
         self.agent = Agent(
             Profile(profile), "b", lambda *message: yard.site.receive(*message, yard.now_ms), yard.now_ms
         )
@@ -37,7 +42,7 @@ class Load:
             self._draw_w = wanted_w
         self.modes.append(mode_w)
         self.draws.append(self._draw_w)
-        if self.takes:
+        if self.agent.profile.metered:
             energy_wh, self._watt_s = divmod(self._watt_s + self._draw_w * seconds, 3600)
             self.agent.measure(energy_wh, self._draw_w)
         if self.finished_h is None and self.agent.request and not self.agent.needs_energy:
@@ -47,8 +52,14 @@ class Load:
 class Yard:
     def __init__(self, date_s=1_800_000_000, **settings):
         self.now_ms, self.date_s, self.loads, self.totals_w = 0, date_s, {}, []
-        clock = WallClock(lambda: self.date_s + self.now_ms / 1000, 0)
-        self.site = Site(site_settings(**settings), vouch(Store(None)), clock, 0)
+        self.store, self.settings = vouch(Store(None)), settings
+        self.restart()
+
+    def restart(self, **changes):
+        self.store.forget_uncommitted()
+        self.settings |= changes
+        clock = WallClock(lambda: self.date_s + self.now_ms / 1000, self.now_ms)
+        self.site = Site(site_settings(**self.settings), self.store, clock, self.now_ms)
 
     def add(self, name, **traits):
         self.loads[name] = Load(self, name, **traits)
@@ -71,6 +82,26 @@ class Yard:
         _, _, kind, name, what, *_ = message.topic.split("/")
         if what == "status":
             self.status = json.loads(message.payload)
+        elif what == "supply":
+            self.supply = json.loads(message.payload)
         elif kind == "devices" and name in self.loads:
             self.loads[name].grants.append(json.loads(message.payload))
             self.loads[name].agent.receive(message.topic, message.payload, self.now_ms)
+
+
+class House:
+    """Other load in a yard, and a meter over both it and the devices, whose readings are `age_s` old."""
+
+    def __init__(self, yard, other_w, period_s=1, age_s=0, changes_only=False):
+        self.yard, self.other_w, self.totals_w = yard, other_w, []
+        self._period_s, self._age_s, self._changes_only, self._told_w = period_s, age_s, changes_only, None
+
+    def run(self, seconds):
+        self.yard.run(seconds, each=self._read)
+
+    def _read(self):
+        self.totals_w.append(self.other_w + sum(load.draws[-1] for load in self.yard.loads.values() if load.draws))
+        reading_w = self.totals_w[max(0, len(self.totals_w) - 1 - self._age_s)]
+        if (len(self.totals_w) - 1) % self._period_s == 0 and not (self._changes_only and reading_w == self._told_w):
+            self._told_w = reading_w
+            self.yard.site.receive("house/power", str(reading_w).encode(), self.yard.now_ms)

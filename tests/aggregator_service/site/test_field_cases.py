@@ -1,6 +1,5 @@
 """What users of comparable systems have met. Cases 6 to 8 run on the firmware, in test_on_micropython.py."""
 
-import itertools
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -9,17 +8,13 @@ import pytest
 from aggregator_service.scheduling.policies import POLICIES
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.timetable import Period
-from tests.support.yard import Yard
+from tests.support.yard import Yard, runs
 
 every_policy = pytest.mark.parametrize("policy", POLICIES)
 CAR_W = [1400, 3700, 7400, 11_000]
 AMPERES_W = [round(amperes * 687.5) for amperes in range(6, 17)]
 HOUR_S = 3600
 SLOW = {"lease_ms": 180_000}  # lets hours pass in steps of 20 s
-
-
-def runs(values):
-    return [(value, len(list(group))) for value, group in itertools.groupby(values)]
 
 
 def metered(policy, cap_w, **meter):

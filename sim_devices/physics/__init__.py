@@ -1,0 +1,1 @@
+"""Loads, meters and wires as they really behave. None of it knows how a site reasons."""

@@ -1,0 +1,38 @@
+"""A three-phase meter whose readings are late, rare, noisy, or sent only when they change."""
+
+import random
+from collections import deque
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+
+class MeterPhysics(Struct, frozen=True, kw_only=True):
+    period_ms: int = 1000
+    age_ms: int = 0  # at most; each reading's own is between half of this and all
+    noise_w: float = 0  # the most that the sum of the phases errs
+    changes_only: bool = False
+
+
+class SimulatedMeter:
+    def __init__(self, physics: MeterPhysics, rng: random.Random, step_ms: int, first_ms: int = 0) -> None:
+        self.physics = physics
+        self._rng, self._due_ms = rng, first_ms
+        self._past: deque[Sequence[float]] = deque(maxlen=physics.age_ms // step_ms + 1)
+        self._told: Sequence[float] | None = None
+        self._last_age = 0
+
+    def read(self, phases_w: Sequence[float], now_ms: int) -> list[float] | None:
+        """Call at every step with the true power of each phase. Returns a reading if it sends one now."""
+        self._past.appendleft(phases_w)
+        self._last_age += 1
+        if now_ms < self._due_ms:
+            return None
+        self._due_ms = now_ms + self.physics.period_ms
+        oldest = len(self._past) - 1
+        self._last_age = min(self._last_age, self._rng.randint(oldest // 2, oldest))  # readings stay in order
+        measured_w = self._past[self._last_age]
+        if self.physics.changes_only and measured_w == self._told:
+            return None
+        self._told, error_w = measured_w, self.physics.noise_w / 3
+        return [power_w + self._rng.uniform(-error_w, error_w) for power_w in measured_w]
