@@ -19,7 +19,6 @@ RAMP_MS = 30_000  # that a load may take to follow a raise
 QUIET_MS = 10_000  # that other load must have been lower before it is believed
 SLOW_FALL_MS = 120_000  # the same, for a fall so small that it could be noise
 USUAL_NOISE_W = 230  # the largest change that could be noise, where the meter's own is not given
-MAX_JITTER_W = 50
 JITTER_READINGS = 16
 ROUNDING_W = 0.5
 
@@ -117,7 +116,7 @@ class OtherLoad:
         """Without this, every new record of a noisy meter would count as a rise."""
         if self._traits.noise_w is not None or len(self._readings_w) < JITTER_READINGS // 2:
             return 0
-        return min(MAX_JITTER_W, statistics.median(abs(b - a) for a, b in itertools.pairwise(self._readings_w)))
+        return min(USUAL_NOISE_W / 2, 3 * statistics.median(abs(b - a) for a, b in itertools.pairwise(self._readings_w)))
 
     def _rise_if_unexplained(self, now_ms: int) -> None:
         """Other load that hides in a grant which is not used up shows once the device has had time to report."""

@@ -17,7 +17,7 @@ class Electrician:
         physics, settings = park.physics, park.settings
         self.limits_w = park.wires.max_w | {CAP: float(settings.cap_w)}
         # No estimate can be finer than its meter. One that does not know the noise takes a small step for some.
-        self._slack_w = 2 + (physics.noise_w if park.is_told else 2 * physics.noise_w + 50) * len(park.meters)
+        self._slack_w = 2 + (physics.noise_w if park.is_told else 2 * physics.noise_w + 115) * len(park.meters)
         self._lag_ms = physics.age_ms if park.is_told else UNTOLD_LAG_MS
         self._blind_ms = physics.age_ms + physics.period_ms + 1000
         self._settle_ms = settings.settle_ms
