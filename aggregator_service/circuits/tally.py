@@ -6,12 +6,14 @@ from aggregator_service.circuits.tree import CircuitTree, Wiring
 class Tally:
     def __init__(self, tree: CircuitTree) -> None:
         self.total_w = 0
+        self.changes = 0
         self.circuits_w = [0] * len(tree.circuits)
         self.fuses_na = [0] * len(tree.fuses_a)
 
     def add(self, wiring: Wiring | None, power_w: int) -> None:
         """Negative power takes away."""
         self.total_w += power_w
+        self.changes += power_w != 0
         if wiring and power_w:
             for circuit in wiring.circuits:
                 self.circuits_w[circuit] += power_w

@@ -1,6 +1,6 @@
 """Finds a device without a sensor that takes more than its grant, which only the site's meter can show.
 
-The sign is other load that comes when the device starts, and goes when it is stopped.
+The sign is other load that comes when the device starts, and that goes when it is stopped or grows when it is lowered.
 """
 
 import logging
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from aggregator_service.site.device import Device
 from aggregator_service.supply.metering import Meter, Metering
 from aggregator_service.supply.meters.reader import TOTAL
-from aggregator_service.supply.other_load import RAMP_MS
+from aggregator_service.supply.other_load import RAMP_MS, OtherLoad
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +30,8 @@ class _Watch:
     reading_w: float
     read_ms: float
     takes_w: int = 0
-    excess_w: float = 0
-    fair_readings: int = 0  # that showed its mode without the excess, or the excess without its mode
+    mode_w: int = 0  # on which it took that
+    fair_readings: int = 0  # that showed the excess still there once it had stopped
     stopped_ms: int | None = None
 
 
@@ -55,7 +55,8 @@ class HiddenOverdraw:
     def review(self, devices: Mapping[str, Device], now_ms: int) -> bool:
         """Returns whether the plan should change."""
         for id, watch in list(self._watches.items()):
-            if id not in devices or not self._is_open(devices[id], watch, now_ms):
+            device = devices.get(id)
+            if not (device and device.report.draw_w is None and self._is_open(device, watch, now_ms)):
                 del self._watches[id]
         changed = False
         for id, (takes_w, until_ms) in list(self.caught.items()):
@@ -69,29 +70,38 @@ class HiddenOverdraw:
 
     def _is_open(self, device: Device, watch: _Watch, now_ms: int) -> bool:
         total, traits = watch.meter.channels[TOTAL], watch.meter.traits
-        blind_ms, least_w = traits.lag_ms + traits.period_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
-        if total.read_ms != watch.read_ms and total.reading_w is not None:
-            watch.read_ms, mode_w = total.read_ms, device.counts_as(device.granted_w)
-            if watch.stopped_ms is not None:
-                if watch.takes_w and total.most_w < watch.other_w + least_w:
-                    self._catch(device.id, watch.takes_w, now_ms)
-                    return False
-                fair_w = watch.reading_w + watch.excess_w
-                watch.fair_readings += abs(total.reading_w - fair_w) <= (watch.takes_w - watch.excess_w) / 10
-            elif total.least_w > watch.other_w + least_w:
-                watch.excess_w = max(watch.excess_w, total.least_w - watch.other_w)
-                watch.takes_w = max(watch.takes_w, round(mode_w + total.least_w - watch.other_w))
-            elif abs(total.reading_w - watch.reading_w - mode_w) <= mode_w / 10:
-                watch.fair_readings += 1
-        if watch.fair_readings >= FAIR_READINGS:
-            return False
-        if watch.stopped_ms is not None:
-            return bool(watch.takes_w) and now_ms - watch.stopped_ms <= device.report.settle_ms + blind_ms
-        watched_ms = WATCH_MS if watch.takes_w else max(RAMP_MS, device.report.ramp_ms) + blind_ms
-        return now_ms - watch.started_ms <= watched_ms
+        if total.read_ms != watch.read_ms:
+            watch.read_ms, least_w = total.read_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
+            is_on = watch.stopped_ms is None
+            if _ignores_a_cut(device, watch, total, least_w) if is_on else _took_it_along(watch, total, least_w):
+                self._catch(device.id, watch.takes_w, now_ms)
+                return False
+        blind_ms = traits.lag_ms + traits.period_ms
+        if watch.stopped_ms is None:
+            watched_ms = WATCH_MS if watch.takes_w else max(2 * RAMP_MS, device.report.ramp_ms) + blind_ms
+            return now_ms - watch.started_ms <= watched_ms
+        is_suspect = bool(watch.takes_w) and watch.fair_readings < FAIR_READINGS
+        return is_suspect and now_ms - watch.stopped_ms <= device.report.settle_ms + blind_ms
 
     def _catch(self, device: str, takes_w: int, now_ms: int) -> None:
         memory_ms = self._memory_ms.get(device, FIRST_MEMORY_MS)
         self._memory_ms[device] = min(LONGEST_MEMORY_MS, 2 * memory_ms)
         self.caught[device] = (takes_w, now_ms + memory_ms + STAGGER_MS * len(self.caught))
         log.warning("%s takes about %d W whatever it is granted, by the site's meter", device, takes_w)
+
+
+def _ignores_a_cut(device: Device, watch: _Watch, total: OtherLoad, least_w: float) -> bool:
+    mode_w, excess_w = device.counts_as(device.granted_w), total.least_w - watch.other_w
+    if excess_w <= least_w:
+        return False
+    cut_w, takes_w = watch.mode_w - mode_w, round(mode_w + excess_w)
+    if takes_w > watch.takes_w + max(cut_w, least_w) / 4:
+        watch.takes_w, watch.mode_w = takes_w, mode_w
+        return False
+    return cut_w >= least_w and takes_w >= watch.takes_w - cut_w / 4
+
+
+def _took_it_along(watch: _Watch, total: OtherLoad, least_w: float) -> bool:
+    fair_w = watch.reading_w + watch.takes_w - watch.mode_w
+    watch.fair_readings += abs((total.reading_w or 0) - fair_w) <= watch.mode_w / 10
+    return bool(watch.takes_w) and total.most_w < watch.other_w + least_w

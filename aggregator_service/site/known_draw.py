@@ -20,12 +20,10 @@ class KnownDraw:
         if reported_ms != device.received_ms:
             self._counted.pop(device.id, None)
         measured_w, assumed_w = 0, device.counts_as(min(report.mode_w, device.granted_w))
-        if report.draw_w is None:
+        if report.draw_w is None or (wiring and not wiring.known):  # only the meter can tell what is on which phase
             tallies.raised.add(wiring, max(0, assumed_w - assumed_before_w))
         else:
-            assumed_w = min(report.draw_w, assumed_w and assumed_w + device.behaviour.excess_w)
-            if wiring is None or wiring.known:  # otherwise only the meter can tell on which phase it is
-                measured_w, assumed_w = assumed_w, 0
+            measured_w, assumed_w = min(report.draw_w, assumed_w and assumed_w + device.behaviour.excess_w), 0
         tallies.measured.add(wiring, measured_w)
         tallies.assumed.add(wiring, assumed_w)
         self._counted[device.id] = (wiring, measured_w, assumed_w, device.received_ms)

@@ -26,7 +26,9 @@ class LoadBehaviour:
     ceiling_until_ms: float = math.inf
     excess_w: int = 0  # what it draws above its mode
     excess_until_ms: float = math.inf
-    high_samples: int = 2  # in a row since it was last lowered; the first two may be a sensor's lag
+    earlier_w: int = 0  # the mode from which it was lowered, while that may still show
+    lowered_ms: float = -math.inf
+    late_samples: int = 0  # since it should have settled; the first may be its sensor's lag
     still_ms: float = math.inf  # since when it has had a mode and not drawn
     idle_until_ms: float = -math.inf  # until then it gets only what the others leave
     idle_for_ms: int = MEMORY_MS
@@ -72,19 +74,15 @@ class LoadBehaviour:
 
     def _judge_excess(self, before: Report, report: Report, draw_w: int, now_ms: int) -> None:
         """The ledger holds whatever is measured. The plan makes up for it only once it is more than a late sample."""
-        excess_w = draw_w - max(report.mode_w, report.safe_w)
-        if report.mode_w < before.mode_w and draw_w <= HEADROOM * max(before.mode_w, before.draw_w or 0):
-            self.high_samples = 0
-        elif excess_w <= 0:
-            if self.high_samples == 1 and self.excess_until_ms == math.inf:
-                self.excess_w = 0
-            self.high_samples = 2
-        elif now_ms - self.changed_ms >= report.settle_ms:
-            self.high_samples += 1
-            if excess_w >= self.excess_w and self.high_samples > 1:
-                self.excess_w, self.excess_until_ms = excess_w, now_ms + MEMORY_MS
-            elif not self.excess_w:
-                self.excess_w = excess_w
+        mode_w = max(report.mode_w, report.safe_w)
+        if report.mode_w < before.mode_w:
+            self.earlier_w, self.lowered_ms, self.late_samples = max(self.earlier_w, before.mode_w), now_ms, 0
+        elif now_ms - self.lowered_ms >= report.settle_ms:
+            self.late_samples += 1
+        if draw_w <= mode_w or self.late_samples > 1:
+            self.earlier_w = 0
+        if (excess_w := draw_w - max(mode_w, self.earlier_w)) > 0 and excess_w >= self.excess_w:
+            self.excess_w, self.excess_until_ms = excess_w, now_ms + MEMORY_MS
 
     def _judge_stillness(self, lowest_w: int, ramp_ms: int, now_ms: int) -> None:
         self.still_ms = min(self.still_ms, now_ms)

@@ -73,7 +73,7 @@ class Supply:
             self._share_out(own_cap, signal_w, now_ms)
             is_cut_due = not self.planned.hold(devices.held)
             for channel in channels:
-                channel.brace(is_cut_due=is_cut_due)
+                channel.brace(now_ms, is_cut_due=is_cut_due)
             if is_cut_due:
                 self._share_out(own_cap, signal_w, now_ms)
         self.metering.save(now_ms)

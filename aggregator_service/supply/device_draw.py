@@ -25,6 +25,10 @@ class DeviceTallies:
         self.measured, self.assumed, self.raised, self.held = Tally(tree), Tally(tree), Tally(tree), held
         self._tree = tree
 
+    @property
+    def changes(self) -> int:
+        return self.measured.changes + self.assumed.changes + self.held.changes
+
     def through(self, circuit: int, phase: int) -> Draw:
         """Phase 0 is all three together."""
         tallies = (self.measured, self.assumed, self.raised, self.held)

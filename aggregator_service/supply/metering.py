@@ -15,6 +15,7 @@ from aggregator_service.supply.meters.reader import TOTAL, MeterReader
 from aggregator_service.supply.other_load import OtherLoad
 
 SAVE_MS = 15_000
+LOOK_MS = 2000
 
 # The total in W, and each fuse's current in mA; neither below 0, since export raises no limit.
 Load = tuple[int, tuple[int, ...]]
@@ -30,7 +31,7 @@ class Meter:
         self.settings, self.traits = settings, settings.traits()
         self.reader = MeterReader(settings, tree.volts)
         self.circuit = tree.number(settings.circuit)
-        self._volts = tree.volts
+        self._volts, self._followed = tree.volts, -1
         self._share = 1 / len(settings.phases) if settings.balanced else 1  # of the total, on each phase
         worst_kw, worst_a = settings.worst_case_kw, settings.worst_case_a or 0
         total_w = worst_a * tree.volts * len(settings.phases) if worst_kw is None else worst_kw * 1000
@@ -43,7 +44,8 @@ class Meter:
         return any(channel.is_silent(now_ms) for channel in self.channels.values())
 
     def update(self, devices: DeviceTallies, now_ms: int) -> None:
-        if self.traits.includes_devices:
+        if self.traits.includes_devices and devices.changes != self._followed:
+            self._followed = devices.changes
             for number, channel in self.channels.items():
                 channel.follow(devices.through(self.circuit, number), now_ms)
         for sample in self.reader.take():
@@ -69,7 +71,7 @@ class Metering:
         self.meters = [Meter(meter, tree, settings.overdue_ms) for meter in settings.meters]
         self._tree, self._store, self._clock = tree, store, clock
         self._by_circuit = {meter.circuit: meter for meter in self.meters}
-        self._saved_ms = now_ms - SAVE_MS
+        self._saved_ms = self._looked_ms = now_ms - SAVE_MS
         self._saved: dict[str, _Stored] = store.read("meter", _Stored)
         for meter in self.meters:
             if (stored := self._saved.get(_key(meter))) and (read_ms := clock.instant_ms(stored.read_s)) <= now_ms:
@@ -96,8 +98,10 @@ class Metering:
         return total_w, tuple(fuses_ma)
 
     def save(self, now_ms: int) -> None:
-        """Now and then, and whenever an estimate moves, so that a restart need not fall back on the worst case."""
-        is_due = now_ms - self._saved_ms >= SAVE_MS
+        """Now and then, and soon after an estimate moves, so that a restart need not fall back on the worst case."""
+        if now_ms - self._looked_ms < LOOK_MS:
+            return
+        self._looked_ms, is_due = now_ms, now_ms - self._saved_ms >= SAVE_MS
         for meter in self.meters:
             if all(channel.reading_w is not None for channel in meter.channels.values()):
                 steady_w = {number: round(channel.steady_w, 3) for number, channel in meter.channels.items()}

@@ -41,6 +41,10 @@ class OtherLoad:
         self._draws = DrawHistory(RAMP_MS + 2 * self._blind_ms)
         self._since_reading = Extremes.of(Draw())
         self._seen_w = 0.0  # how much of the assumed draw the meter has shown
+        self._kept_w = 0.0  # of that, what has not been lowered since
+        self._rest_w = -math.inf  # what the last reading held beside that and the measured draw
+        self._last_measured_w = 0.0
+        self._before_raise_w = math.inf  # the other load when such a device was raised, while it may be ramping
         self._braced_w = worst_w  # `steady_w` when it last was no cause for a cut, or was made safe for one
         self._above: tuple[int, float] | None = None  # since when the range's top is above `steady_w`; its least
         self._tops: deque[tuple[int, float]] = deque()  # for each second, the highest that the other load could be
@@ -56,15 +60,15 @@ class OtherLoad:
         self.read_ms, self._is_guess = read_ms, False
 
     def follow(self, draw: Draw, now_ms: int) -> None:
+        if draw.raised_w > self._draws.now.raised_w and self.reading_w is not None:
+            self._before_raise_w = min(self._before_raise_w, self._rest_w)
         if self._draws.add(draw, now_ms):
             self._since_reading.widen(Extremes.of(draw))
+            self._kept_w = min(self._kept_w, draw.assumed_w)
 
     def read(self, reading_w: float, at_ms: int) -> None:
         devices = self._draws.since(at_ms - self._traits.lag_ms)
-        # A device without a sensor may not be drawing its mode, so it is taken off only as far as it has shown.
-        kept_w = min(self._seen_w, self._since_reading.least_assumed_w)
-        shown_w = reading_w - devices.least_measured_w - (self.steady_w - self._noise_w)
-        self._seen_w = min(devices.most_assumed_w, math.inf if self._is_guess else max(kept_w, shown_w))
+        self._credit_sensorless(reading_w, devices, at_ms)
         self.reading_w, self.read_ms, self._since_reading = reading_w, at_ms, devices
         self.least_w, self.most_w = reading_w - devices.most_held_w, reading_w - self._drawn_w(devices)
         if self._is_guess:
@@ -92,12 +96,26 @@ class OtherLoad:
     def planned_w(self, now_ms: int) -> float:
         return max(self.steady_w, self.worst_w) if self.is_silent(now_ms) else self.steady_w
 
-    def brace(self, *, is_cut_due: bool) -> None:
+    def brace(self, now_ms: int, *, is_cut_due: bool) -> None:
         """A cut must be enough at once, so it counts with the top of the range."""
         if not is_cut_due:
             self._braced_w = self.steady_w
         elif self.steady_w > self._braced_w + (self._doubt_w - self._noise_w):
-            self._settle_on(max(self.steady_w, self.most_w + self._noise_w))
+            self._settle_on(max(self.steady_w, self.most_w + self._noise_w + self._ramping_w(now_ms)))
+
+    def _credit_sensorless(self, reading_w: float, devices: Extremes, at_ms: int) -> None:
+        """A device without a sensor may not be drawing its mode, so it is taken off only as far as the meter rose."""
+        measured_w, level_w = devices.least_measured_w, self.steady_w - self._noise_w
+        # A rise that a sensor has reported only now was in earlier readings, as other load or as credit.
+        reported_w = max(0, measured_w - self._last_measured_w)
+        self._kept_w -= max(0, min(reported_w, min(self._rest_w, level_w) - (reading_w - measured_w - self._kept_w)))
+        before_w = max(min(level_w, self._before_raise_w), self._rest_w - reported_w)
+        if self._draws.since(at_ms - RAMP_MS - self._traits.lag_ms).least_raised_w == self._draws.now.raised_w:
+            self._before_raise_w = math.inf
+        shown_w = math.inf if self._is_guess else max(0, self._kept_w, reading_w - measured_w - before_w)
+        self._seen_w = min(devices.most_assumed_w, shown_w)
+        self._kept_w = min(self._seen_w, self._draws.now.assumed_w)
+        self._rest_w, self._last_measured_w = reading_w - measured_w - self._seen_w, measured_w
 
     def _settle_on(self, steady_w: float) -> None:
         self.steady_w = self._braced_w = steady_w
@@ -108,6 +126,8 @@ class OtherLoad:
 
     def _ramping_w(self, now_ms: int) -> float:
         """What has been taken off for devices without a sensor that may not have got there yet."""
+        if not self._seen_w:
+            return 0
         since_ms = now_ms - RAMP_MS - self._traits.lag_ms
         raised_w = self._draws.now.raised_w - self._draws.since(since_ms).least_raised_w
         return min(raised_w, self._seen_w, self._since_reading.least_assumed_w)
@@ -116,7 +136,9 @@ class OtherLoad:
         """Without this, every new record of a noisy meter would count as a rise."""
         if self._traits.noise_w is not None or len(self._readings_w) < JITTER_READINGS // 2:
             return 0
-        return min(USUAL_NOISE_W / 2, 3 * statistics.median(abs(b - a) for a, b in itertools.pairwise(self._readings_w)))
+        return min(
+            USUAL_NOISE_W / 2, 3 * statistics.median(abs(b - a) for a, b in itertools.pairwise(self._readings_w))
+        )
 
     def _rise_if_unexplained(self, now_ms: int) -> None:
         """Other load that hides in a grant which is not used up shows once the device has had time to report."""
@@ -126,7 +148,15 @@ class OtherLoad:
         since_ms, least_w = self._above or (now_ms, math.inf)
         self._above = (since_ms, min(least_w, self.most_w))
         if now_ms - since_ms >= self._patience_ms:
-            self._settle_on(self._above[1] + self._noise_w)
+            # First to devices without a sensor, if their modes have room for it: their holds then cover it.
+            excess_w = self._above[1] - self.steady_w + self._noise_w
+            owned_w = max(0, min(excess_w, self._since_reading.least_assumed_w - self._seen_w))
+            self._seen_w, self._kept_w, self._rest_w = (
+                self._seen_w + owned_w,
+                self._kept_w + owned_w,
+                self._rest_w - owned_w,
+            )
+            self._settle_on(self.steady_w + excess_w - owned_w)
 
     def _fall_if_quiet(self, now_ms: int) -> None:
         tops = self._tops
@@ -136,12 +166,18 @@ class OtherLoad:
         tops.append((now_ms, self.most_w + self._ramping_w(now_ms)))
         while len(tops) > 1 and tops[1][0] <= now_ms - self._slow_ms:
             tops.popleft()
-        for window_ms, least_fall_w in ((self._quiet_ms, self._doubt_w), (self._slow_ms, self._noise_w)):
-            if tops[-1][1] >= self.steady_w - ROUNDING_W or tops[0][0] > now_ms - window_ms:
+        self._fall(now_ms - self._quiet_ms, 2 * self._doubt_w)
+        self._fall(now_ms - self._slow_ms, 2 * self._noise_w)
+
+    def _fall(self, from_ms: int, least_fall_w: float) -> None:
+        """To the highest since then, if that is lower by more than the readings scatter."""
+        ceiling_w, tops_w = self.steady_w - self._noise_w - max(least_fall_w, ROUNDING_W), []
+        for at_ms, top_w in reversed(self._tops) if self._tops[0][0] <= from_ms else ():
+            if top_w >= ceiling_w:
                 return
-            first = max(index for index, (at_ms, _) in enumerate(tops) if at_ms <= now_ms - window_ms)
-            tops_w = [top_w for _, top_w in itertools.islice(tops, first, None)]
-            level_w = max(tops_w) + self._noise_w
-            spread_w = min(max(tops_w) - min(tops_w), 2 * self._doubt_w)
-            if self.steady_w - level_w > max(2 * least_fall_w, spread_w, ROUNDING_W):
-                self._settle_on(level_w)
+            tops_w.append(top_w)
+            if at_ms <= from_ms:
+                level_w = max(tops_w) + self._noise_w
+                if self.steady_w - level_w > min(max(tops_w) - min(tops_w), 2 * self._doubt_w):
+                    self._settle_on(level_w)
+                return

@@ -52,7 +52,9 @@ class Bay:
         self.settle_ms = self._down_ms + sensor_lag_ms
         amperes = rng.choice((range(6, 17), range(6, 17), range(6, 33), (6, 10, 16), (10,)))
         self.modes_w = [amps * VOLTS * len(outlet.phases) for amps in amperes]
-        traits = {"settle_ms": self.settle_ms, "metered": self.has_sensor, "ramp_ms": rng.choice((0, 0, MAX_UP_MS))}
+        # The end of a stated ramp calls for a plan, and on a steady day only the meter should be able to.
+        ramp_ms = rng.choice((0, 0, MAX_UP_MS)) * (day != "steady")
+        traits = {"settle_ms": self.settle_ms, "metered": self.has_sensor, "ramp_ms": ramp_ms}
         self.machine = DeviceMachine(
             Profile({"device": name, "site": "yard", "defaults": {"modes_w": self.modes_w}, **traits}), network, rng
         )

@@ -72,7 +72,8 @@ class Electrician:
 
     @property
     def is_overloaded(self) -> bool:
-        return bool(self._over_since_ms)
+        """Where a meter can see it."""
+        return any(fuse == CAP or fuse[0] in self._park.meters for fuse in self._over_since_ms)
 
     def unused_w(self, bay: Bay) -> float:
         """What a device could have on top, if all drew their whole modes; less the meters' noise."""

@@ -10,7 +10,7 @@ from sim_devices.faults.machines import DeviceMachine, SiteMachine, ViolationErr
 from sim_devices.faults.network import Network, Weather
 
 DAYS: tuple[Day, ...] = ("steady", "lively", "stormy", "lively", "steady", "lively", "stormy", "unruly")
-CALM_FROM_MS = 60_000
+CALM_FROM_MS = 60_000  # after the meter's first reading
 MOST_UNRULY_SHARE = 0.25  # of the run's second half, that a disobedient car may keep a fuse overloaded
 
 
@@ -118,7 +118,7 @@ class LoopTrial:
             self.electrician.note_cut(now_ms)
         elif self.day != "unruly":
             self.electrician.check_raise(bay)
-        if self.day == "steady" and now_ms > CALM_FROM_MS:
+        if self.day == "steady" and now_ms > self.park.physics.period_ms + CALM_FROM_MS:
             raise ViolationError(f"{bay.machine.name} goes from {before_w} to {bay.limit_w} W while nothing changes")
 
     def _check_nothing_is_wasted(self) -> None:
