@@ -38,8 +38,9 @@ class LoadBehaviour:
         if mode_w > before_w:
             self.raised_ms = now_ms
             self.on_ms = self.on_ms if before_w else now_ms
-        elif before_w and not mode_w:
-            self.off_ms = now_ms
+        elif mode_w < before_w:
+            self._lowered(before_w, now_ms)
+            self.off_ms = self.off_ms if mode_w else now_ms
 
     def observe(self, before: Report, report: Report, now_ms: int) -> bool:
         """Returns whether the plan should change."""
@@ -72,15 +73,18 @@ class LoadBehaviour:
     def _conclusions(self) -> tuple[object, ...]:
         return self.ceiling_w, self.excess_w, self.idle_until_ms, self._planned_uptake
 
+    def _lowered(self, from_w: int, now_ms: int) -> None:
+        self.earlier_w, self.lowered_ms, self.late_samples = max(self.earlier_w, from_w), now_ms, 0
+
     def _judge_excess(self, before: Report, report: Report, draw_w: int, now_ms: int) -> None:
         """The ledger holds whatever is measured. The plan makes up for it only once it is more than a late sample."""
         mode_w = max(report.mode_w, report.safe_w)
         if report.mode_w < before.mode_w:
-            self.earlier_w, self.lowered_ms, self.late_samples = max(self.earlier_w, before.mode_w), now_ms, 0
+            self._lowered(before.mode_w, now_ms)
         elif now_ms - self.lowered_ms >= report.settle_ms:
             self.late_samples += 1
-        if draw_w <= mode_w or self.late_samples > 1:
-            self.earlier_w = 0
+            if draw_w <= mode_w or self.late_samples > 1:
+                self.earlier_w = 0
         if (excess_w := draw_w - max(mode_w, self.earlier_w)) > 0 and excess_w >= self.excess_w:
             self.excess_w, self.excess_until_ms = excess_w, now_ms + MEMORY_MS
 

@@ -14,6 +14,7 @@ from collections import deque
 
 from aggregator_service.settings.meters import MeterTraits
 from aggregator_service.supply.device_draw import Draw, DrawHistory, Extremes
+from aggregator_service.supply.sensorless import SensorlessCredit
 
 RAMP_MS = 30_000  # that a load may take to follow a raise
 QUIET_MS = 10_000  # that other load must have been lower before it is believed
@@ -40,16 +41,13 @@ class OtherLoad:
         self._patience_ms = RAMP_MS + overdue_ms + self._blind_ms
         self._draws = DrawHistory(RAMP_MS + 2 * self._blind_ms)
         self._since_reading = Extremes.of(Draw())
-        self._seen_w = 0.0  # how much of the assumed draw the meter has shown
-        self._kept_w = 0.0  # of that, what has not been lowered since
-        self._rest_w = -math.inf  # what the last reading held beside that and the measured draw
-        self._last_measured_w = 0.0
-        self._before_raise_w = math.inf  # the other load when such a device was raised, while it may be ramping
+        self._sensorless = SensorlessCredit()
         self._braced_w = worst_w  # `steady_w` when it last was no cause for a cut, or was made safe for one
         self._above: tuple[int, float] | None = None  # since when the range's top is above `steady_w`; its least
         self._tops: deque[tuple[int, float]] = deque()  # for each second, the highest that the other load could be
         self._readings_w: deque[float] = deque(maxlen=JITTER_READINGS)
-        self._is_guess = True
+        self._is_guess = True  # there has been no reading
+        self._is_rough = False  # `steady_w` is the top of a wide range, so even a small fall is no noise
 
     def is_silent(self, now_ms: int) -> bool:
         return now_ms - self.read_ms >= self._traits.max_age_ms
@@ -60,22 +58,23 @@ class OtherLoad:
         self.read_ms, self._is_guess = read_ms, False
 
     def follow(self, draw: Draw, now_ms: int) -> None:
-        if draw.raised_w > self._draws.now.raised_w and self.reading_w is not None:
-            self._before_raise_w = min(self._before_raise_w, self._rest_w)
+        before = self._draws.now
         if self._draws.add(draw, now_ms):
             self._since_reading.widen(Extremes.of(draw))
-            self._kept_w = min(self._kept_w, draw.assumed_w)
+            self._sensorless.follow(before, draw)
 
     def read(self, reading_w: float, at_ms: int) -> None:
         devices = self._draws.since(at_ms - self._traits.lag_ms)
-        self._credit_sensorless(reading_w, devices, at_ms)
+        other_w = -math.inf if self._is_guess else self.steady_w - self._noise_w
+        self._sensorless.read(reading_w, devices, self._draws.now, other_w, is_ramping=self._raised_w(at_ms) > 0)
         self.reading_w, self.read_ms, self._since_reading = reading_w, at_ms, devices
         self.least_w, self.most_w = reading_w - devices.most_held_w, reading_w - self._drawn_w(devices)
         if self._is_guess:
             self._is_guess = False
             self._settle_on(min(self.steady_w, self.most_w + self._noise_w + self._ramping_w(at_ms)))
+            self._is_rough = self.steady_w > self.least_w + self._doubt_w
         if self.least_w > self.steady_w + ROUNDING_W + self._jitter_w():
-            self.steady_w = self.least_w + self._noise_w
+            self.steady_w, self._above = self.least_w + self._noise_w, None
         self._readings_w.append(reading_w)
 
     def update(self, now_ms: int) -> None:
@@ -101,36 +100,28 @@ class OtherLoad:
         if not is_cut_due:
             self._braced_w = self.steady_w
         elif self.steady_w > self._braced_w + (self._doubt_w - self._noise_w):
-            self._settle_on(max(self.steady_w, self.most_w + self._noise_w + self._ramping_w(now_ms)))
-
-    def _credit_sensorless(self, reading_w: float, devices: Extremes, at_ms: int) -> None:
-        """A device without a sensor may not be drawing its mode, so it is taken off only as far as the meter rose."""
-        measured_w, level_w = devices.least_measured_w, self.steady_w - self._noise_w
-        # A rise that a sensor has reported only now was in earlier readings, as other load or as credit.
-        reported_w = max(0, measured_w - self._last_measured_w)
-        self._kept_w -= max(0, min(reported_w, min(self._rest_w, level_w) - (reading_w - measured_w - self._kept_w)))
-        before_w = max(min(level_w, self._before_raise_w), self._rest_w - reported_w)
-        if self._draws.since(at_ms - RAMP_MS - self._traits.lag_ms).least_raised_w == self._draws.now.raised_w:
-            self._before_raise_w = math.inf
-        shown_w = math.inf if self._is_guess else max(0, self._kept_w, reading_w - measured_w - before_w)
-        self._seen_w = min(devices.most_assumed_w, shown_w)
-        self._kept_w = min(self._seen_w, self._draws.now.assumed_w)
-        self._rest_w, self._last_measured_w = reading_w - measured_w - self._seen_w, measured_w
+            doubted_w = max(
+                self._sensorless.gained_w, self._ramping_w(now_ms)
+            )  # the step itself may have passed for credit
+            self._settle_on(max(self.steady_w, self.most_w + self._noise_w + doubted_w))
+            self._is_rough = self.steady_w > self.least_w + self._doubt_w
 
     def _settle_on(self, steady_w: float) -> None:
         self.steady_w = self._braced_w = steady_w
         self.bound_w, self._above = max(self.bound_w, steady_w), None
 
     def _drawn_w(self, devices: Extremes) -> float:
-        return devices.least_measured_w + min(devices.least_assumed_w, self._seen_w)
+        return devices.least_measured_w + min(devices.least_assumed_w, self._sensorless.credit_w)
+
+    def _raised_w(self, now_ms: int) -> float:
+        """By how much devices without a sensor have been raised so lately that they may not have followed yet."""
+        if not (now := self._draws.now).assumed_w:
+            return 0
+        return now.raised_w - self._draws.since(now_ms - RAMP_MS - self._traits.lag_ms).least_raised_w
 
     def _ramping_w(self, now_ms: int) -> float:
-        """What has been taken off for devices without a sensor that may not have got there yet."""
-        if not self._seen_w:
-            return 0
-        since_ms = now_ms - RAMP_MS - self._traits.lag_ms
-        raised_w = self._draws.now.raised_w - self._draws.since(since_ms).least_raised_w
-        return min(raised_w, self._seen_w, self._since_reading.least_assumed_w)
+        """What has been taken off the reading for them all the same."""
+        return min(self._raised_w(now_ms), self._sensorless.credit_w, self._since_reading.least_assumed_w)
 
     def _jitter_w(self) -> float:
         """Without this, every new record of a noisy meter would count as a rise."""
@@ -150,12 +141,8 @@ class OtherLoad:
         if now_ms - since_ms >= self._patience_ms:
             # First to devices without a sensor, if their modes have room for it: their holds then cover it.
             excess_w = self._above[1] - self.steady_w + self._noise_w
-            owned_w = max(0, min(excess_w, self._since_reading.least_assumed_w - self._seen_w))
-            self._seen_w, self._kept_w, self._rest_w = (
-                self._seen_w + owned_w,
-                self._kept_w + owned_w,
-                self._rest_w - owned_w,
-            )
+            room_w = self._since_reading.least_assumed_w - self._sensorless.credit_w - self._raised_w(now_ms)
+            self._sensorless.add(owned_w := max(0, min(excess_w, room_w)))
             self._settle_on(self.steady_w + excess_w - owned_w)
 
     def _fall_if_quiet(self, now_ms: int) -> None:
@@ -166,7 +153,7 @@ class OtherLoad:
         tops.append((now_ms, self.most_w + self._ramping_w(now_ms)))
         while len(tops) > 1 and tops[1][0] <= now_ms - self._slow_ms:
             tops.popleft()
-        self._fall(now_ms - self._quiet_ms, 2 * self._doubt_w)
+        self._fall(now_ms - self._quiet_ms, 2 * (self._noise_w if self._is_rough else self._doubt_w))
         self._fall(now_ms - self._slow_ms, 2 * self._noise_w)
 
     def _fall(self, from_ms: int, least_fall_w: float) -> None:
@@ -180,4 +167,5 @@ class OtherLoad:
                 level_w = max(tops_w) + self._noise_w
                 if self.steady_w - level_w > min(max(tops_w) - min(tops_w), 2 * self._doubt_w):
                     self._settle_on(level_w)
+                    self._is_rough = False
                 return

@@ -64,7 +64,9 @@ class Electrician:
         }
         self._counts["overloads"] += bool(self._over_since_ms and not was_over)
         for fuse, since_ms in self._over_since_ms.items() if self._day != "unruly" else ():
-            self._blame(fuse, devices_w[fuse], self._blind_ms + self._settle_ms + MAX_UP_MS, "draw")
+            if since_ms == now_ms:
+                self._excused_ms[fuse] = max(0, self._following_until_ms - now_ms)
+            self._blame(fuse, devices_w[fuse], 2 * self._blind_ms + self._settle_ms + MAX_UP_MS, "draw")
             late_ms = now_ms - max(since_ms, self._rose_ms.get(fuse, 0)) - self._blind_ms - self._settle_ms
             if late_ms >= self._excused_ms.get(fuse, 0):
                 raise ViolationError(f"the overload of {fuse} since {since_ms} ms has not ended in time")

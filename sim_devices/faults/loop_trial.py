@@ -36,7 +36,10 @@ class LoopTrial:
         self.machines: dict[str, SiteMachine | DeviceMachine] = {"yard": self.site}
         self.machines |= {bay.machine.name: bay.machine for bay in self.park.bays}
         self.electrician = Electrician(self.park, self.day, self.counts)
-        self._next_ms = {bay: self.rng.randrange(5000 if self.day == "steady" else 60_000) for bay in self.park.bays}
+        # If the one reading of a meter that tells only changes came during a ramp, it would stay a rough one.
+        first_ms = self.park.physics.period_ms * self.park.physics.changes_only
+        spread_ms = 5000 if self.day == "steady" else 60_000
+        self._next_ms = {bay: first_ms + self.rng.randrange(spread_ms) for bay in self.park.bays}
         self._out_until_ms: dict[tuple[str, str], int] = {}  # each fault and its victim
         self._appliances_w: list[float] = []
         self._other_w: Flows = {}
@@ -122,8 +125,9 @@ class LoopTrial:
             raise ViolationError(f"{bay.machine.name} goes from {before_w} to {bay.limit_w} W while nothing changes")
 
     def _check_nothing_is_wasted(self) -> None:
-        """A device of unknown wiring is rightly given less than it could really have, and so are those beside it."""
-        if len(self.park.settings.wiring) == len(self.park.bays):
+        """Unknown wiring, and export from a branch, rightly leave less for the devices than there really is."""
+        exports = any(a.power_w < 0 and a.outlet.circuit != self.park.wires.main for a in self.park.appliances)
+        if len(self.park.settings.wiring) == len(self.park.bays) and not exports:
             for bay in self.park.bays:
                 if bay.limit_w < bay.modes_w[-1] and (unused_w := self.electrician.unused_w(bay)) >= bay.modes_w[0]:
                     raise ViolationError(f"{unused_w:.0f} W stay unused while {bay.machine.name} wants more")
