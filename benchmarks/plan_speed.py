@@ -3,6 +3,9 @@
 import random
 from functools import partial
 
+from msgspec.structs import replace
+
+from aggregator_service.circuits.tree import PHASES, Circuit, CircuitTree
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.policies import POLICIES
 from benchmarks.measure import best_s, peak_bytes
@@ -25,10 +28,29 @@ def crowd(count: int) -> Snapshot:
     return Snapshot(0.4 * sum(request.modes_kw[-1] for request in requests), 0.5, requests, 0, arrivals)
 
 
+def on_circuits(site: Snapshot) -> Snapshot:
+    """The same requests on 50 nested circuits, half on one phase. Each fuse takes 30 to 50 % of the top modes."""
+    rng = random.Random(2)
+    tree = CircuitTree([Circuit("c0", 0), *(Circuit(f"c{n}", 0, f"c{(n - 1) // 7}") for n in range(1, 50))])
+    wirings = [
+        tree.wiring(f"c{rng.randrange(50)}", rng.choice([(1,), (2,), (3,), *[PHASES] * 3])) for _ in site.requests
+    ]
+    wanted_a = [0.0] * len(tree.fuses_a)
+    for request, wiring in zip(site.requests, wirings, strict=True):
+        for fuse in wiring.fuses if wiring else ():
+            wanted_a[fuse] += request.modes_kw[-1] * wiring.amps_per_kw
+    requests = [replace(request, wiring=wiring) for request, wiring in zip(site.requests, wirings, strict=True)]
+    return replace(site, requests=requests, fuses_a=[amps * rng.uniform(0.3, 0.5) for amps in wanted_a])
+
+
 def main() -> None:
     floats = [random.random() for _ in range(10_000)]
     sort_s, sites = best_s(partial(sorted, floats), 50), {count: crowd(count) for count in (1000, 10_000, 100_000)}
     print(f"sorted: {sort_s * 1000:.2f} ms")
+    wired = on_circuits(sites[10_000])
+    for name, policy in POLICIES.items():
+        with_s, without_s = (best_s(partial(policy.plan, site)) for site in (wired, sites[10_000]))
+        print(f"{name}: 50 circuits take {with_s / without_s:.2f} times as long as none")
     for name in ("paper", "lookahead"):
         plans = [partial(POLICIES[name].plan, site) for site in sites.values()]
         times_s, peaks = [best_s(plan) for plan in plans], [peak_bytes(plan) for plan in plans]

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.replay.offline import replay
-from sim_devices.scenarios.scenario import Scenario, Site
+from sim_devices.scenarios.scenario import Scenario
 from sim_devices.scenarios.score import score
 
 STEPS = 10
@@ -22,15 +22,16 @@ class Sweep(Struct, frozen=True):
 
 
 def with_cap(scenario: Scenario, cap_kw: float) -> Scenario:
-    return replace(scenario, sites=tuple(Site(site.id, cap_kw) for site in scenario.sites))
+    return replace(scenario, sites=tuple(replace(site, cap_kw=cap_kw) for site in scenario.sites))
 
 
 def unmanaged_peak_kw(scenario: Scenario) -> float:
     """The highest load at any site if every request runs flat out from its arrival. A higher cap changes nothing."""
     loads_kw: dict[tuple[str, int], float] = defaultdict(float)
+    sites = {site.id: site for site in scenario.sites}
     for row in replay(with_cap(scenario, math.inf), POLICIES["earliest-deadline"]):
         loads_kw[row.site, row.slot] += row.kw
-    return math.ceil(max(loads_kw.values(), default=1))
+    return math.ceil(max((kw + max(0, sites[id].other_at(slot)) for (id, slot), kw in loads_kw.items()), default=1))
 
 
 def sweep(job: tuple[Scenario, str, float, float]) -> Sweep:

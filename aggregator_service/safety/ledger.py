@@ -66,6 +66,8 @@ class Ledger:
     def report(self, device: str, report: Report, now_ms: int) -> None:
         """Start a lease for a report that is newer than `latest_seq`. It voids older grants above its own mode."""
         hold = self.holds.get(device) or self.holds.setdefault(device, Hold(self.wiring.of(device)))
+        if not hold.held_w:  # a replay's device may come back to another circuit
+            hold.wiring = self.wiring.of(device)
         if (boot := hold.boots.get(report.boot)) is None:
             kept_w = min(report.mode_w, max(hold.fading, default=0))  # granted before the site restarted
             boot = hold.boots[report.boot] = _Boot(granted_w=kept_w, latest_w=kept_w)

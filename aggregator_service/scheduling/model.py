@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from aggregator_service.circuits.tree import Wiring
+from aggregator_service.circuits.tree import USUAL_VOLTS, Wiring
 
 TOLERANCE_KW = 1e-9
 TOLERANCE_KWH = 1e-6
@@ -45,6 +45,7 @@ class Snapshot(Struct, frozen=True):
     arrivals: Sequence[Arrival] = ()  # the recent past
     later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
     fuses_a: Sequence[float] = ()  # what each fuse has for the requests; `Wiring.fuses` counts along this
+    volts: float = USUAL_VOLTS
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.

@@ -1,10 +1,11 @@
-"""Fitting modes under a cap: the steps that the policies share."""
+"""Fitting modes under the cap and the fuses: the steps that the policies share."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
+from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Snapshot, Waiting
 
 
@@ -21,17 +22,21 @@ def highest_fitting_kw(modes_kw: tuple[float, ...], limit_kw: float) -> float:
     return modes_kw[index - 1] if index else 0.0
 
 
-def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], spare_kw: float, slot_hours: float) -> None:
+def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], room: Headroom, slot_hours: float) -> None:
     """Raise each request in `plan` to its highest useful mode that fits."""
     for request in ranked:
-        if spare_kw <= TOLERANCE_KW:
+        if (spare_kw := room.spare_kw) <= TOLERANCE_KW:
             break
-        held_kw, mode_kw = plan.get(request.id, 0.0), request.modes_kw[-1]
+        held_kw, mode_kw, wiring = plan.get(request.id, 0.0), request.modes_kw[-1], request.wiring
+        if wiring is not None:
+            next_kw = request.modes_kw[bisect_right(request.modes_kw, held_kw, 0, len(request.modes_kw) - 1)]
+            if (spare_kw := room.for_kw(wiring, next_kw - held_kw)) < next_kw - held_kw - TOLERANCE_KW:
+                continue
         if request.remaining_kwh <= mode_kw * slot_hours or mode_kw > held_kw + spare_kw:  # most skip the two searches
             mode_kw = highest_fitting_kw(request.modes_kw, min(top_useful_kw(request, slot_hours), held_kw + spare_kw))
         if mode_kw > held_kw:
             plan[request.id] = mode_kw
-            spare_kw -= mode_kw - held_kw
+            room.take(wiring, mode_kw - held_kw)
 
 
 def by_id(requests: Iterable[Waiting]) -> list[Waiting]:
@@ -42,5 +47,5 @@ def by_id(requests: Iterable[Waiting]) -> list[Waiting]:
 def fill(site: Snapshot, key: Callable[[Waiting], Any]) -> dict[str, float]:
     """Give each request its highest useful mode that fits, lowest `key` first, ties to the lower id."""
     plan: dict[str, float] = {}
-    raise_in_turn(sorted(by_id(site.requests), key=key), plan, site.cap_kw, site.slot_hours)
+    raise_in_turn(sorted(by_id(site.requests), key=key), plan, Headroom(site), site.slot_hours)
     return plan

@@ -6,8 +6,10 @@ The present plan runs for one slot. After that, power flows to the requests in t
 from collections.abc import Collection
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggregator_service.scheduling.curves import Array, capacity
+from aggregator_service.scheduling.headroom import Headroom, within_main_fuse
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Order, Plan, Snapshot
 from aggregator_service.scheduling.modes import highest_fitting_kw
 
@@ -19,9 +21,16 @@ def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()
 
     Those in `last` get only what the others leave.
     """
-    peak_kw, hours = max(site.cap_kw, *site.later_caps_kw, 0), site.slot_hours
+    fuses, hours = _Fuses(site), site.slot_hours
+    site = within_main_fuse(site)
     rows = [
-        (r.remaining_kwh, r.energy_kwh, r.due_slots, highest_fitting_kw(r.modes_kw, peak_kw), plan.get(r.id, 0))
+        (
+            r.remaining_kwh,
+            r.energy_kwh,
+            r.due_slots,
+            highest_fitting_kw(r.modes_kw, fuses.peaks_kw[r.wiring]),
+            plan.get(r.id, 0),
+        )
         for r in site.requests
     ]
     left, energy, due, top_kw, mode_kw = np.array(rows).reshape(-1, 5).T
@@ -39,6 +48,7 @@ def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()
             rate = mode_kw[open_] * hours
         else:
             rate = _rates(_keys(order, left, energy, due - start, top) + demoted[open_], left, top, length, available)
+            rate = fuses.slowed(rate, open_) if site.fuses_a else rate
         before_deadline = np.minimum(np.maximum(due - start, 0), length)
         shortfall[open_] -= np.minimum(left, rate * before_deadline)
         done = left <= rate * length + 1e-9
@@ -47,6 +57,30 @@ def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()
         if done.any():
             open_, left, energy, due, top = (values[~done] for values in (open_, left, energy, due, top))
     return finish, np.where(shortfall < 1e-6, 0, shortfall)
+
+
+class _Fuses:
+    """Requests that are wired alike form a group."""
+
+    def __init__(self, site: Snapshot) -> None:
+        room = Headroom(site)
+        room.spare_kw = max(site.cap_kw, *site.later_caps_kw, 0)
+        self.peaks_kw = {wiring: room.for_kw(wiring) for wiring in dict.fromkeys(r.wiring for r in site.requests)}
+        if site.fuses_a:
+            numbers = {wiring: number for number, wiring in enumerate(self.peaks_kw)}
+            self._groups = np.array([numbers[request.wiring] for request in site.requests], dtype=np.intp)
+            links = [(n, fuse, w.amps_per_kw) for w, n in numbers.items() if w for fuse in w.fuses]
+            group, fuse, self._amps_per_kw = np.array(links, dtype=float).reshape(-1, 3).T
+            self._group, self._fuse = group.astype(np.intp), fuse.astype(np.intp)
+            self._supply = np.array(site.fuses_a) * site.slot_hours + 1e-9
+
+    def slowed(self, rates: Array, requests: NDArray[np.intp]) -> Array:
+        """All behind a fuse that is overloaded slow down alike."""
+        groups, shares = self._groups[requests], np.ones(len(self.peaks_kw))
+        flows = np.bincount(groups, rates, len(shares))[self._group] * self._amps_per_kw
+        loads = np.bincount(self._fuse, flows, len(self._supply))
+        np.minimum.at(shares, self._group, (self._supply / np.maximum(loads, self._supply))[self._fuse])
+        return rates * shares[groups]
 
 
 def _keys(order: Order, left: Array, energy: Array, due: Array, top: Array) -> Array:

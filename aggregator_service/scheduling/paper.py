@@ -5,6 +5,7 @@ Its other half, the device's decision to move, is `device_firmware.move_rules.ch
 
 from operator import attrgetter
 
+from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import by_id, raise_in_turn
 
@@ -25,12 +26,12 @@ def rank(site: Snapshot) -> list[Waiting]:
 
 
 def plan(site: Snapshot) -> Plan:
-    ranked, spare_kw = rank(site), site.cap_kw
+    ranked, room = rank(site), Headroom(site)
     modes_kw: dict[str, float] = {}
     for request in ranked:
         lowest_kw = request.modes_kw[0]
-        if lowest_kw <= spare_kw + TOLERANCE_KW:
+        if lowest_kw <= room.for_kw(request.wiring, lowest_kw) + TOLERANCE_KW:
             modes_kw[request.id] = lowest_kw
-            spare_kw -= lowest_kw
-    raise_in_turn(ranked, modes_kw, spare_kw, site.slot_hours)
+            room.take(request.wiring, lowest_kw)
+    raise_in_turn(ranked, modes_kw, room, site.slot_hours)
     return modes_kw

@@ -1,5 +1,6 @@
 """The paper's second reading: "lowest feasible mode" is the lowest that would meet the deadline if held."""
 
+from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw, raise_in_turn, top_useful_kw
 from aggregator_service.scheduling.paper import rank
@@ -13,11 +14,12 @@ def paced_kw(request: Waiting, slot_hours: float) -> float:
 
 
 def plan(site: Snapshot) -> Plan:
-    ranked, spare_kw = rank(site), site.cap_kw
+    ranked, room = rank(site), Headroom(site)
     modes_kw: dict[str, float] = {}
     for request in ranked:
+        spare_kw = room.for_kw(request.wiring, request.modes_kw[0])
         if mode_kw := highest_fitting_kw(request.modes_kw, min(paced_kw(request, site.slot_hours), spare_kw)):
             modes_kw[request.id] = mode_kw
-            spare_kw -= mode_kw
-    raise_in_turn(ranked, modes_kw, spare_kw, site.slot_hours)
+            room.take(request.wiring, mode_kw)
+    raise_in_turn(ranked, modes_kw, room, site.slot_hours)
     return modes_kw

@@ -10,6 +10,7 @@ from aggregator_service.circuits.tree import NA_PER_A
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import Ledger
+from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.forecast import History
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.outlook import project
@@ -72,6 +73,7 @@ class Planner:
             arrivals=self._history.recent(slot),
             later_caps_kw=later_kw,
             fuses_a=[max(0, limit_na - taken_na) / NA_PER_A for limit_na, taken_na in fuses_na],
+            volts=self._settings.volts,
         )
 
     def plan(self, now_ms: int) -> list[Device]:
@@ -92,7 +94,7 @@ class Planner:
         else:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
         finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.last))
-        self.spare_w = round((site.cap_kw - sum(plan.values())) * 1000)
+        self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self._is_anyone_short = self._taken(), False
         reasons = Reasons(self._wiring.tree, site, kept, plan)
         self.late = sum(request.due_slots <= 0 for request in site.requests)

@@ -45,6 +45,7 @@ class Replay:
                 self._leaving[request.departure].append(progress)
             if slot < self.scenario.leaves_at(request):
                 site.present[request.id] = progress
+                progress.wiring = request.wiring_at(site.site, has_moved=progress.has_moved)
                 self.busy[progress.site] = site
         snapshots = {id: site.snapshot(slot) for id, site in self.busy.items()}
         if self.policy.moves == "reserve":  # moves come first, so that the power of those who leave goes to others

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from functools import cache
 
 from aggregator_service.protocol.units import milli_down
+from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.advice import Way, advise, may_shed
 from aggregator_service.scheduling.lookahead.room import Inbound, Load, admit
 from aggregator_service.scheduling.model import Plan, Snapshot
@@ -18,6 +19,7 @@ Move = tuple[Progress, Route]
 
 
 def late_moves(sites: Mapping[str, OfflineSite], plans: Mapping[str, Plan], slot: int, slot_ms: int) -> Iterator[Move]:
+    spare_w = cache(lambda id: milli_down(spare_for_guests_kw(sites[id].snapshot(slot), plans.get(id, {}))))
     for id, plan in plans.items():
         home = sites[id]
         unserved = [
@@ -29,8 +31,7 @@ def late_moves(sites: Mapping[str, OfflineSite], plans: Mapping[str, Plan], slot
             continue
         neighbours = [home.neighbour(route) for route in home.routes]
         for neighbour in neighbours:
-            planned_kw = sum(plans.get(neighbour.site, {}).values())
-            neighbour.spare_w = milli_down(sites[neighbour.site].site.cap_at(slot) - planned_kw)
+            neighbour.spare_w = spare_w(neighbour.site)
         for progress in unserved:
             request = device_request(progress, "r", (progress.request.deadline - slot) * slot_ms)
             if choice := choose_when_late(request, neighbours, slot_ms):
@@ -49,7 +50,7 @@ def reserved_moves(
 
     def heard(home: OfflineSite, route: Route) -> Neighbour:
         neighbour = home.neighbour(route)
-        neighbour.cap_w, neighbour.room_wh = milli_down(sites[route.to].site.cap_at(slot)), room_wh(route.to)
+        neighbour.cap_w, neighbour.room_wh = milli_down(sites[route.to].site.left_kw(slot)), room_wh(route.to)
         return neighbour
 
     def choose(progress: Progress, terms: Terms, untried: list[Route]) -> Route | None:
@@ -61,7 +62,7 @@ def reserved_moves(
     seekers = []
     for id, snapshot in crowded.items():
         home = sites[id]
-        loads = [Load.published(room_wh(r.to), sites[r.to].site.cap_at(slot), hours) for r in home.published_routes]
+        loads = [Load.published(room_wh(r.to), sites[r.to].site.left_kw(slot), hours) for r in home.published_routes]
         ways = [Way(r.slots, r.kwh, load) for r, load in zip(home.published_routes, loads, strict=True)]
         for request_id, advice in advise(snapshot, home.load(slot), ways).items():
             offer = invitation(advice, 0, slot_ms)

@@ -20,8 +20,10 @@ def slot_ms(scenario: Scenario) -> int:
 
 
 def later_caps_kw(site: Site, slot: int) -> tuple[float, ...]:
-    """A list of caps is the site's own timetable, so the site knows it ahead."""
-    return site.cap_kw[slot + 1 : slot + HORIZON_SLOTS] if isinstance(site.cap_kw, tuple) else ()
+    """A list of caps is the site's own timetable, so the site knows it ahead. Of other load it knows the present."""
+    caps_kw = site.cap_kw[slot + 1 : slot + HORIZON_SLOTS] if isinstance(site.cap_kw, tuple) else ()
+    other_kw = site.other_at(slot)
+    return tuple(max(0.0, round(kw - other_kw, 9)) for kw in caps_kw) if other_kw > 0 else caps_kw
 
 
 def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRequest:
@@ -53,6 +55,7 @@ def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> lis
             mobile=request.mobile,
             onboard_kwh=progress.onboard_kwh,
             mode_kw=progress.mode_kw,
+            wiring=progress.wiring,
         )
         for progress in states
     ]
@@ -69,12 +72,14 @@ class OfflineSite:
 
     def snapshot(self, slot: int) -> Snapshot:
         return Snapshot(
-            cap_kw=self.site.cap_at(slot),
+            cap_kw=self.site.left_kw(slot),
             slot_hours=self._slot_hours,
             requests=waiting(self.present.values(), slot),
             slot=slot,
             arrivals=self.history.recent(slot),
             later_caps_kw=later_caps_kw(self.site, slot),
+            fuses_a=self.site.left_a(slot),
+            volts=self.site.volts,
         )
 
     def load(self, slot: int) -> Load:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from aggregator_service.scheduling.model import Policy
 from sim_devices.replay.offline import Replay
 from sim_devices.scenarios.progress import Progress
-from sim_devices.scenarios.scenario import Request, Scenario, Site
+from sim_devices.scenarios.scenario import Request, Scenario
 
 
 class Shadow:
@@ -32,7 +32,7 @@ class Shadow:
 
     def end_slot(self, caps_kw: Mapping[str, float]) -> None:
         for site, cap_kw in caps_kw.items():
-            self._replay.sites[site].site = Site(site, cap_kw)
+            self._replay.sites[site].site = replace(self._replay.sites[site].site, cap_kw=cap_kw)
         self._replay.play(self.slot)
         self._replay.rows.clear()
         self.slot += 1

@@ -1,11 +1,12 @@
 """Where a request is and what it still needs: the physics that replay and scoring share."""
 
+from aggregator_service.circuits.tree import Wiring
 from aggregator_service.scheduling.model import TOLERANCE_KWH
 from sim_devices.scenarios.scenario import Request, Route
 
 
 class Progress:
-    __slots__ = ("mode_kw", "onboard_kwh", "ready", "remaining_kwh", "request", "site")
+    __slots__ = ("has_moved", "mode_kw", "onboard_kwh", "ready", "remaining_kwh", "request", "site", "wiring")
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -14,6 +15,8 @@ class Progress:
         self.remaining_kwh = request.energy_kwh
         self.onboard_kwh = request.initial_kwh
         self.mode_kw = 0.0
+        self.has_moved = False
+        self.wiring: Wiring | None = None  # set by a replay, on arrival
 
     def draw(self, mode_kw: float, hours: float) -> None:
         # Rounding keeps decimal amounts exact, so that equal requests stay tied however they were served.
@@ -29,5 +32,6 @@ class Progress:
 
     def move(self, route: Route, slot: int) -> None:
         self.site, self.ready, self.mode_kw = route.to, slot + route.slots, 0.0
+        self.has_moved = True
         self.remaining_kwh = round(self.remaining_kwh + route.kwh, 10)
         self.onboard_kwh -= route.kwh

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable
 from datetime import datetime
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,16 @@ import msgspec
 from msgspec import Meta, Struct, field
 from msgspec.structs import force_setattr
 
+from aggregator_service.circuits.tree import (
+    PHASES,
+    USUAL_VOLTS,
+    AmpsPerKw,
+    Circuit,
+    CircuitTree,
+    Volts,
+    Wiring,
+    check_phases,
+)
 from aggregator_service.errors import InputError, suggest
 from aggregator_service.protocol.units import Amount
 from aggregator_service.settings.documents import read_json, to_record
@@ -25,12 +36,40 @@ Id = Annotated[str, Meta(min_length=1, max_length=200)]
 Slot = Annotated[int, Meta(ge=0, le=2 * MAX_SLOTS)]
 
 
-class Site(Struct, frozen=True):
+Signed = Annotated[float, Meta(ge=-1e6, le=1e6)]
+
+
+class Site(Struct, frozen=True, omit_defaults=True, dict=True):
     id: Id
     cap_kw: Amount | tuple[Amount, ...]
+    circuits: tuple[Circuit, ...] = ()
+    volts: Volts = USUAL_VOLTS
+    other_kw: Signed | tuple[Signed, ...] = 0.0  # other load less own generation
+
+    def __post_init__(self) -> None:
+        CircuitTree(self.circuits, self.volts)
+
+    @cached_property
+    def tree(self) -> CircuitTree:
+        return CircuitTree(self.circuits, self.volts)
 
     def cap_at(self, slot: int) -> float:
         return self.cap_kw[slot] if isinstance(self.cap_kw, tuple) else self.cap_kw
+
+    def other_at(self, slot: int) -> float:
+        return self.other_kw[slot] if isinstance(self.other_kw, tuple) else self.other_kw
+
+    def left_kw(self, slot: int) -> float:
+        """The cap less the other load. Export raises no limit."""
+        other_kw = self.other_at(slot)
+        return max(0.0, round(self.cap_at(slot) - other_kw, 9)) if other_kw > 0 else self.cap_at(slot)
+
+    def left_a(self, slot: int) -> tuple[float, ...]:
+        """Each fuse's rating, the main one's less the other load."""
+        if not self.circuits:
+            return ()
+        main_a = max(0.0, self.circuits[0].max_a - max(0.0, self.other_at(slot)) * 1000 / self.volts / 3)
+        return (main_a, main_a, main_a, *self.tree.fuses_a[3:])
 
 
 class Route(Struct, frozen=True):
@@ -51,12 +90,25 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
     mobile: bool = False
     initial_kwh: Amount = 0.0
     departure: Slot | None = None
+    circuit: Id | None = None
+    phases: tuple[int, ...] = PHASES
+    amps_per_kw: AmpsPerKw | None = None
 
     def __post_init__(self) -> None:
         force_setattr(self, "modes_kw", tuple(sorted(set(self.modes_kw))))
+        if self.phases is not PHASES:
+            check_phases(self.phases)
         for name, slot in (("deadline", self.deadline), ("departure", self.departure)):
             if slot is not None and slot <= self.arrival:
                 raise InputError(f"{name}: {slot} must be after the arrival, {self.arrival}")
+
+    def wiring_at(self, site: Site, *, has_moved: bool) -> Wiring | None:
+        """After a move it is on the main fuse."""
+        return (
+            site.tree.wiring(None if has_moved else self.circuit, self.phases, self.amps_per_kw)
+            if site.circuits
+            else None
+        )
 
 
 class Scenario(Struct, frozen=True, omit_defaults=True, kw_only=True):
@@ -112,10 +164,11 @@ def _check_unique(section: str, key: str, values: Iterable[str]) -> None:
 
 
 def _check_references(scenario: Scenario) -> None:
-    sites = {site.id for site in scenario.sites}
+    sites = {site.id: site for site in scenario.sites}
     for index, site in enumerate(scenario.sites):
-        if isinstance(site.cap_kw, tuple) and len(site.cap_kw) != scenario.slots:
-            raise InputError(f"sites[{index}].cap_kw: {len(site.cap_kw)} values for {scenario.slots} slots")
+        for key in ("cap_kw", "other_kw"):
+            if isinstance(values := getattr(site, key), tuple) and len(values) != scenario.slots:
+                raise InputError(f"sites[{index}].{key}: {len(values)} values for {scenario.slots} slots")
     for index, route in enumerate(scenario.routes):
         for key, end in (("from", route.origin), ("to", route.to)):
             if end not in sites:
@@ -125,6 +178,8 @@ def _check_references(scenario: Scenario) -> None:
     for index, request in enumerate(scenario.requests):
         if request.site not in sites:
             raise InputError(f"requests[{index}].site: unknown site {request.site!r}{suggest(request.site, sites)}")
+        if request.circuit is not None:
+            sites[request.site].tree.number(request.circuit, f"requests[{index}].circuit")
         if request.arrival >= scenario.slots:
             raise InputError(f"requests[{index}].arrival: {request.arrival} is past the last slot")
 

@@ -1,5 +1,6 @@
 """Checks a schedule against every rule of the model and works out its figures, whoever made it."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable
 from operator import attrgetter
@@ -71,9 +72,36 @@ def outcomes(scenario: Scenario, schedule: Iterable[Row]) -> list[Outcome]:
     results = [_follow(scenario, request, rows[request.id], routes) for request in scenario.requests]
     for site in scenario.sites:
         for slot, kw in loads_kw[site.id].items():
-            if kw > (cap_kw := site.cap_at(slot)) + 1e-6:
+            if kw > (cap_kw := site.left_kw(slot)) + 1e-6:
                 raise BrokenRuleError(f"slot {slot}: site {site.id!r} gives {kw:g} kW, over its cap of {cap_kw:g} kW")
+    if any(site.circuits for site in scenario.sites):
+        _check_fuses(scenario, rows)
     return results
+
+
+def _check_fuses(scenario: Scenario, rows: dict[str, list[Row]]) -> None:
+    """By the file's own words, not through the wiring that policies plan with."""
+    sites = {site.id: site for site in scenario.sites if site.circuits}
+    circuits = {(id, circuit.id): circuit for id, site in sites.items() for circuit in site.circuits}
+    currents_a: dict[tuple[str, str, int, int], float] = defaultdict(float)
+    for request in scenario.requests:
+        own = request.circuit
+        for row in rows[request.id]:
+            if row.move_to:
+                own = None
+            elif site := sites.get(row.site):
+                main = site.circuits[0].id
+                amps, path = row.kw * (request.amps_per_kw or 1000 / site.volts / len(request.phases)), [own or main]
+                while path[-1] != main:
+                    path.append(circuits[site.id, path[-1]].parent or main)
+                for circuit, phase in itertools.product(path, request.phases):
+                    currents_a[site.id, circuit, phase, row.slot] += amps
+    for (id, circuit, phase, slot), amps in currents_a.items():
+        left_a = sites[id].left_a(slot)[0] if circuit == sites[id].circuits[0].id else circuits[id, circuit].max_a
+        if amps > left_a + 1e-5:
+            raise BrokenRuleError(
+                f"slot {slot}: site {id!r} gives {amps:g} A on phase {phase} of {circuit!r}, over its {left_a:g} A"
+            )
 
 
 def _follow(scenario: Scenario, request: Request, rows: list[Row], routes: dict[tuple[str, str], Route]) -> Outcome:

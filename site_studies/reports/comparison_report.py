@@ -64,7 +64,7 @@ def _loads(scenario: Scenario, entries: Sequence[Entry], slots: int) -> Section:
         for id, axes in panels.items():
             _draw(axes, scenario, loads_kw[id], entry.policy)
     for site in sites:
-        _draw(panels[site.id], scenario, np.array([site.cap_at(slot) for slot in range(slots)]), "cap")
+        _draw(panels[site.id], scenario, np.array([site.left_kw(slot) for slot in range(slots)]), "cap")
         panels[site.id].set(title=site.id, ylabel="kW", ylim=(0, None))
     panels[sites[-1].id].set_xlabel("hours")
     figure.legend(*panels[sites[0].id].get_legend_handles_labels(), loc="outside upper center", ncols=7)

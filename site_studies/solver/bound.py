@@ -10,6 +10,7 @@ import highspy
 
 from aggregator_service.errors import RunError
 from sim_devices.scenarios.scenario import Scenario
+from site_studies.solver.limits import per_kw
 from site_studies.solver.program import Program
 from site_studies.solver.reach import slots_away
 
@@ -27,8 +28,10 @@ def least_late_kwh(scenario: Scenario) -> float:
             places = [site for site, slots in away.items() if request.arrival + slots <= slot]
             shared = {program.row((slot, request.id), upper=top_kwh): 1.0} if len(places) > 1 else {}
             for site in places:
-                cap_row = program.row((site, slot), upper=sites[site].cap_at(slot) * hours)
-                program.column(-1, top_kwh, {energy_row: 1, cap_row: 1, **shared})
+                # By the time that it could be back from elsewhere, it could also be on its own site's main fuse.
+                has_moved = site != request.site or (len(away) > 1 and slot >= request.arrival + 2)
+                limits = per_kw(program, sites[site], request.wiring_at(sites[site], has_moved=has_moved), slot, hours)
+                program.column(-1, top_kwh, {energy_row: 1, **limits, **shared})
     asked_kwh = sum(request.energy_kwh for request in requests)
     if not program.costs:
         return asked_kwh

@@ -10,8 +10,12 @@ from aggregator_service.scheduling.loss import lateness_weight, move_loss
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Route, Scenario
 from sim_devices.scenarios.schedule import Row
+from site_studies.solver.limits import per_kw
 from site_studies.solver.program import Program
 from site_studies.solver.reach import slots_away
+
+# A site, and whether the request is on a branch there. One that comes back from elsewhere is on the main fuse.
+Place = tuple[str, bool]
 
 
 class Formulation:
@@ -19,9 +23,9 @@ class Formulation:
 
     def __init__(self, scenario: Scenario) -> None:
         self.program = Program()
-        self.choices: dict[Row, int] = {}  # the column of each row that a schedule could have
+        self.choices: dict[tuple[Row, bool], int] = {}  # the column of each possible row, on a branch or not
         self.remainders: dict[tuple[str, int], int] = {}  # the column of what remains of a request at a boundary
-        self.idles: dict[tuple[str, str, int], int] = {}  # the column of a mobile request idling at a site in a slot
+        self.idles: dict[tuple[str, Place, int], int] = {}  # the column of a mobile request idling in a slot
         self._scenario, self._routes = scenario, scenario.routes_from()
         self._sites = {site.id: site for site in scenario.sites}
         for request in scenario.requests:
@@ -29,12 +33,14 @@ class Formulation:
                 self._add(request)
 
     def schedule(self, values: list[float]) -> list[Row]:
-        return tidied(self._scenario, (row for row, column in self.choices.items() if values[column] > 0.5))
+        return tidied(self._scenario, (row for (row, _), column in self.choices.items() if values[column] > 0.5))
 
     def _add(self, request: Request) -> None:
         scenario, program, id = self._scenario, self.program, request.id
         leaves = scenario.leaves_at(request)
         away = slots_away(request.site, self._routes) if request.mobile else {request.site: 0}
+        first = (request.site, request.circuit is not None)
+        places = {(site, False): slots or 2 for site, slots in away.items() if len(away) > 1} | {first: 0}
         dearest_kwh = max((r.kwh / r.slots for site in away for r in self._routes[site]), default=0) * request.mobile
         most_kwh = request.energy_kwh + dearest_kwh * (leaves - request.arrival)
 
@@ -48,31 +54,33 @@ class Formulation:
                 return program.row(("charge", id, slot), upper=request.initial_kwh)
             return program.row(("charge", id, slot), upper=request.initial_kwh + request.energy_kwh)
 
-        def node(site: str, slot: int) -> int:
-            supply = 1 if (site, slot) == (request.site, request.arrival) else 0
-            return program.row(("node", id, site, slot), upper=supply)
+        def node(place: Place, slot: int) -> int:
+            supply = 1 if (place, slot) == (first, request.arrival) else 0
+            return program.row(("node", id, place, slot), upper=supply)
 
-        def arc(site: str, slot: int, to: str, until: int) -> dict[int, float]:
-            return {node(site, slot): 1, **({node(to, until): -1} if until < leaves else {})}
+        def arc(place: Place, slot: int, to: Place, until: int) -> dict[int, float]:
+            return {node(place, slot): 1, **({node(to, until): -1} if until < leaves else {})}
 
         may_run_short = most_kwh - request.energy_kwh > request.initial_kwh
         for slot in range(request.arrival, leaves):
-            for site in (site for site, slots in away.items() if request.arrival + slots <= slot):
-                stay, cap_kw = arc(site, slot, site, slot + 1), self._sites[site].cap_at(slot)
+            for place in (place for place, slots in places.items() if request.arrival + slots <= slot):
+                site, on_branch = place
+                stay, here = arc(place, slot, place, slot + 1), self._sites[site]
                 if len(away) > 1:
-                    self.idles[id, site, slot] = program.column(0, 1, stay)
+                    self.idles[id, place, slot] = program.column(0, 1, stay)
                 else:
                     stay = {program.row(("one mode", id, slot), upper=1): 1}
-                for kw in (kw for kw in request.modes_kw if kw <= cap_kw + 1e-9):
-                    entries = {program.row(("cap", site, slot), upper=cap_kw): kw}
+                limits = per_kw(program, here, request.wiring_at(here, has_moved=not on_branch), slot)
+                for kw in (kw for kw in request.modes_kw if kw <= here.left_kw(slot) + 1e-9):
+                    entries = {row: kw * share for row, share in limits.items()}
                     entries[balance(slot)] = min(kw * scenario.slot_hours, most_kwh)
-                    self.choices[Row(slot, id, site, kw)] = program.column(0, 1, entries | stay, whole=True)
+                    self.choices[Row(slot, id, site, kw), on_branch] = program.column(0, 1, entries | stay, whole=True)
                 for route in self._worthwhile(request, site, slot):
-                    entries = arc(site, slot, route.to, slot + route.slots) | {balance(slot): -route.kwh}
+                    entries = arc(place, slot, (route.to, False), slot + route.slots) | {balance(slot): -route.kwh}
                     if may_run_short:
                         entries[charge(slot)] = route.kwh
                     column = program.column(move_loss(route.kwh), 1, entries, whole=True)
-                    self.choices[Row(slot, id, site, 0.0, route.to)] = column
+                    self.choices[Row(slot, id, site, 0.0, route.to), on_branch] = column
             boundary, entries = slot + 1, {balance(slot): 1.0}
             if boundary < leaves:
                 entries |= {balance(boundary): -1, **({charge(boundary): 1} if may_run_short else {})}

@@ -99,18 +99,20 @@ def _improved(
 
 def _as_solution(formulation: Formulation, scenario: Scenario, schedule: list[Row]) -> highspy.HighsSolution:
     values = [0.0] * len(formulation.program.costs)
-    rows = {(row.request, row.slot): row for row in schedule if row in formulation.choices}
+    rows = {(row.request, row.slot): row for row in schedule}
     routes = {(route.origin, route.to): route for route in scenario.routes}
     for request in (request for request in scenario.requests if request.deadline <= scenario.slots):
         state = Progress(request)
         for slot in range(request.arrival, scenario.leaves_at(request)):
-            if row := rows.get((request.id, slot)):
-                values[formulation.choices[row]] = 1
+            on_branch = request.circuit is not None and not state.has_moved
+            idle = formulation.idles.get((request.id, (state.site, on_branch), slot))
+            if (row := rows.get((request.id, slot))) and (row, on_branch) in formulation.choices:
+                values[formulation.choices[row, on_branch]] = 1
                 if row.move_to:
                     state.move(routes[row.site, row.move_to], slot)
                 else:
                     state.draw(row.kw, scenario.slot_hours)
-            elif slot >= state.ready and (idle := formulation.idles.get((request.id, state.site, slot))) is not None:
+            elif slot >= state.ready and idle is not None:
                 values[idle] = 1
             values[formulation.remainders[request.id, slot + 1]] = state.remaining_kwh
     solution = highspy.HighsSolution()

@@ -6,8 +6,10 @@ from functools import cache
 
 import pytest
 from hypothesis import given, settings
+from msgspec.structs import replace
 
 import gridhop
+from aggregator_service.circuits.tree import Circuit
 from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.scenarios.generate import paper_grid
 from sim_devices.scenarios.scenario import load_scenario
@@ -21,19 +23,42 @@ def brute_force(case):
     """The least loss, by trying every action of every request in every slot. Shares no code with the solver."""
 
     def actions(r, state, slot):
-        site, ready, left, aboard = state
+        site, ready, left, aboard, circuit = state
         yield None, 0, 0, state
         if left > 1e-9 and ready <= slot < (r.departure or case.slots):
             for kw in r.modes_kw:
                 got = min(left, kw * case.slot_minutes / 60)
-                yield site, kw, 0, (site, 0, round(left - got, 9), round(aboard + got, 9))
+                yield site, kw, 0, (site, 0, round(left - got, 9), round(aboard + got, 9), circuit)
             for route in case.routes:
                 if r.mobile and route.origin == site and aboard >= route.kwh - 1e-9:
-                    yield None, 0, 2 * route.kwh, (route.to, slot + route.slots, left + route.kwh, aboard - route.kwh)
+                    yield (
+                        None,
+                        0,
+                        2 * route.kwh,
+                        (route.to, slot + route.slots, left + route.kwh, aboard - route.kwh, None),
+                    )
 
     def weight(r, boundary):
         counts = r.deadline <= boundary <= max(r.deadline, r.departure or case.slots)
         return math.exp(min(300, r.criticality * (boundary - r.deadline + 1))) if counts else 0
+
+    def is_behind(site, own, circuit):
+        parents = {each.id: each.parent for each in site.circuits}
+        return circuit in (site.circuits[0].id, own) or (own is not None and is_behind(site, parents[own], circuit))
+
+    def fits(site, slot, acts):
+        here = [(r, kw, after[4]) for r, (at, kw, _, after) in zip(case.requests, acts, strict=True) if at == site.id]
+        other_kw = max(0, site.other_at(slot))
+        return sum(kw for _, kw, _ in here) <= max(0, site.cap_at(slot) - other_kw) + 1e-9 and all(
+            sum(
+                kw * (r.amps_per_kw or 1 / 0.23 / len(r.phases))
+                for r, kw, own in here
+                if phase in r.phases and is_behind(site, own, circuit.id)
+            )
+            <= max(0, circuit.max_a - other_kw / 0.69 * (circuit is site.circuits[0])) + 1e-9
+            for circuit in site.circuits
+            for phase in (1, 2, 3)
+        )
 
     @cache
     def best(slot, states):
@@ -48,10 +73,10 @@ def brute_force(case):
             for acts in itertools.product(
                 *(list(actions(r, s, slot)) for r, s in zip(case.requests, states, strict=True))
             )
-            if all(sum(kw for at, kw, *_ in acts if at == site.id) <= site.cap_at(slot) + 1e-9 for site in case.sites)
+            if all(fits(site, slot, acts) for site in case.sites)
         )
 
-    return best(0, tuple((r.site, r.arrival, r.energy_kwh, r.initial_kwh) for r in case.requests))
+    return best(0, tuple((r.site, r.arrival, r.energy_kwh, r.initial_kwh, r.circuit) for r in case.requests))
 
 
 def contested(seed):
@@ -116,3 +141,24 @@ def test_the_command(cli, tmp_path):
     result = cli("solve", EXAMPLE, "--seed-policy", "paper", "--schedule", "best.csv", "--json")
     assert (result["status"], result["loss"], result["moves"]) == ("optimal", 1, 1)
     assert "0,taxi,yard,0,garage" in (tmp_path / "best.csv").read_text()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_with_circuits_the_solver_agrees_with_brute_force(seed):
+    rng, case = random.Random(seed), contested(seed)
+    circuits = (Circuit("main", 22), Circuit("shed", rng.choice([4, 9, 14])))
+    wired = (
+        replace(r, circuit=rng.choice(["shed", None]), phases=rng.choice([(1,), (1, 2, 3)])) for r in case.requests
+    )
+    case = replace(case, sites=tuple(replace(site, circuits=circuits) for site in case.sites), requests=tuple(wired))
+    solution = solve(case, 60)
+    assert solution.score.loss == pytest.approx(brute_force(case), rel=2e-4)
+    assert least_late_kwh(case) <= solution.score.late_kwh + 1e-3
+
+
+def test_a_round_trip_leads_from_a_dead_branch_to_the_main_fuse():
+    circuits = [{"id": "main", "max_a": 25}, {"id": "shed", "max_a": 0}]
+    sites = [{"id": "x", "cap_kw": 10, "circuits": circuits}, {"id": "y", "cap_kw": 0}]
+    routes = [{"from": a, "to": b, "slots": 1, "kwh": 0} for a, b in ("xy", "yx")]
+    case = scenario(request(circuit="shed", mobile=True, deadline=3), sites=sites, routes=routes)
+    assert (solve(case, 60).score.late_kwh, least_late_kwh(case)) == (0, 0)

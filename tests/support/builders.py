@@ -95,6 +95,14 @@ def scenarios(draw, max_requests=12, max_slots=10):
     ids = ["x", "y", "z"][: draw(st.integers(1, 3))]
     caps = st.sampled_from([0, 2, 5, 7.4, 11, 30])
     sites = [{"id": id, "cap_kw": draw(caps | st.lists(caps, min_size=slots, max_size=slots))} for id in ids]
+    for site in (site for site in sites if draw(st.booleans())):
+        others = st.sampled_from([-3, 0, 1.5, 40])
+        site["other_kw"] = draw(others | st.lists(others, min_size=slots, max_size=slots))
+        site["circuits"] = [{"id": "c0", "max_a": draw(st.sampled_from([10, 25]))}]
+        for number in range(1, draw(st.integers(1, 4))):
+            parent = f"c{draw(st.integers(0, number - 1))}"
+            site["circuits"].append({"id": f"c{number}", "max_a": draw(st.sampled_from([6, 16])), "parent": parent})
+    circuits = {site["id"]: [None, *(circuit["id"] for circuit in site.get("circuits", ()))] for site in sites}
     routes = [
         {"from": a, "to": b, "slots": draw(st.integers(1, 2)), "kwh": draw(st.sampled_from([0, 0.15, 2]))}
         for a in ids
@@ -105,7 +113,10 @@ def scenarios(draw, max_requests=12, max_slots=10):
     for index in range(draw(st.integers(0, max_requests))):
         arrival = draw(st.integers(0, slots - 1))
         changes = {
-            "site": draw(st.sampled_from(ids)),
+            "site": (home := draw(st.sampled_from(ids))),
+            "circuit": draw(st.sampled_from(circuits[home])),
+            "phases": draw(st.sampled_from([[1], [2], [3, 1], [1, 2, 3]])),
+            "amps_per_kw": draw(st.sampled_from([None, 4.8])),
             "arrival": arrival,
             "deadline": arrival + draw(st.integers(1, 6)),
             "energy_kwh": draw(st.integers(1, 200)) / 10,

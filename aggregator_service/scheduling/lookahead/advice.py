@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
+from aggregator_service.scheduling.headroom import within_main_fuse
 from aggregator_service.scheduling.lookahead.room import Load, stay_ends
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw
@@ -36,6 +37,7 @@ class Advice(Struct, frozen=True, gc=False):
 
 def may_shed(site: Snapshot) -> bool:
     """A quick test that spares the projection: is anyone mobile, and can the requests fill the cap at all?"""
+    site = within_main_fuse(site)
     least_kw = min([site.cap_kw, *site.later_caps_kw])
     return any(r.mobile for r in site.requests) and sum(r.modes_kw[-1] for r in site.requests) > least_kw
 

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from aggregator_service.circuits.tree import Wiring
+from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW
 
 WORTHWHILE_GAP = 0.01  # of the cap
@@ -58,6 +60,18 @@ def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int
         if (trial_kw := used_kw(trial)) > most_kw + WORTHWHILE_GAP * cap_kw:
             best, most_kw = trial, trial_kw
     return best
+
+
+def choose_on_fuses(steps: list[Step], wirings: list[Wiring | None], room: Headroom) -> dict[int, float]:
+    """Greedily. There are no swaps, since a gap under the cap says nothing once fuses bind."""
+    steps.sort()
+    modes_kw: dict[int, float] = {}
+    for step in steps:
+        added_kw, wiring = step.mode_kw - modes_kw.get(step.number, 0.0), wirings[step.number]
+        if 0 < added_kw <= room.for_kw(wiring, added_kw) + TOLERANCE_KW:
+            room.take(wiring, added_kw)
+            modes_kw[step.number] = step.mode_kw
+    return modes_kw
 
 
 def _take(

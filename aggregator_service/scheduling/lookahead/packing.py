@@ -5,9 +5,11 @@ from bisect import bisect_right
 
 import numpy as np
 
+from aggregator_service.circuits.tree import Wiring
 from aggregator_service.scheduling.curves import Array, capacity, ramps, steps
+from aggregator_service.scheduling.headroom import Headroom, within_main_fuse
 from aggregator_service.scheduling.lookahead.forecast import forecast
-from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose
+from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose, choose_on_fuses
 from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
 from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import by_id, top_useful_kw
@@ -24,15 +26,15 @@ MAX_QUOTAS = 12
 def plan(site: Snapshot) -> Plan:
     hours = site.slot_hours
     useful_kw = {request.id: top_useful_kw(request, hours) for request in site.requests}
-    if sum(useful_kw.values()) <= site.cap_kw + TOLERANCE_KW:
+    if sum(useful_kw.values()) <= site.cap_kw + TOLERANCE_KW and _fits_the_fuses(site, useful_kw):
         return useful_kw
     peak_kw = max(site.cap_kw, *site.later_caps_kw, 0) + TOLERANCE_KW
-    requests = by_id(r for r in site.requests if r.modes_kw[0] <= peak_kw)
+    room, site = Headroom(site), within_main_fuse(site)
+    peaks_kw = {wiring: _peak_kw(site, wiring, peak_kw) for wiring in {r.wiring for r in site.requests}}
+    requests = by_id(r for r in site.requests if r.modes_kw[0] <= peaks_kw[r.wiring])
     if not requests or site.cap_kw <= 0:
         return {}
-    modes = [
-        r.modes_kw if r.modes_kw[-1] <= peak_kw else r.modes_kw[: bisect_right(r.modes_kw, peak_kw)] for r in requests
-    ]
+    modes = [r.modes_kw[: bisect_right(r.modes_kw, peaks_kw[r.wiring])] for r in requests]
     delays, quotas_kw = _look_ahead(site, requests, modes)
     timely: list[Step] = []
     late: list[Step] = []
@@ -45,8 +47,22 @@ def plan(site: Snapshot) -> Plan:
             late += _late_steps(request, number, ladder, modes[number][-1], hours)
     _work_ahead(timely, [_busy_slots(r, kw[-1] * hours) for r, kw in zip(requests, modes, strict=True)], quotas_kw)
     _sort_out_overdue(late, requests, delays, site.cap_kw)
-    chosen_kw = choose(timely + late, [request.remaining_kwh / hours for request in requests], site.cap_kw)
+    if site.fuses_a:
+        chosen_kw = choose_on_fuses(timely + late, [request.wiring for request in requests], room)
+    else:
+        chosen_kw = choose(timely + late, [request.remaining_kwh / hours for request in requests], site.cap_kw)
     return {requests[number].id: kw for number, kw in sorted(chosen_kw.items())}
+
+
+def _fits_the_fuses(site: Snapshot, plan: Plan) -> bool:
+    return not site.fuses_a or min(Headroom.after(site, plan).fuses_a) >= -TOLERANCE_KW
+
+
+def _peak_kw(site: Snapshot, wiring: Wiring | None, cap_kw: float) -> float:
+    """The most that a request with this wiring could have with the site to itself."""
+    if wiring is None:
+        return cap_kw
+    return min(cap_kw, min(site.fuses_a[fuse] for fuse in wiring.fuses) / wiring.amps_per_kw + TOLERANCE_KW)
 
 
 def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float, ...]]) -> tuple[list[float], Array]:

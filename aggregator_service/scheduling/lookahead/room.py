@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from aggregator_service.scheduling.curves import Array, capacity, ramps
+from aggregator_service.scheduling.headroom import within_main_fuse
 from aggregator_service.scheduling.lookahead.forecast import forecast
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw
@@ -58,6 +59,7 @@ class Inbound(Struct, frozen=True, gc=False):
 
 def load_ahead(site: Snapshot, inbound: Sequence[Inbound]) -> Load:
     """The smoothest use of the site that lies between serving all as late, and as early, as their top modes allow."""
+    site = within_main_fuse(site)
     hours, peak_kw = site.slot_hours, max(site.cap_kw, *site.later_caps_kw, 0)
     guests = itertools.chain(((r, 0.0) for r in site.requests), ((i.request, i.travel_slots) for i in inbound))
     rows = sorted(

@@ -12,6 +12,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.protocol import messages
 from aggregator_service.protocol.units import milli_down, milli_up
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.wiring import WiringSettings
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
 from sim_devices.replay.live.names import wire_names
@@ -19,7 +20,7 @@ from sim_devices.replay.live.post import CountedDevice, Post, count_down
 from sim_devices.replay.live.site_process import SiteProcess
 from sim_devices.replay.offline_site import device_request, later_caps_kw, slot_ms
 from sim_devices.scenarios.progress import Progress
-from sim_devices.scenarios.scenario import Request, Scenario
+from sim_devices.scenarios.scenario import Request, Scenario, Site
 from sim_devices.scenarios.schedule import Row
 
 MAX_SITES = 64
@@ -66,6 +67,7 @@ class _LiveReplay:
         self.device_names = wire_names(request.id for request in scenario.requests)
         self.routes = scenario.routes_from()
         self.sites: dict[str, SiteProcess] = {}
+        self.newcomers: dict[str, dict[str, WiringSettings]] = defaultdict(dict)  # that each site must be told of
         self.devices: dict[CountedDevice, Progress] = {}  # each with the true state of its load
         self.arrivals: dict[int, list[Request]] = defaultdict(list)
         for request in scenario.requests:
@@ -75,8 +77,8 @@ class _LiveReplay:
         for name in self.site_names.values():
             self.sites[name] = await SiteProcess.launch(name)
         starts = [
-            self.sites[name].call("start", self._settings(id, policy), self.broker)
-            for id, name in self.site_names.items()
+            self.sites[self.site_names[site.id]].call("start", self._settings(site, policy), self.broker)
+            for site in sorted(self.scenario.sites, key=lambda site: site.id)
         ]
         answers = await asyncio.gather(*starts, return_exceptions=True)
         filters = {}
@@ -111,12 +113,12 @@ class _LiveReplay:
         await asyncio.gather(*(device.close() for device in leaving))
         self._record(slot)
 
-    def _settings(self, site: str, policy: str) -> SiteSettings:
+    def _settings(self, site: Site, policy: str) -> SiteSettings:
         routes = tuple(
             messages.Route(self.site_names[route.to], route.slots * self.slot_ms, milli_up(route.kwh))
-            for route in self.routes[site]
+            for route in self.routes[site.id]
         )
-        name = self.site_names[site]
+        name = self.site_names[site.id]
         return SiteSettings(
             id=name,
             cap_w=0,
@@ -124,6 +126,8 @@ class _LiveReplay:
             slot_ms=self.slot_ms,
             lease_ms=3 * self.slot_ms,
             routes=routes,
+            circuits=site.circuits,
+            volts=site.volts,
             plan_gap_ms=0,
             replay=True,
         )
@@ -141,6 +145,7 @@ class _LiveReplay:
             device.agent.start(device_request(progress, name, due_ms), self.now_ms)
             device.follow()
             self.devices[device] = progress
+            self.newcomers[request.site][name] = WiringSettings(request.circuit, request.phases, request.amps_per_kw)
             if index % CONNECT_BATCH == 0:
                 await self._wait_for_links()
         await self._wait_for_links()
@@ -186,12 +191,11 @@ class _LiveReplay:
         return self.post.sent > before
 
     async def _tick_sites(self, slot: int, *, advise: bool = False) -> None:
-        calls = [
-            self.sites[self.site_names[site.id]].call(
-                "tick", self.now_ms, [milli_down(kw) for kw in (site.cap_at(slot), *later_caps_kw(site, slot))], advise
-            )
-            for site in self.scenario.sites
-        ]
+        calls = []
+        for site in self.scenario.sites:
+            caps_w = [milli_down(kw) for kw in (site.left_kw(slot), *later_caps_kw(site, slot))]
+            child, newcomers = self.sites[self.site_names[site.id]], self.newcomers.pop(site.id, {})
+            calls.append(child.call("tick", self.now_ms, caps_w, site.left_a(slot), newcomers, advise))
         for published in await asyncio.gather(*calls):
             self.post.sites_sent(published)
         await self.post.deliver()
@@ -203,6 +207,9 @@ class _LiveReplay:
                 route = next(r for r in self.routes[progress.site] if self.site_names[r.to] == agent.site)
                 self.rows.append(Row(slot, request.id, progress.site, 0.0, route.to))
                 progress.move(route, slot)
+                self.newcomers[route.to][agent.profile.device] = WiringSettings(
+                    None, request.phases, request.amps_per_kw
+                )
             elif agent.output_w:
                 mode_kw = next(kw for kw in request.modes_kw if milli_up(kw) == agent.output_w)
                 self.rows.append(Row(slot, request.id, progress.site, mode_kw))

@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from aggregator_service.mqtt.link import Link
 from aggregator_service.protocol import topics
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.wiring import WiringSettings
 from aggregator_service.site.state_machine import Site
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -92,10 +94,19 @@ class _Child:
         self._sealed += mail
         return len(mail)
 
-    async def tick(self, now_ms: int, caps_w: list[int], advise: bool) -> list[str]:
+    async def tick(
+        self,
+        now_ms: int,
+        caps_w: list[int],
+        fuses_a: Sequence[float],
+        newcomers: dict[str, WiringSettings],
+        advise: bool,
+    ) -> list[str]:
         """Returns the topics published."""
         assert self.link
-        self._site.supply.script(caps_w[0], caps_w[1:])
+        self._site.supply.script(caps_w[0], caps_w[1:], fuses_a)
+        for device, wiring in newcomers.items() if fuses_a else ():
+            self._site.wiring.connect(device, wiring)
         mail, self._sealed = self._sealed, []
         for topic, payload in mail:
             self._site.receive(topic, payload, now_ms)

@@ -73,7 +73,7 @@ def test_case_21_a_branch_and_the_main_fuse_both_hold(policy):
 
 def test_a_device_of_unknown_wiring_counts_whole_on_every_phase():
     site = SiteDriver(circuits=TREE, wiring=on_phases(3))
-    site.say("stranger", report(request=need(modes_w=[4600, 10_000])))
+    site.say("stranger", report(request=need(modes_w=[4600, 10_000], due_ms=2 * 10**7)))
     site.say("a", report(request=need(modes_w=[1150, 1380], due_ms=10**9)))
     assert site.grant("stranger").items() >= {"mode_w": 4600, "reason": "sharing", "limit": "main/L1"}.items()
     assert site.grant("a")["mode_w"] == 1150

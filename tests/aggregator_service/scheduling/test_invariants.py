@@ -8,7 +8,8 @@ from msgspec.structs import replace
 from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.replay.offline import replay
 from sim_devices.scenarios.progress import Progress
-from sim_devices.scenarios.score import score
+from sim_devices.scenarios.schedule import Row
+from sim_devices.scenarios.score import BrokenRuleError, score
 from tests.support.builders import scenarios
 
 pytestmark = pytest.mark.parametrize("policy", POLICIES.values(), ids=POLICIES)
@@ -26,10 +27,6 @@ def test_modes_are_useful_and_nobody_waits_beside_spare_power(policy, scenario):
     rows = {(row.slot, row.request): row for row in replay(scenario, policy)}
     states = [Progress(request) for request in scenario.requests]
     for slot in range(scenario.slots):
-        spare_kw = {
-            site.id: site.cap_at(slot) - sum(r.kw for r in rows.values() if (r.slot, r.site) == (slot, site.id))
-            for site in scenario.sites
-        }
         for state in states:
             modes_kw, row = state.request.modes_kw, rows.get((slot, state.request.id))
             if row and row.move_to:
@@ -38,7 +35,9 @@ def test_modes_are_useful_and_nobody_waits_beside_spare_power(policy, scenario):
                 assert all(kw * scenario.slot_hours < state.remaining_kwh for kw in modes_kw if kw < row.kw)
                 state.draw(row.kw, scenario.slot_hours)
             elif state.remaining_kwh and state.ready <= slot < scenario.leaves_at(state.request):
-                assert modes_kw[0] > spare_kw[state.site]
+                with pytest.raises(BrokenRuleError, match="over its"):
+                    earlier = [row for row in rows.values() if row.slot <= slot]
+                    score(scenario, [*earlier, Row(slot, state.request.id, state.site, modes_kw[0])])
 
 
 @given(scenarios(), st.integers(1, 6))
