@@ -1,4 +1,4 @@
-"""One site with thousands of connected devices, with logins and its store: lapses, memory, delay and traffic."""
+"""One site with thousands of connected devices, with circuits, logins and its store: lapses, memory, delay and traffic."""
 
 import argparse
 import asyncio
@@ -104,11 +104,27 @@ async def drive(logins: Logins, count: int, seconds: float) -> Tally:
     return tally
 
 
+def circuits(count: int) -> str:
+    """Fifty nested circuits that bind before the cap does, with every device wired to one."""
+    rng = random.Random(2)
+    tree = [f'{{ id = "c0", max_a = {5 * count} }}']
+    tree += [
+        f'{{ id = "c{n}", max_a = {count / (1.4 if n < 8 else 10):.0f}, parent = "c{(n - 1) // 7}" }}'
+        for n in range(1, 50)
+    ]
+    lines = [f"circuits = [{', '.join(tree)}]"]
+    for name in device_names(count):
+        phases = rng.choice([[1], [2], [3], *[[1, 2, 3]] * 3])
+        lines.append(f'wiring.{name} = {{ circuit = "c{rng.randrange(50)}", phases = {phases} }}')
+    return "\n".join(lines)
+
+
 def measure(count: int, seconds: float) -> None:
     allow_connections(count)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         path = install(folder, free_port(), caps_kw=(4 * count, 50), devices=count)
+        path.write_text(path.read_text().replace('id = "depot"', f'id = "depot"\n{circuits(count)}', 1))
         stack.enter_context(Broker(config := load_config(path)).run())
         site, _ = (
             stack.enter_context(child(gridhop_command("serve", "-c", path, "--site", s.id, "--quiet")))

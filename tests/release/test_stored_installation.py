@@ -4,12 +4,11 @@ import json
 import re
 
 from gridhop.logins import Logins
-from gridhop.processes import free_port
 from tests.release.places import load_config
 from tests.release.releases import FIRST
 from tests.support.builders import report
 from tests.support.probe import Probe
-from tests.support.tools import accepts_connections, wait_for
+from tests.support.tools import accepts_connections, reserve_port, wait_for
 
 STATE = FIRST / "installation" / "state"
 ROLES = {
@@ -36,7 +35,7 @@ def test_init_keeps_every_login_and_secret(cli, config):
 
 
 def test_every_role_logs_in_and_the_sites_go_on_from_their_files(config, spawn, stack):
-    port = free_port()
+    port = reserve_port()
     broker = f'[broker]\nurl = "mqtt://127.0.0.1:{port}"\n\n'
     config.write_text(re.sub(r"(?s)\[broker\].*?\n\n", broker, config.read_text()))
     spawn("broker", "-c", config)

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from gridhop.processes import free_port, gridhop_command
+from gridhop.processes import gridhop_command
 from tests.release.processes import start
 from tests.release.surface.compare import STEP
 from tests.release.surface.shapes import of_samples, of_schema
@@ -17,7 +17,7 @@ from tests.support.brokers import Broker
 from tests.support.builders import HOUR_MS, need, request, scenario_data
 from tests.support.installations import install
 from tests.support.probe import Probe
-from tests.support.tools import accepts_connections, wait_for
+from tests.support.tools import accepts_connections, reserve_port, wait_for
 
 DEVICE = "sim-001"
 METER = 'meter = { topic = "tele/main", worst_case_kw = 1 }'  # it stays silent, so that there is an alarm to show
@@ -65,7 +65,7 @@ def read_running(folder):
 
 def _start(stack, folder):
     """Returns once the dashboard shows the device charging."""
-    broker, port = Broker("nats", folder / "broker").start(), free_port()
+    broker, port = Broker("nats", folder / "broker").start(), reserve_port()
     stack.callback(broker.stop)
     probe = stack.enter_context(Probe(broker.port, "#"))
     probe.subscribe(["homeassistant/#"])
