@@ -1,4 +1,4 @@
-"""One site with thousands of connected devices, with circuits, logins and its store: lapses, memory, delay and traffic."""
+"""One site with circuits, logins, its store and thousands of connected devices: lapses, memory, delay, traffic."""
 
 import argparse
 import asyncio
