@@ -1,16 +1,23 @@
 """How a meter is configured."""
 
-import re
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import asdict
 
 from aggregator_service.circuits.tree import PHASES, Amperes, check_phases
 from aggregator_service.errors import InputError
-
-_TOPIC = re.compile(r'(?!gridhop/v1/)[^\s+#*>$"\\/\x00-\x1f]+(/[^\s+#*>"\\/\x00-\x1f]+)*\Z')
+from aggregator_service.mqtt.broker_address import BrokerAddress
+from aggregator_service.settings.foreign_topics import check_topic, other_broker
+from aggregator_service.settings.meter_layout import Layout, Poll, kind_named, lay_out
+from aggregator_service.settings.modbus import check_point, parse_host, parse_register
 
 Seconds = Annotated[float, Meta(ge=0, le=600)]
+Places = str | tuple[str, ...]
+
+_DEFAULTS = {"unit": "W", "lag_seconds": 10, "poll_seconds": 5, "modbus_unit": 1}
+_MQTT_KEYS = ("topic", "messages", "alive", "poll", "broker")
+_MODBUS_KEYS = ("registers", "modbus_unit", "sunspec_meter")
 
 
 class MeterTraits(Struct, frozen=True, kw_only=True):
@@ -25,43 +32,118 @@ class MeterTraits(Struct, frozen=True, kw_only=True):
 
 
 class MeterSettings(Struct, frozen=True):
-    topic: Annotated[str, Meta(max_length=256)]
+    """docs/meters.md has the keys. One that is None is left to the kind; `value` gives what then applies."""
+
+    topic: Annotated[str, Meta(max_length=256)] = ""
     worst_case_kw: Annotated[float, Meta(gt=0, le=1e6)] | None = None  # the other load while the meter is silent
     field: str = ""  # a dotted path into JSON; none for a plain number
-    unit: Literal["W", "kW"] = "W"
-    includes_devices: bool = False
+    unit: Literal["W", "kW"] | None = None
+    includes_devices: bool | None = None
     max_age_seconds: Annotated[float, Meta(ge=1, le=86_400)] | None = None
     circuit: str | None = None  # that it measures; the whole supply if none
     phases: tuple[int, ...] = PHASES  # of the site, in the order of the meter's own
     balanced: bool = False  # for a meter that gives only a sum: the other load is even over its phases
     worst_case_a: Amperes | None = None  # on each phase
-    power: tuple[str, ...] = ()  # where each phase's power is
+    power: Places | None = None  # where each phase's power is
     lag_seconds: Seconds | None = None
     period_seconds: Seconds | None = None
     changes_only: bool | None = None
     noise_w: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+    kind: str | None = None
+    export: Places | None = None
+    current: Places | None = None
+    total: str | None = None  # like `field`, but it may name a topic
+    total_export: str | None = None
+    invert: bool | tuple[int, ...] | None = None
+    messages: Places | None = None  # in which a bare path is looked up
+    alive: Places | None = None
+    poll: tuple[Poll, ...] | None = None
+    poll_seconds: Annotated[float, Meta(ge=0.1, le=600)] | None = None
+    broker: str | None = None
+    ca: str | None = None
+    allow_plaintext: bool = False
+    modbus: str | None = None
+    modbus_unit: Annotated[int, Meta(ge=0, le=255)] | None = None
+    registers: Literal["sunspec", "input", "holding"] | None = None
+    sunspec_meter: Annotated[int, Meta(ge=1, le=100)] | None = None  # which, where a device has several
 
     def __post_init__(self) -> None:
         check_phases(self.phases)
+        kind_named(self.kind)
         if self.worst_case_kw is None and self.worst_case_a is None:
             raise InputError("worst_case_kw: give this or worst_case_a, as the other load while the meter is silent")
-        if not _TOPIC.match(self.topic):
-            raise InputError("topic: expected one topic outside gridhop/v1/, without wildcards, spaces or empty levels")
+        if self.modbus is None:
+            self._check_mqtt()
+        else:
+            self._check_modbus(self.modbus)
+        self.address()
+
+    def __repr__(self) -> str:
+        """Without the broker's URL, which may hold a password."""
+        return f"MeterSettings({self.name}, {self.topic or self.modbus})"
 
     @property
     def name(self) -> str:
         """For people. A site has at most one meter on each circuit."""
         return self.circuit or "main"
 
+    @property
+    def is_on_own_broker(self) -> bool:
+        return self.broker is None and self.modbus is None
+
+    @property
+    def source(self) -> str:
+        """Tells one meter from another, and holds no login."""
+        if self.modbus:
+            return f"{self.modbus} unit {self.value('modbus_unit')}"
+        return f"{self.topic} at {self.address()}" if self.broker else self.topic
+
+    def value(self, key: str) -> Any:
+        own = getattr(self, key)
+        return kind_named(self.kind).get(key, _DEFAULTS.get(key)) if own is None else own
+
+    def address(self) -> BrokerAddress | None:
+        return other_broker(self.broker, self.ca, allow_plaintext=self.allow_plaintext)
+
+    def layout(self) -> Layout:
+        return lay_out({key: own for key, own in asdict(self).items() if own is not None}, kind_named(self.kind))
+
     def traits(self) -> MeterTraits:
+        period_s = self.value("period_seconds")
+        if period_s is None:
+            period_s = self.value("poll_seconds") if self.modbus or self.value("poll") else 10
+        max_age_s = self.max_age_seconds or (900 if self.changes_only else 60)
+        if self.kind and not self.max_age_seconds:
+            polled_s = self.value("poll_seconds") if self.value("poll") else 0
+            max_age_s = max(self.value("max_age_seconds"), 3 * period_s, 3 * polled_s)
         return MeterTraits(
-            includes_devices=self.includes_devices,
-            per_phase=bool(self.power),
-            lag_ms=round(1000 * (10 if self.lag_seconds is None else self.lag_seconds)),
-            period_ms=round(1000 * (10 if self.period_seconds is None else self.period_seconds)),
-            max_age_ms=round(1000 * (self.max_age_seconds or (900 if self.changes_only else 60))),
-            noise_w=self.noise_w,
+            includes_devices=self.kind is not None if self.includes_devices is None else self.includes_devices,
+            per_phase=self.layout().per_phase,
+            lag_ms=round(1000 * self.value("lag_seconds")),
+            period_ms=round(1000 * period_s),
+            max_age_ms=round(1000 * max_age_s),
+            noise_w=self.value("noise_w"),
         )
+
+    def _check_mqtt(self) -> None:
+        if key := next((key for key in _MODBUS_KEYS if self.value(key) != _DEFAULTS.get(key)), None):
+            needy = self.kind if getattr(self, key) is None else key
+            raise InputError(f'modbus: {needy} needs the meter\'s address, like "meter.local:502"')
+        if not self.topic:
+            raise InputError("topic: give this, or modbus")
+        check_topic("topic", self.topic)
+        if not all(place.topic for places in self.layout().places.values() for place in places):
+            raise InputError("messages: expected at least one topic")
+
+    def _check_modbus(self, host: str) -> None:
+        parse_host(host)
+        if not (registers := self.value("registers")):
+            raise InputError('registers: give this, or a kind that is read over Modbus, such as "sunspec"')
+        if key := next((key for key in _MQTT_KEYS if self.value(key)), None):
+            raise InputError(f"{key}: it does not go with modbus")
+        for places in self.layout().places.values():
+            for place in places:
+                (check_point if registers == "sunspec" else parse_register)(place.topic or place.path)
 
 
 class CapSignal(Struct, frozen=True):
@@ -74,7 +156,17 @@ class CapSignal(Struct, frozen=True):
     dimmed_kw: Annotated[float, Meta(ge=0, le=1e6)] | None = None  # makes it a contact: on means this cap
     devices_only: bool = False  # other load does not count against it
     max_age_seconds: Annotated[float, Meta(ge=1, le=31 * 86_400)] = 300
+    broker: str | None = None
+    ca: str | None = None
+    allow_plaintext: bool = False
 
     def __post_init__(self) -> None:
-        if not _TOPIC.match(self.topic):
-            raise InputError("topic: expected one topic outside gridhop/v1/, without wildcards, spaces or empty levels")
+        check_topic("topic", self.topic)
+        self.address()
+
+    def __repr__(self) -> str:
+        """Without the broker's URL, which may hold a password."""
+        return f"CapSignal({self.topic})"
+
+    def address(self) -> BrokerAddress | None:
+        return other_broker(self.broker, self.ca, allow_plaintext=self.allow_plaintext)

@@ -1,45 +1,157 @@
 """One meter's messages, turned into samples."""
 
-import logging
+from typing import Any
 
-from msgspec import Struct
-
+from aggregator_service.settings.meter_layout import TOTAL, Slot
 from aggregator_service.settings.meters import MeterSettings
-from aggregator_service.supply.meters.payloads import number_at
+from aggregator_service.supply.meters.faults import SILENCE, Faults
+from aggregator_service.supply.meters.parts import Part, Parts, Sample
+from aggregator_service.supply.meters.payloads import AbsentError, NoValueError, contents, find, number, parse
 
-log = logging.getLogger(__name__)
+__all__ = ["TOTAL", "MeterReader", "Sample"]
 
-TOTAL = 0  # the channel of the sum; 1 to 3 are the site's phases
+Misses = dict[Slot, tuple[str, ValueError]]  # each with its path
 
-
-class Sample(Struct, frozen=True, gc=False):
-    channel: int
-    value: float  # W for the total, A for a phase; positive on import
-    at_ms: int  # when it arrived; for a sum of parts, when the oldest that may be out of date did
+_NEVER = "nothing has been heard"
+_FEWER_PHASES = " (if the meter does not give this phase, set `phases` or `power`)"
 
 
 class MeterReader:
-    def __init__(self, settings: MeterSettings, volts: float) -> None:
-        self.topics = [settings.topic]  # on the site's own broker
-        self.fault = ""  # why the last message gave no reading
-        self._settings, self._volts = settings, volts
+    def __init__(self, settings: MeterSettings, volts: float, *, has_fuses: bool = True) -> None:
+        """Without fuses to guard, only the total matters."""
+        self.settings, self.layout, traits = settings, settings.layout(), settings.traits()
+        self.topics = self.layout.topics if settings.is_on_own_broker else []
+        self._parts = Parts(settings, self.layout, traits, volts)
+        self._paths: dict[str, dict[Slot, list[str]]] = {topic: {} for topic in self.layout.alive}
+        for slot, places in self.layout.places.items():
+            for place in places:
+                self._paths.setdefault(place.topic, {}).setdefault(slot, []).append(place.path)
+        self._unit, self._max_age_ms, self._has_fuses = settings.value("unit"), traits.max_age_ms, has_fuses
+        self._needed = list(self._parts.sampled_ms) if has_fuses else [TOTAL]
         self._samples: dict[int, Sample] = {}
+        self._serial = 0
+        self._started_ms: int | None = None
+        self._heard = _NEVER
+        self.faults = Faults(settings.name, self._silence(TOTAL))
 
-    def hear(self, topic: str, payload: bytes, now_ms: int) -> None:
-        settings = self._settings
-        try:
-            powers_w = [number_at(payload, path, settings.unit) for path in settings.power or [settings.field]]
-        except ValueError as error:
-            if not self.fault:
-                log.warning("meter %s: cannot read %r: %s", topic, payload[:80], error)
-            self.fault = str(error)
+    @property
+    def fault(self) -> str:
+        """Why there is no reading, or only part of one."""
+        return self.faults.first
+
+    def hear(self, topic: str, payload: bytes, now_ms: int, *, retained: bool = False) -> None:
+        """A retained message may be of any age. Where only changes are told, it holds once the source shows life."""
+        if topic not in self._paths:
             return
-        self.fault = ""
-        self._samples[TOTAL] = Sample(TOTAL, sum(powers_w), now_ms)
-        for phase, power_w in zip(settings.phases, powers_w if settings.power else (), strict=False):
-            self._samples[phase] = Sample(phase, power_w / self._volts, now_ms)
+        if retained and self._heard == _NEVER:
+            self._heard = "only a retained message, of unknown age, has been heard"
+            self.faults.expect(self._silence(TOTAL))
+        if retained and not self._parts.changes_only:
+            return
+        try:
+            document = parse(payload)
+        except ValueError as error:
+            self._parts.latest = {slot: part for slot, part in self._parts.latest.items() if part.topic != topic}
+            self.faults.note(topic, f"cannot read {topic}: {error}", now_ms)
+        else:
+            self.read(topic, document, now_ms, retained=retained)
+
+    def read(self, topic: str, document: Any, now_ms: int, *, retained: bool = False) -> None:
+        """A parsed message; or, without a topic, the values of Modbus registers."""
+        self._serial += 1
+        latest, (values, misses) = self._parts.latest, self._look_up(topic, document)
+        for slot, value in values.items():
+            if not retained or (slot[0] != "export" and slot not in latest):
+                latest[slot] = Part(value, now_ms, self._serial, topic)
+        for slot, (_, error) in misses.items():
+            # Some meters send each power in a message of its own, on one topic.
+            may_follow = slot[0] == "power" and isinstance(error, AbsentError)
+            if not (may_follow and (values or not self._parts.changes_only)):
+                latest.pop(slot, None)
+        if not retained and (values or topic in self.layout.alive):
+            self._heard = "there is no fresh reading"
+            self._samples |= {sample.channel: sample for sample in self._parts.samples(self._serial, now_ms)}
+            if self._samples and self._silent_channel(now_ms) is None:
+                self.faults.clear(SILENCE)
+            else:
+                self.faults.expect(self._silence(self._silent_channel(now_ms) or TOTAL))
+        if cause := self._cause(misses, now_ms, is_blank=not values):
+            place = topic or self.settings.source
+            self.faults.note(topic, f"cannot read {place}: {cause}; {contents(document)}", now_ms)
+        else:
+            self.faults.clear(topic)
+
+    def forget(self) -> None:
+        """After a break in the connection, in which a change may have been missed."""
+        self._parts.latest.clear()
+
+    def review(self, now_ms: int) -> None:
+        """Names a silence once it has lasted."""
+        if self._started_ms is None:
+            self._started_ms = now_ms
+        if (channel := self._silent_channel(now_ms)) is None:
+            self.faults.clear_before(now_ms - self._max_age_ms)
+        elif now_ms - self._started_ms >= self._max_age_ms:
+            self.faults.note(SILENCE, self._silence(channel), now_ms)
 
     def take(self) -> list[Sample]:
         """What has come since the last call."""
         samples, self._samples = self._samples, {}
         return list(samples.values())
+
+    def _look_up(self, topic: str, document: Any) -> tuple[dict[Slot, float], Misses]:
+        values: dict[Slot, float] = {}
+        misses: Misses = {}
+        for slot, paths in self._paths[topic].items():
+            for path in paths:
+                try:
+                    values[slot] = self._number(slot, find(document, path))
+                except ValueError as error:
+                    if slot not in misses or not isinstance(error, AbsentError):
+                        misses[slot] = (path, error)
+                else:
+                    misses.pop(slot, None)
+                    break
+        return values, misses
+
+    def _number(self, slot: Slot, value: Any) -> float:
+        if slot != ("power", TOTAL) or not isinstance(value, list):
+            return number(value, "A" if slot[0] == "current" else self._unit)
+        if len(value) not in (1, len(self.settings.phases)):
+            raise ValueError(f"a list of {len(value)} is not one for each of the phases {list(self.settings.phases)}")
+        powers_w = [number(entry, self._unit) for entry in value]
+        if self._has_fuses and len(value) > 1 and not self.layout.per_phase:
+            # The sum will stand for every phase, and export on one does not relieve the fuse of another.
+            sign = -1 if TOTAL in self.layout.negated else 1
+            powers_w = [power_w for power_w in powers_w if sign * power_w > 0]
+        return sum(powers_w)
+
+    def _cause(self, misses: Misses, now_ms: int, *, is_blank: bool) -> str:
+        """Short messages, and gaps that other figures fill, are no fault."""
+        for (quantity, channel), (path, error) in sorted(misses.items(), key=lambda miss: miss[0][1]):
+            if isinstance(error, AbsentError):
+                is_fault = is_blank
+            elif isinstance(error, NoValueError):
+                lacking = (c for c in self._needed if c in (TOTAL, channel) and not self._parts.figure(c, now_ms))
+                is_fault = quantity == "power" and next(lacking, None) is not None
+            else:
+                is_fault = True
+            if is_fault:
+                hint = _FEWER_PHASES if channel and isinstance(error, NoValueError) else ""
+                return f"{path}: {error}{hint}" if path else f"{error}{hint}"
+        return ""
+
+    def _silent_channel(self, now_ms: int) -> int | None:
+        return next((c for c in self._needed if now_ms - self._parts.sampled_ms[c] >= self._max_age_ms), None)
+
+    def _silence(self, channel: int) -> str:
+        places, latest = self.layout.places, self._parts.latest
+        slots = [slot for slot in places if slot[1] == channel] or [slot for slot in places if slot[0] != "export"]
+        slot = next((slot for slot in slots if slot[0] == "power" and slot not in latest), slots[0])
+        place = places[slot][0]
+        where = f"{place.topic} at {self.settings.address()}" if self.settings.broker else place.topic
+        if not latest:
+            return f"{self._heard} on {where or self.settings.source}"
+        what = f"phase {slot[1]}" if slot[1] else "the total"
+        text = f"{what} has no fresh reading on {where or self.settings.source}" + f" ({place.path})" * bool(place.path)
+        return text + _FEWER_PHASES if slot[1] and slot not in latest else text

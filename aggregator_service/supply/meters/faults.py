@@ -1,0 +1,50 @@
+"""What is wrong with a meter, for the status and, without repeating itself, for the log."""
+
+import logging
+import math
+
+log = logging.getLogger(__name__)
+
+REPEAT_MS = 300_000  # before a fault that comes and goes is logged again
+
+# Beside these, each topic has a fault of its own. No topic can start with a space.
+CONNECTION, SILENCE = " connection", " silence"
+
+
+class Faults:
+    def __init__(self, name: str, unheard: str) -> None:
+        self._name = name
+        self._causes = {SILENCE: unheard}
+        self._noted_ms: dict[str, int] = {}
+        self._logged_ms: dict[str, int] = {}
+        self._unlogged = {SILENCE}
+
+    @property
+    def first(self) -> str:
+        """The one most likely to explain the others."""
+        if not self._causes:
+            return ""
+        about = min(self._causes, key=lambda about: (about != CONNECTION, about == SILENCE))
+        return f"meter {self._name}: {self._causes[about]}"
+
+    def note(self, about: str, cause: str, now_ms: int) -> None:
+        if about not in self._causes:
+            self._unlogged.add(about)
+        self._causes[about], self._noted_ms[about] = cause, now_ms
+        if about in self._unlogged and now_ms - self._logged_ms.get(about, -math.inf) >= REPEAT_MS:
+            self._unlogged.discard(about)
+            self._logged_ms[about] = now_ms
+            log.warning("meter %s: %s", self._name, cause)
+
+    def expect(self, silence: str) -> None:
+        """Words a silence afresh, without yet making more of it."""
+        if SILENCE in self._causes:
+            self._causes[SILENCE] = silence
+
+    def clear(self, about: str) -> None:
+        self._causes.pop(about, None)
+
+    def clear_before(self, at_ms: int) -> None:
+        self._causes = {
+            about: cause for about, cause in self._causes.items() if self._noted_ms.get(about, at_ms) >= at_ms
+        }
