@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import replace
@@ -23,6 +23,8 @@ from aggregator_service.settings.timetable import Period, zone_named
 from aggregator_service.settings.wiring import SiteWiring, WiringSettings
 
 FORMAT = 1
+
+Source = TypeVar("Source", MeterSettings, CapSignal)
 
 
 class BrokerConfig(Struct, frozen=True):
@@ -190,4 +192,19 @@ def load_config(path: Path) -> Config:
     config = to_record(data, Config, path)
     folder = path.resolve().parent
     paths = {key: str(folder / name) for key in ("ca", "certificate", "key") if (name := getattr(config.broker, key))}
-    return replace(config, state_dir=str(folder / config.state_dir), broker=replace(config.broker, **paths))
+    sites = tuple(_with_paths(site, folder) for site in config.sites)
+    return replace(
+        config, state_dir=str(folder / config.state_dir), broker=replace(config.broker, **paths), sites=sites
+    )
+
+
+def _with_paths(site: SiteConfig, folder: Path) -> SiteConfig:
+    def placed(source: Source) -> Source:
+        return replace(source, ca=str(folder / source.ca)) if source.ca else source
+
+    return replace(
+        site,
+        meter=site.meter and placed(site.meter),
+        meters=tuple(map(placed, site.meters)),
+        cap_signal=site.cap_signal and placed(site.cap_signal),
+    )

@@ -38,14 +38,14 @@ class Supply:
     def topics(self) -> list[str]:
         """On the site's own broker."""
         topics = [topic for meter in self.metering.meters for topic in meter.reader.topics]
-        return [*topics, self.signal.settings.topic] if self.signal else topics
+        return [*topics, self.signal.settings.topic] if self.signal and not self.signal.settings.broker else topics
 
     def hear(self, topic: str, payload: bytes, now_ms: int, *, retained: bool) -> None:
-        if self.signal and topic == self.signal.settings.topic:
+        if self.signal and topic == self.signal.settings.topic and not self.signal.settings.broker:
             self.signal.hear(payload, now_ms, retained=retained)
         for meter in self.metering.meters:
-            if topic in meter.reader.topics and not retained:  # a retained reading may be of any age
-                meter.reader.hear(topic, payload, now_ms)
+            if topic in meter.reader.topics:
+                meter.reader.hear(topic, payload, now_ms, retained=retained)
 
     def order(self, cap_w: int | None) -> None:
         """An operator's cap, which holds until it is cleared with None."""

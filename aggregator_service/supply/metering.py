@@ -29,7 +29,7 @@ class _Stored(Struct, frozen=True):
 class Meter:
     def __init__(self, settings: MeterSettings, tree: CircuitTree, overdue_ms: int) -> None:
         self.settings, self.traits = settings, settings.traits()
-        self.reader = MeterReader(settings, tree.volts)
+        self.reader = MeterReader(settings, tree.volts, has_fuses=bool(tree))
         self.circuit = tree.number(settings.circuit)
         self._volts, self._followed = tree.volts, -1
         self._share = 1 / len(settings.phases) if settings.balanced else 1  # of the total, on each phase
@@ -48,6 +48,7 @@ class Meter:
             self._followed = devices.changes
             for number, channel in self.channels.items():
                 channel.follow(devices.through(self.circuit, number), now_ms)
+        self.reader.review(now_ms)
         for sample in self.reader.take():
             if sample.channel in self.channels:
                 self.channels[sample.channel].read(sample.value * (self._volts if sample.channel else 1), sample.at_ms)
@@ -115,4 +116,4 @@ class Metering:
 def _key(meter: Meter) -> str:
     """An estimate is of no use once the meter is another, or sits elsewhere."""
     settings = meter.settings
-    return f"{settings.name} {settings.topic} {settings.phases} {meter.traits.includes_devices}"
+    return f"{settings.name} {settings.source} {settings.phases} {meter.traits.includes_devices}"
