@@ -48,6 +48,7 @@ class Link:
         self.connected = False
         self.broker = brokers[0]  # the one in use, or last tried
         self.failure = ""  # why the last attempt failed
+        self.refused: set[str] = set()  # subscriptions; Mosquitto grants even those that it will not serve
         self._brokers, self._will = brokers, will
         # Unguessable, since a broker lets any user throw another off by taking its client id.
         self._client_id = f"gridhop-{secrets.token_hex(7)}"
@@ -56,7 +57,7 @@ class Link:
         self._client: paho.Client | None = None
         self._fd = -1
         self._filters: set[str] = set()
-        self._unconfirmed: set[int | None] = set()
+        self._unconfirmed: dict[int | None, list[str]] = {}  # with the filters asked for
         self._received = 0
         self._writing = False
         self._lost = asyncio.Event()
@@ -66,6 +67,11 @@ class Link:
     def ready(self) -> bool:
         """Connected, with every change of subscriptions confirmed."""
         return self.connected and not self._unconfirmed
+
+    @property
+    def is_greeting(self) -> bool:
+        """The broker has yet to accept or refuse this attempt, so `failure` is not yet true."""
+        return self._fd >= 0 and not self.connected
 
     async def wait_ready(self, timeout_s: float) -> None:
         deadline = self._loop.time() + timeout_s
@@ -82,11 +88,16 @@ class Link:
         added, removed = wanted - self._filters, self._filters - wanted
         self._filters = wanted
         if self._client and self.connected and (added or removed):
-            # QoS 0 throughout: the protocol repeats what is lost, and NATS limits QoS 1 subscriptions.
-            if added:
-                self._unconfirmed.add(self._client.subscribe([(name, 0) for name in sorted(added)])[1])
+            self.ask_for(added)
             if removed:
-                self._unconfirmed.add(self._client.unsubscribe(sorted(removed))[1])
+                self._unconfirmed[self._client.unsubscribe(sorted(removed))[1]] = []
+            self._watch_writes()
+
+    def ask_for(self, filters: Iterable[str]) -> None:
+        """Send these of the link's subscriptions, perhaps again."""
+        if self._client and self.connected and (names := sorted(filters)):
+            # QoS 0 throughout: the protocol repeats what is lost, and NATS limits QoS 1 subscriptions.
+            self._unconfirmed[self._client.subscribe([(name, 0) for name in names])[1]] = names
             self._watch_writes()
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
@@ -164,7 +175,7 @@ class Link:
             client.will_set(self._will.topic, self._will.payload, retain=self._will.retain)
         client.on_connect = lambda _client, _data, _flags, code, _properties: self._greeted(broker, code)
         client.on_message = self._deliver
-        client.on_subscribe = client.on_unsubscribe = lambda _client, _data, mid, *_: self._unconfirmed.discard(mid)
+        client.on_subscribe = client.on_unsubscribe = lambda _client, _data, mid, codes, _: self._answered(mid, codes)
         return client
 
     def _greeted(self, broker: BrokerAddress, code: ReasonCode) -> None:
@@ -175,6 +186,10 @@ class Link:
         filters, self._filters = self._filters, set()
         self.subscribe(filters)
         self._on_connect()
+
+    def _answered(self, mid: int, codes: Sequence[ReasonCode]) -> None:
+        for name, code in zip(self._unconfirmed.pop(mid, ()), codes, strict=False):
+            (self.refused.add if code.is_failure else self.refused.discard)(name)
 
     def _deliver(self, _client: paho.Client, _data: object, message: paho.MQTTMessage) -> None:
         self._received += 1
