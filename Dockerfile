@@ -15,7 +15,7 @@ COPY device_firmware device_firmware
 COPY gridhop gridhop
 COPY sim_devices sim_devices
 COPY site_studies site_studies
-RUN pip install --no-cache-dir --constraint constraints.txt ".[dashboard,tls]"
+RUN pip install --no-cache-dir --constraint constraints.txt ".[dashboard,modbus,tls]"
 
 USER 10001
 WORKDIR /state

@@ -7,6 +7,7 @@ import time
 from collections.abc import Sequence
 
 from aggregator_service.flood_gate import FloodGate
+from aggregator_service.meter_feeds import MeterFeeds
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.settings.site_settings import SiteSettings
@@ -25,6 +26,7 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     site = Site(settings, store, WallClock(time.time, monotonic_ms()), monotonic_ms())
     site.instance = secrets.token_hex(4)
     claim, loop, wake = SiteClaim(site), asyncio.get_running_loop(), asyncio.Event()
+    feeds = MeterFeeds(site.supply, wake.set)
     failures: list[StoreError] = []
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
@@ -39,10 +41,12 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
 
     def connected() -> None:
         site.connected()
+        feeds.own.connected()
         claim.connected(monotonic_ms())
 
     link = Link(brokers, receive, connected, site.will)
-    gate = FloodGate(site, link, [*site.other_filters(), *claim.filters], lambda: Link(brokers, receive))
+    always = [*site.other_filters(), *feeds.own.filters(), *claim.filters]
+    gate = FloodGate(site, link, always, lambda: Link(brokers, receive))
     told, is_second, busy_ms = "", False, 0
     try:
         while not failures:
@@ -53,6 +57,7 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
             now_ms = monotonic_ms()
             messages = claim.tick(now_ms)
             if claim.serving(now_ms):
+                feeds.tend(link, now_ms)
                 messages += site.tick(now_ms)
             link.publish_all(messages)
             busy_ms = monotonic_ms() - now_ms
@@ -67,6 +72,7 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     finally:
         await gate.close()
         await link.close(leave_will=not is_second)
+        await feeds.close()
 
 
 async def _catch_up(wake: asyncio.Event, busy_ms: int) -> None:

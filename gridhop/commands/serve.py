@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 from aggregator_service.service import serve
 from aggregator_service.settings.config import load_config
+from gridhop.extras import require
 from gridhop.installation import add_config_argument, open_site
 from gridhop.logins import Logins
 from gridhop.processes import child, gridhop_command, run_until_stopped, watch
@@ -19,6 +20,9 @@ def run(options: argparse.Namespace) -> None:
     config = load_config(options.config)
     if options.quiet:
         logging.disable(logging.WARNING)
+    for site in [config.site(options.site)] if options.site else config.sites:
+        if any(meter.modbus for meter in site.all_meters):
+            require("pymodbus", "modbus")
     if options.site or len(config.sites) == 1:
         settings = config.site_settings(options.site or config.sites[0].id)
         brokers = Logins(config).brokers(settings.id)
