@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from aggregator_service.errors import InputError
-from aggregator_service.settings.config import Config
+from aggregator_service.settings.config import Config, SiteConfig
 from aggregator_service.settings.files import write_atomically
 from gridhop.logins import Login
 
@@ -25,16 +25,33 @@ def _rules() -> dict[str, dict[str, list[str]]]:
 
 def allowed(login: Login, config: Config, action: str) -> list[str]:
     """The topic filters that the user may `read` or `write`."""
-    meter = next(
-        (next(iter(site.all_meters), None) for site in config.sites if site.id == (login.site or login.name)), None
-    )
-    patterns = [pattern for pattern in _rules()[login.role][action] if meter or pattern != "{meter}"]
-    return [pattern.format(name=login.name, meter=meter and meter.topic) for pattern in patterns]
+    site = next((site for site in config.sites if site.id == (login.site or login.name)), None)
+    foreign = foreign_topics(site)
+    patterns = _rules()[login.role][action]
+    return [name for pattern in patterns for name in foreign.get(pattern, [pattern.replace("{name}", login.name)])]
+
+
+def foreign_topics(site: SiteConfig | None) -> dict[str, list[str]]:
+    """What each placeholder of the rules stands for."""
+    layouts = [meter.layout() for meter in (site.all_meters if site else ()) if meter.is_on_own_broker]
+    signals = [site.cap_signal.topic] if site and site.cap_signal and not site.cap_signal.broker else []
+    polls = [poll for layout in layouts for poll in layout.polls]
+    return {
+        "{meter}": [*(topic for layout in layouts for topic in layout.topics), *signals],
+        "{poll}": [poll.topic for poll in polls],
+        "{polled}": [poll.subscription or poll.topic for poll in polls],
+    }
+
+
+def fits_nats(topic: str) -> bool:
+    return " " not in topic
 
 
 def nats_users(logins: Sequence[Login], config: Config) -> list[dict[str, Any]]:
     def permission(login: Login, action: str) -> dict[str, list[str]]:
-        subjects = [subject for name in allowed(login, config, action) for subject in _subjects(name)]
+        subjects = [
+            subject for name in filter(fits_nats, allowed(login, config, action)) for subject in _subjects(name)
+        ]
         return {"allow": subjects} if subjects else {"deny": [">"]}  # to NATS, an empty list allows everything
 
     return [
@@ -49,7 +66,8 @@ def nats_users(logins: Sequence[Login], config: Config) -> list[dict[str, Any]]:
 
 
 def _subjects(topic_filter: str) -> list[str]:
-    subject = ".".join({"+": "*", "#": ">"}.get(level, level.replace(".", "//")) for level in topic_filter.split("/"))
+    tokens = {"+": "*", "#": ">", "": "/"}
+    subject = ".".join(tokens.get(level, level.replace(".", "//")) for level in topic_filter.split("/"))
     return [subject, subject.removesuffix(".>")] if subject.endswith(".>") else [subject]  # `a/#` also matches `a`
 
 

@@ -10,9 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from msgspec.structs import replace
+
 from aggregator_service.errors import InputError, RunError
-from aggregator_service.settings.config import Config
-from gridhop.brokers.access_rules import nats_users, tls_files, write_mosquitto_files
+from aggregator_service.settings.config import Config, load_config
+from gridhop.brokers.access_rules import fits_nats, foreign_topics, nats_users, tls_files, write_mosquitto_files
 from gridhop.brokers.embedded import nats_server, nats_settings, write_nats_settings
 from gridhop.logins import Logins, read_secret
 from gridhop.processes import Process, child
@@ -45,15 +47,19 @@ class Broker:
         with server as process:
             yield process
 
-    async def follow_logins(self, process: Process) -> None:
-        """Has the broker read its rules again whenever a login is added or removed. Never returns."""
+    async def follow_rules(self, process: Process, path: Path) -> None:
+        """Has the broker read its rules again when the logins or the configuration at `path` change. Never returns."""
         logins = Logins(self._config)
-        seen = None  # the first pass catches a change that was made while the broker started
+        applied = before = None  # the first pass catches a change that was made while the broker started
         while True:
-            await asyncio.sleep(0.5)
-            if (changed := logins.folder.stat().st_mtime_ns) == seen:
+            await asyncio.sleep(0.25)
+            present = (_version(logins.folder), _version(path))
+            is_settled, before = present[1] == (before and before[1]), present  # an editor may be halfway through
+            if present == applied or not is_settled:
                 continue
-            seen = changed
+            if applied is None or present[1] != applied[1]:
+                self._read_sites(path)
+            applied = present
             try:
                 if self._mosquitto:
                     write_mosquitto_files(logins.all(), self._config)
@@ -63,6 +69,22 @@ class Broker:
                 log.error("the logins stay as they were: %s", error)
             else:
                 process.send_signal(signal.SIGHUP)
+
+    def _read_sites(self, path: Path) -> None:
+        """Only the sites: the broker's own settings need a restart."""
+        try:
+            self._config = replace(self._config, sites=load_config(path).sites)
+        except InputError as error:
+            log.error("the meters' topics stay as they were: %s", error)
+            return
+        for site in () if self._mosquitto else self._config.sites:
+            topics = (topic for topics in foreign_topics(site).values() for topic in topics)
+            if unfit := next((topic for topic in topics if not fits_nats(topic)), None):
+                log.error(
+                    "%s: the embedded broker cannot carry the space in %r; rename it, or use --mosquitto",
+                    site.id,
+                    unfit,
+                )
 
     def _nats_settings(self) -> dict[str, Any]:
         config, broker = self._config, self._config.broker
@@ -86,3 +108,11 @@ class Broker:
                 **({"tls": tls | ({"ca_file": broker.ca} if broker.ca else {})} if tls else {}),
             }
         return settings
+
+
+def _version(path: Path) -> tuple[int, ...]:
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_mtime_ns, status.st_size

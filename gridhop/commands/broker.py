@@ -23,4 +23,6 @@ def run(options: argparse.Namespace) -> None:
     broker = Broker(config, mosquitto=options.mosquitto, node=options.node)
     with broker.run() as process:
         log.info("the broker runs at %s", broker.address)
-        run_until_stopped(until_first_ends(watch({"the broker": process}), broker.follow_logins(process)))
+        run_until_stopped(
+            until_first_ends(watch({"the broker": process}), broker.follow_rules(process, options.config))
+        )

@@ -3,7 +3,7 @@ from typing import get_args
 
 from aggregator_service.errors import InputError
 from aggregator_service.settings.config import Config, load_config
-from gridhop.brokers.access_rules import write_mosquitto_files
+from gridhop.brokers.access_rules import foreign_topics, write_mosquitto_files
 from gridhop.installation import add_config_argument, complete
 from gridhop.logins import Logins, Role
 from gridhop.terminal import out, print_table
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for action in (add, remove):
         action.add_argument("name", metavar="NAME", help="for a device or a site, its id")
     add.add_argument("--role", choices=get_args(Role), default="device", help="default: %(default)s")
-    add.add_argument("--site", help="for a meter: the site whose meter topic it may publish")
+    add.add_argument("--site", help="for a meter: the site whose meters' and cap signal's topics it may publish")
     for action in (add, remove, actions.add_parser("list", help="show names and roles")):
         add_config_argument(action)
 
@@ -30,10 +30,10 @@ def run(options: argparse.Namespace) -> None:
         return
     complete(config)
     if options.action == "add":
-        if (options.role == "meter") != bool(options.site) or (
-            options.site and not config.site(options.site).all_meters
-        ):
-            raise InputError("--site: it goes with --role meter, and names a site that has a [sites.meter]")
+        if (options.role == "meter") != bool(options.site):
+            raise InputError("--site: it goes with --role meter, which needs it")
+        if options.site and not foreign_topics(config.site(options.site))["{meter}"]:
+            raise InputError(f"--site: {options.site} has no meter or cap_signal on this broker")
         logins.add(options.name, options.role, options.site)
         out.print(f"Added the {options.role} {options.name}. Its password is in {logins.path(options.name)}.")
     else:
