@@ -21,7 +21,7 @@ class KeptModes:
 
 
 def find_kept_modes(
-    devices: Mapping[str, Device], site: Snapshot, essential: Collection[str], now_ms: int
+    devices: Mapping[str, Device], site: Snapshot, essential: Collection[str], now_ms: int, *, keep_all: bool
 ) -> KeptModes:
     """The snapshot's power includes the safe modes of these devices. The cap and the fuses outrank every floor."""
     kept, wishes = KeptModes(), []
@@ -51,6 +51,8 @@ def find_kept_modes(
                 if now_ms < end_ms:
                     wishes.append((rank, past.on_ms, device.id, device.counts_as(floor_w), reason))
                     ends_ms.append(end_ms)
+        if keep_all and device.target_w:
+            wishes.append((5, past.on_ms, device.id, device.counts_as(device.target_w), ""))
         if device.id in essential and device.id not in kept.resting:
             started_ms = past.on_ms if device.granted_w else math.inf
             wishes.append((1, started_ms, device.id, device.counts_as(min(request.modes_w)), "essential"))

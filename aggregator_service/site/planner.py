@@ -4,7 +4,6 @@ import logging
 import math
 from functools import lru_cache
 
-from aggregator_service.circuits.limits import Limits
 from aggregator_service.circuits.tally import Tally
 from aggregator_service.circuits.tree import NA_PER_A
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
@@ -45,7 +44,7 @@ class Planner:
         self._essential = frozenset(settings.essential)
         self._history = History()
         self._wanted = Tally(ledger.wiring.tree)  # by the present plan, with all that is taken beside it
-        self._is_anyone_short = False
+        self.is_anyone_short = False
         self._planned_ms: int | None = None
 
     def note_arrival(self, request: Request, now_ms: int) -> None:
@@ -53,10 +52,9 @@ class Planner:
             window = request.due_ms / self._settings.slot_ms
             self._history.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
 
-    def suits(self, before: Limits) -> bool:
-        """Whether the plan can stand although the supply has changed: it fits, and no more power could be used."""
-        now = self._supply.planned
-        return now.hold(self._wanted) and not (self._is_anyone_short and before.is_below(now))
+    def fits(self) -> bool:
+        """Whether the plan can stand under the supply as it is now."""
+        return self._supply.planned.hold(self._wanted)
 
     def snapshot(self, now_ms: int) -> Snapshot:
         """Its power is what remains after other load, overdraws, and the safe modes of devices without a request."""
@@ -76,7 +74,7 @@ class Planner:
             volts=self._settings.volts,
         )
 
-    def plan(self, now_ms: int) -> list[Device]:
+    def plan(self, now_ms: int, *, only_raise: bool = False) -> list[Device]:
         """Set every device's target and outlook. Returns the devices that must hear of a change."""
         devices = self._in_lease.devices
         if now_ms != self._planned_ms:  # a replay plans several times at one instant, and must get the same plan
@@ -85,7 +83,7 @@ class Planner:
                 device.earlier_w = device.target_w
                 device.behaviour.forget_old(now_ms)
         site = self.snapshot(now_ms)
-        kept = find_kept_modes(devices, site, self._essential, now_ms)
+        kept = find_kept_modes(devices, site, self._essential, now_ms, keep_all=only_raise)
         if self._in_lease.news:
             self._restart.end()
         self.lapse_ms = kept.lapse_ms
@@ -95,7 +93,7 @@ class Planner:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
         finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.last))
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
-        self._wanted, self._is_anyone_short = self._taken(), False
+        self._wanted, self.is_anyone_short = self._taken(), False
         reasons = Reasons(self._wiring.tree, site, kept, plan)
         self.late = sum(request.due_slots <= 0 for request in site.requests)
         log.debug(
@@ -107,7 +105,7 @@ class Planner:
             told = device.summary()
             device.target_w, device.planned = _own_mode_w(device, round(mode_kw * 1000)), True
             self._wanted.add(device.wiring, round(mode_kw * 1000))
-            self._is_anyone_short |= mode_kw < request.modes_kw[-1]
+            self.is_anyone_short |= mode_kw < request.modes_kw[-1]
             device.may_move = self.policy.moves == "when_late" and request.mobile and not mode_kw
             device.reason, device.limit = reasons.of(device, request, mode_kw)
             device.finish_ms, device.shortfall_wh = None, 0

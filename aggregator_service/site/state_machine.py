@@ -26,6 +26,7 @@ from aggregator_service.safety.stored_holds import StoredHolds
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.commands import Commands
+from aggregator_service.site.device import Device
 from aggregator_service.site.devices_in_lease import DevicesInLease
 from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
@@ -62,10 +63,11 @@ class Site:
         self._overdraw = HiddenOverdraw(self.supply.metering)
         self._commands = Commands(self.supply, self.in_lease, store)
         self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, now_ms)
-        self._shared = self.supply.planned  # the limits that the plan last heard of
+        self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
         self._planned_ms = self._status_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
+        self._topped_up_ms, self._has_more = self._planned_ms, False
         self._sample_due_ms = now_ms
         self._status_wanted = True
         self._status_serial = self._status_held_w = 0
@@ -122,6 +124,9 @@ class Site:
         self.throttle.sweep(now_ms)
         if self._follow_supply(now_ms) or self._plan_is_due(now_ms):
             self._plan(now_ms)
+        elif self._has_more and not self.in_lease.changed and now_ms - self._topped_up_ms >= self._plan_gap_ms():
+            self._topped_up_ms = now_ms
+            self._apply(self._planner.plan(now_ms, only_raise=True))
         if self._neighbours:
             self._deal(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
@@ -173,8 +178,11 @@ class Site:
         if self._shared == before:
             return False
         self._status_wanted = True
-        # Other load that comes and goes beside a plan that suits it must not shuffle the modes.
-        self.in_lease.changed |= self.settings.replay or not self._planner.suits(before)
+        # Other load that comes and goes must not shuffle the modes: while the plan fits, it is only added to.
+        self.in_lease.changed |= self.settings.replay or not self._planner.fits()
+        self.in_lease.changed |= self.supply.source != "signal" and self.supply.cap_w != self._cap_w
+        self._cap_w = self.supply.cap_w
+        self._has_more |= self._planner.is_anyone_short and before.is_below(self._shared)
         return self._shared.is_below(before) and not self._shared.hold(self.ledger.held)
 
     def _follow_switches(self, now_ms: int) -> None:
@@ -185,21 +193,28 @@ class Site:
             self._overdraw.switched(device, now_ms)
         self._grants.switched.clear()
 
+    def _plan_gap_ms(self) -> int:
+        return self.settings.plan_gap_ms * max(1, len(self.in_lease.devices) // 500)
+
     def _plan_is_due(self, now_ms: int) -> bool:
         settings, since_ms = self.settings, now_ms - self._planned_ms
-        if since_ms < settings.plan_gap_ms * max(1, len(self.in_lease.devices) // 500):
+        if since_ms < self._plan_gap_ms():
             return False
         return (
             self.in_lease.changed or now_ms >= self._planner.lapse_ms or since_ms * settings.speed >= settings.slot_ms
         )
 
     def _plan(self, now_ms: int) -> None:
-        self.in_lease.changed, self._planned_ms, self._status_wanted = False, now_ms, True
+        self.in_lease.changed, self._planned_ms = False, now_ms
         for device_id, request in self.open_requests.arrivals:
             if not (self._neighbours and self._neighbours.release(device_id)):  # a guest says nothing of local demand
                 self._planner.note_arrival(request, now_ms)
         self.open_requests.arrivals.clear()
-        for device in self._planner.plan(now_ms):
+        self._apply(self._planner.plan(now_ms))
+
+    def _apply(self, changed: list[Device]) -> None:
+        self._has_more, self._status_wanted = False, True
+        for device in changed:
             self._grants.owe(device)
 
     def _deal(self, neighbours: Neighbours, now_ms: int) -> None:

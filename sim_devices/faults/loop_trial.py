@@ -36,8 +36,8 @@ class LoopTrial:
         self.machines: dict[str, SiteMachine | DeviceMachine] = {"yard": self.site}
         self.machines |= {bay.machine.name: bay.machine for bay in self.park.bays}
         self.electrician = Electrician(self.park, self.day, self.counts)
-        # If the one reading of a meter that tells only changes came during a ramp, it would stay a rough one.
-        first_ms = self.park.physics.period_ms * self.park.physics.changes_only
+        # A first reading that comes while cars ramp is a rough one, and mending it would count as a change.
+        first_ms = self.park.physics.period_ms * (self.day == "steady")
         spread_ms = 5000 if self.day == "steady" else 60_000
         self._next_ms = {bay: first_ms + self.rng.randrange(spread_ms) for bay in self.park.bays}
         self._out_until_ms: dict[tuple[str, str], int] = {}  # each fault and its victim
