@@ -10,12 +10,10 @@ from aggregator_service.protocol.messages import (
     MAX_ROUTES,
     OFFLINE,
     Ask,
-    LoadSample,
     Message,
     Refusal,
     RefusedError,
     Routes,
-    Status,
     decode,
     decode_report,
     encode,
@@ -32,7 +30,7 @@ from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
 from aggregator_service.site.planner import Planner
-from aggregator_service.site.status import with_figures
+from aggregator_service.site.status_publisher import SiteParts, StatusPublisher
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -40,7 +38,6 @@ from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
 
-LOAD_SAMPLE_MS = 60_000
 _ID = re.compile(ID_PATTERN)
 # A refusal goes to the sender's own topic level, unless a broker might hang up on us for publishing there.
 _ANSWERABLE = re.compile(r"[\w.:@<=~-]{1,200}\Z")
@@ -66,12 +63,12 @@ class Site:
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
-        self._planned_ms = self._status_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
+        self._planned_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
         self._topped_up_ms, self._has_more = self._planned_ms, False
-        self._sample_due_ms = now_ms
-        self._status_wanted = True
-        self._status_serial = self._status_held_w = 0
-        self._alarms: tuple[str, ...] = ()
+        parts = SiteParts(
+            self.in_lease, self.open_requests, self.supply, self.ledger, self._planner, self._neighbours, self.throttle
+        )
+        self._status = StatusPublisher(settings, parts, store, clock, now_ms)
         self._follow_supply(now_ms)
 
     def device_filters(self, device: str = "+") -> list[str]:
@@ -88,7 +85,7 @@ class Site:
     def connected(self) -> None:
         routes = Routes(self.settings.slot_ms, self.settings.routes[:MAX_ROUTES])
         self._outbox.append(Message(topics.of_site(self.settings.id, "routes"), encode(routes), retain=True))
-        self._status_wanted = True
+        self._status.is_wanted = True
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         match topics.levels(topic):
@@ -131,12 +128,7 @@ class Site:
             self._deal(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
         self._follow_switches(now_ms)
-        since_ms, news = (
-            now_ms - self._status_ms,
-            self._status_wanted or self.ledger.held.total_w != self._status_held_w,
-        )
-        if since_ms >= self.settings.lease_ms // 3 or (news and since_ms >= self._status_gap_ms()):
-            self._send_status(now_ms)
+        self._outbox += self._status.messages(self.instance, now_ms)
         self.stored_holds.save(now_ms)
         self._store.commit(now_ms)
         messages, self._outbox = self._outbox, []
@@ -154,7 +146,7 @@ class Site:
         if kind == "report":
             report = decode_report(payload)
             before = self.in_lease.devices.get(sender)
-            self._status_wanted |= before is None or before.report.mode_w != report.mode_w
+            self._status.is_wanted |= before is None or before.report.mode_w != report.mode_w
             self.in_lease.take(sender, report, now_ms)
         elif kind == "reserve":
             if self._neighbours is None:
@@ -163,7 +155,7 @@ class Site:
         elif kind == "command":
             answer = self._commands.obey(sender, payload, now_ms)
             self._outbox.append(Message(topics.to_device(sender, "answer", self.settings.id), encode(answer)))
-            self._status_wanted = True
+            self._status.is_wanted = True
 
     def _refuse(self, sender: str, reason: str) -> None:
         log.debug("%s: refused %r: %s", self.settings.id, sender, reason)
@@ -177,7 +169,7 @@ class Site:
         self.ledger.limits, before, self._shared = self.supply.guarded, self._shared, self.supply.planned
         if self._shared == before:
             return False
-        self._status_wanted = True
+        self._status.is_wanted = True
         # Other load that comes and goes must not shuffle the modes: while the plan fits, it is only added to.
         self.in_lease.changed |= self.settings.replay or not self._planner.fits()
         self.in_lease.changed |= self.supply.source != "signal" and self.supply.cap_w != self._cap_w
@@ -213,58 +205,14 @@ class Site:
         self._apply(self._planner.plan(now_ms))
 
     def _apply(self, changed: list[Device]) -> None:
-        self._has_more, self._status_wanted = False, True
+        self._has_more, self._status.is_wanted = False, True
         for device in changed:
             self._grants.owe(device)
 
     def _deal(self, neighbours: Neighbours, now_ms: int) -> None:
         if neighbours.asks and now_ms - self._answered_ms >= self.settings.plan_gap_ms:
-            self._answered_ms, self._status_wanted = now_ms, True
+            self._answered_ms, self._status.is_wanted = now_ms, True
             is_open = now_ms >= self.ledger.closed_until_ms
             self._outbox += neighbours.answer_asks(self._planner.snapshot(now_ms), now_ms, is_open=is_open)
-        if not self.settings.replay and now_ms - self._advised_ms >= max(1000, self._status_gap_ms()):
+        if not self.settings.replay and now_ms - self._advised_ms >= max(1000, self._status.gap_ms()):
             self.advise(now_ms)
-
-    def _status_gap_ms(self) -> int:
-        """Every mobile device nearby gets each status, so a busy site publishes less often."""
-        return self.settings.plan_gap_ms * max(5, len(self.in_lease.devices) // 50)
-
-    def _send_status(self, now_ms: int) -> None:
-        self._status_wanted, self._status_ms, self._status_held_w = False, now_ms, self.ledger.held.total_w
-        self._status_serial += 1
-        settings, neighbours, is_open = self.settings, self._neighbours, now_ms >= self.ledger.closed_until_ms
-        status = Status(
-            online=True,
-            instance=self.instance,
-            serial=self._status_serial,
-            ttl_ms=settings.lease_ms,
-            policy=settings.policy,
-            speed=settings.speed,
-            max_cap_w=settings.highest_cap_w,
-            spare_w=max(0, self._planner.spare_w) if is_open else 0,
-            late=self._planner.late,
-            open=len(self.open_requests.entries),
-            alarms=("flood",) if self.throttle.flooders else (),
-            room_wh=neighbours.load(self._planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
-            reserved=len(neighbours.reserved) if neighbours else 0,
-        )
-        status, supply = with_figures(status, self.in_lease, self.supply, self.ledger, now_ms)
-        self._outbox.append(Message(self.will.topic, encode(status), retain=True))
-        if supply.circuits or supply.meters:
-            self._outbox.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
-        if status.alarms != self._alarms and not settings.replay:
-            log.warning(
-                "%s: alarms: %s %s",
-                settings.id,
-                ", ".join(status.alarms) or "none",
-                " ".join(map(repr, self.throttle.flooders)),
-            )
-        self._alarms = status.alarms
-        if now_ms >= self._sample_due_ms:
-            self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // settings.speed
-            phases_ma = tuple(
-                sum(pair) for c in supply.circuits[:1] for pair in zip(c.other_ma, c.load_ma, strict=True)
-            )
-            self._store.append(
-                LoadSample(self._clock.date_s(now_ms), status.cap_w, status.base_w, status.load_w, phases_ma)
-            )

@@ -1,0 +1,86 @@
+"""When a site publishes its status, logs its alarms, and stores a sample of its load."""
+
+import logging
+from typing import NamedTuple
+
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import LoadSample, Message, Status, SupplyStatus, encode
+from aggregator_service.safety.ledger import Ledger
+from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.neighbours import Neighbours
+from aggregator_service.site.open_requests import OpenRequests
+from aggregator_service.site.planner import Planner
+from aggregator_service.site.status import with_figures
+from aggregator_service.site.throttle import Throttle
+from aggregator_service.storage.store import Store
+from aggregator_service.storage.wall_clock import WallClock
+from aggregator_service.supply.available import Supply
+
+log = logging.getLogger(__name__)
+
+LOAD_SAMPLE_MS = 60_000
+
+
+class SiteParts(NamedTuple):
+    in_lease: DevicesInLease
+    open_requests: OpenRequests
+    supply: Supply
+    ledger: Ledger
+    planner: Planner
+    neighbours: Neighbours | None
+    throttle: Throttle
+
+
+class StatusPublisher:
+    def __init__(self, settings: SiteSettings, parts: SiteParts, store: Store, clock: WallClock, now_ms: int) -> None:
+        self.is_wanted = True
+        self._settings, self._parts, self._store, self._clock = settings, parts, store, clock
+        self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
+        self._serial = self._held_w = 0
+        self._alarms: tuple[str, ...] = ()
+
+    def gap_ms(self) -> int:
+        """Every mobile device nearby gets each status, so a busy site publishes less often."""
+        return self._settings.plan_gap_ms * max(5, len(self._parts.in_lease.devices) // 50)
+
+    def messages(self, instance: str, now_ms: int) -> list[Message]:
+        settings, since_ms, held_w = self._settings, now_ms - self._sent_ms, self._parts.ledger.held.total_w
+        is_news = self.is_wanted or held_w != self._held_w
+        if since_ms < settings.lease_ms // 3 and not (is_news and since_ms >= self.gap_ms()):
+            return []
+        self.is_wanted, self._sent_ms, self._held_w, self._serial = False, now_ms, held_w, self._serial + 1
+        status, supply = self._figures(instance, now_ms)
+        if status.alarms != self._alarms and not settings.replay:
+            flooders = " ".join(map(repr, self._parts.throttle.flooders))
+            log.warning("%s: alarms: %s %s", settings.id, ", ".join(status.alarms) or "none", flooders)
+        self._alarms = status.alarms
+        if now_ms >= self._sample_due_ms:
+            self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // settings.speed
+            phases_ma = tuple(sum(two) for c in supply.circuits[:1] for two in zip(c.other_ma, c.load_ma, strict=True))
+            date_s = self._clock.date_s(now_ms)
+            self._store.append(LoadSample(date_s, status.cap_w, status.base_w, status.load_w, phases_ma))
+        messages = [Message(topics.of_site(settings.id, "status"), encode(status), retain=True)]
+        if supply.circuits or supply.meters:
+            messages.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
+        return messages
+
+    def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
+        in_lease, open_requests, supply, ledger, planner, neighbours, throttle = self._parts
+        settings, is_open = self._settings, now_ms >= ledger.closed_until_ms
+        status = Status(
+            online=True,
+            instance=instance,
+            serial=self._serial,
+            ttl_ms=settings.lease_ms,
+            policy=settings.policy,
+            speed=settings.speed,
+            max_cap_w=settings.highest_cap_w,
+            spare_w=max(0, planner.spare_w) if is_open else 0,
+            late=planner.late,
+            open=len(open_requests.entries),
+            alarms=("flood",) if throttle.flooders else (),
+            room_wh=neighbours.load(planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
+            reserved=len(neighbours.reserved) if neighbours else 0,
+        )
+        return with_figures(status, in_lease, supply, ledger, now_ms)
