@@ -33,7 +33,7 @@ def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()
         )
         for r in site.requests
     ]
-    left, energy, due, top_kw, mode_kw = np.array(rows).reshape(-1, 5).T
+    left, energy, due, top_kw, mode_kw = np.array(rows, dtype=float).reshape(-1, 5).T
     finish, shortfall = np.full(len(left), np.inf), left.copy()
     curve = capacity(site, HORIZON_SLOTS)
     supply = np.interp(_BOUNDARIES, np.arange(len(curve)), curve)
