@@ -97,7 +97,9 @@ def _check_fuses(scenario: Scenario, rows: dict[str, list[Row]]) -> None:
                 for circuit, phase in itertools.product(path, request.phases):
                     currents_a[site.id, circuit, phase, row.slot] += amps
     for (id, circuit, phase, slot), amps in currents_a.items():
-        left_a = sites[id].left_a(slot)[0] if circuit == sites[id].circuits[0].id else circuits[id, circuit].max_a
+        site, left_a = sites[id], circuits[id, circuit].max_a
+        if circuit == site.circuits[0].id:
+            left_a = max(0.0, left_a - max(0.0, site.other_at(slot)) * 1000 / (3 * site.volts))
         if amps > left_a + 1e-5:
             raise BrokenRuleError(
                 f"slot {slot}: site {id!r} gives {amps:g} A on phase {phase} of {circuit!r}, over its {left_a:g} A"

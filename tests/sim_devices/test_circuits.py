@@ -66,7 +66,7 @@ def test_circuits_survive_saving(tmp_path):
     assert load_scenario(tmp_path / "s.json") == case
 
 
-@pytest.mark.parametrize("policy", ["paper", "lookahead"])
+@pytest.mark.parametrize("policy", POLICIES)
 def test_live_devices_keep_to_the_fuses_and_a_guest_is_on_the_main_one(cli, tmp_path, policy):
     guest = car("guest", 2, site="y", mobile=True, initial_kwh=5, energy_kwh=3, deadline=1)
     sites = [SITES[0], {"id": "y", "cap_kw": 0, "circuits": CIRCUITS}]
@@ -75,7 +75,7 @@ def test_live_devices_keep_to_the_fuses_and_a_guest_is_on_the_main_one(cli, tmp_
     (tmp_path / "s.json").write_text(json.dumps(scenario_data(*cars, sites=sites, routes=routes)))
     offline = cli("simulate", "s.json", "--json", "--policy", policy, "--schedule", "offline.csv")
     cli("simulate", "s.json", "--json", "--policy", policy, "--schedule", "live.csv", "--live")
-    assert offline["moves"] == 1
+    assert offline["moves"] == (1 if policy in ("paper", "paper-paced", "lookahead") else 0)
     assert (tmp_path / "live.csv").read_text() == (tmp_path / "offline.csv").read_text()
 
 
