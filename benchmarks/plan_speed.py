@@ -1,12 +1,14 @@
 """One plan for many waiting devices, beside Python's `sorted` over as many random floats."""
 
+import gc
 import random
+import time
 from functools import partial
 
 from msgspec.structs import replace
 
 from aggregator_service.circuits.tree import PHASES, Circuit, CircuitTree
-from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
+from aggregator_service.scheduling.model import Arrival, Policy, Snapshot, Waiting
 from aggregator_service.scheduling.policies import POLICIES
 from benchmarks.measure import best_s, peak_bytes
 from sim_devices.scenarios.generate import CRITICALITIES, MODES_KW
@@ -43,14 +45,22 @@ def on_circuits(site: Snapshot) -> Snapshot:
     return replace(site, requests=requests, fuses_a=[amps * rng.uniform(0.3, 0.5) for amps in wanted_a])
 
 
+def cpu_s(policy: Policy, site: Snapshot) -> float:
+    gc.collect()
+    began = time.process_time()
+    policy.plan(site)
+    return time.process_time() - began
+
+
 def main() -> None:
     floats = [random.random() for _ in range(10_000)]
     sort_s, sites = best_s(partial(sorted, floats), 50), {count: crowd(count) for count in (1000, 10_000, 100_000)}
     print(f"sorted: {sort_s * 1000:.2f} ms")
     wired = on_circuits(sites[10_000])
     for name, policy in POLICIES.items():
-        with_s, without_s = (best_s(partial(policy.plan, site)) for site in (wired, sites[10_000]))
-        print(f"{name}: 50 circuits take {with_s / without_s:.2f} times as long as none")
+        in_turns = [(cpu_s(policy, wired), cpu_s(policy, sites[10_000])) for _ in range(15)]
+        with_s, without_s = map(min, zip(*in_turns, strict=True))
+        print(f"{name}: 50 circuits take {with_s / without_s:.2f} times the CPU time of none")
     for name in ("paper", "lookahead"):
         plans = [partial(POLICIES[name].plan, site) for site in sites.values()]
         times_s, peaks = [best_s(plan) for plan in plans], [peak_bytes(plan) for plan in plans]
