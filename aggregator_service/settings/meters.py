@@ -29,6 +29,7 @@ class MeterTraits(Struct, frozen=True, kw_only=True):
     period_ms: int  # the longest between readings; for one that tells only changes, from a change to its reading
     max_age_ms: int  # of silence, after which the worst case applies
     noise_w: float | None  # the most that a reading errs, if known
+    changes_only: bool
 
 
 class MeterSettings(Struct, frozen=True):
@@ -117,6 +118,7 @@ class MeterSettings(Struct, frozen=True):
             polled_s = self.value("poll_seconds") if self.value("poll") else 0
             max_age_s = max(self.value("max_age_seconds"), 3 * period_s, 3 * polled_s)
         return MeterTraits(
+            changes_only=bool(self.value("changes_only")),
             includes_devices=self.kind is not None if self.includes_devices is None else self.includes_devices,
             per_phase=self.layout().per_phase,
             lag_ms=round(1000 * self.value("lag_seconds")),

@@ -73,8 +73,7 @@ class OtherLoad:
             self._is_guess = False
             self._settle_on(min(self.steady_w, self.most_w + self._noise_w + self._ramping_w(at_ms)))
             self._is_rough = self.steady_w > self.least_w + self._doubt_w
-        if self.least_w > self.steady_w + ROUNDING_W + self._jitter_w():
-            self.steady_w, self._above = self.least_w + self._noise_w, None
+        self._rise_if_certain()
         self._readings_w.append(reading_w)
 
     def update(self, now_ms: int) -> None:
@@ -86,8 +85,11 @@ class OtherLoad:
         self.most_w = self.reading_w - self._drawn_w(self._since_reading)
         if self.most_w > self.steady_w and now_ms - self.read_ms > self._blind_ms:
             # The meter would have told of any change by now, so its reading holds the devices' present draw.
-            recent_w = self.reading_w - self._drawn_w(self._draws.since(now_ms - self._blind_ms))
-            self.most_w = min(self.most_w, max(recent_w, self.steady_w - self._noise_w))
+            devices = self._draws.since(now_ms - self._blind_ms)
+            self.most_w = min(self.most_w, max(self.reading_w - self._drawn_w(devices), self.steady_w - self._noise_w))
+            if self._traits.changes_only:
+                self.least_w = self.reading_w - devices.most_held_w
+                self._rise_if_certain()
         self._rise_if_unexplained(now_ms)
         self._fall_if_quiet(now_ms)
         self.bound_w = self.most_w + self._noise_w if self._above else self.steady_w
@@ -130,6 +132,10 @@ class OtherLoad:
         return min(
             USUAL_NOISE_W / 2, 3 * statistics.median(abs(b - a) for a, b in itertools.pairwise(self._readings_w))
         )
+
+    def _rise_if_certain(self) -> None:
+        if (excess_w := self.least_w - self.steady_w) > ROUNDING_W and excess_w > ROUNDING_W + self._jitter_w():
+            self.steady_w, self._above = self.least_w + self._noise_w, None
 
     def _rise_if_unexplained(self, now_ms: int) -> None:
         """Other load that hides in a grant which is not used up shows once the device has had time to report."""
