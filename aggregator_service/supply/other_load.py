@@ -92,7 +92,7 @@ class OtherLoad:
                 self._rise_if_certain()
         self._rise_if_unexplained(now_ms)
         self._fall_if_quiet(now_ms)
-        self.bound_w = self.most_w + self._noise_w if self._above else self.steady_w
+        self.bound_w = self.most_w + self._noise_w if self.most_w > self.steady_w + ROUNDING_W else self.steady_w
 
     def planned_w(self, now_ms: int) -> float:
         return max(self.steady_w, self.worst_w) if self.is_silent(now_ms) else self.steady_w

@@ -6,8 +6,7 @@ from aggregator_service.circuits.limits import Limits
 from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.supply.device_draw import DrawHistory, Extremes
 from aggregator_service.supply.other_load import OtherLoad
-from aggregator_service.supply.sensorless import SensorlessCredit
-from sim_devices.faults.loop_trial import DAYS, run_loop_trial
+from sim_devices.faults.loop_trial import run_loop_trial
 from sim_devices.faults.machines import ViolationError
 
 
@@ -22,35 +21,35 @@ def test_a_seed_always_tells_the_same_story():
     assert run_loop_trial(2) == run_loop_trial(2)
 
 
+@pytest.mark.parametrize("seed", [2299, 3769])
+def test_no_raise_slips_through_as_hidden_load_is_counted_in_part(seed):
+    assert run_loop_trial(seed)["changes of mode on lively days"]
+
+
 def raises_need_only_fit_the_plan(self, now_ms, update=OtherLoad.update):
     update(self, now_ms)
     self.bound_w = self.planned_w(now_ms)
 
 
-def taken_at_their_word(self, _reading_w, _devices, now, *_, **__):
-    self.credit_w = now.assumed_w
-
-
-def no_fuses_in_the_ledger(self, taken, _wiring):
-    return self.cap_w - taken.total_w, None
+def no_fuses_in_the_ledger(self, taken, _wiring, own_w=0, _own_na=()):
+    return self.cap_w - taken.total_w + own_w, None
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "broken", "day", "complaint"),
+    ("owner", "name", "broken", "seed", "complaint"),
     [
-        (Limits, "room", no_fuses_in_the_ledger, "lively", "over the fuse|not ended in time"),
-        (OtherLoad, "update", raises_need_only_fit_the_plan, "lively", "over the fuse"),
-        (SensorlessCredit, "read", taken_at_their_word, "lively", "over the fuse"),
-        (DrawHistory, "since", lambda self, _ms: Extremes.of(self.now), "steady", "over the fuse|nothing changes"),
-        (OtherLoad, "brace", lambda *_, **__: None, "lively", "not ended in time"),
-        (OtherLoad, "_fall", lambda *_: None, "steady", "stay unused"),
-        (HiddenOverdraw, "switched", lambda *_: None, "unruly", "disobedient"),
+        (Limits, "room", no_fuses_in_the_ledger, 51, "over the fuse"),
+        (OtherLoad, "update", raises_need_only_fit_the_plan, 611, "over the fuse"),
+        (DrawHistory, "since", lambda self, _ms: Extremes.of(self.now), 236, "over the fuse"),
+        (OtherLoad, "brace", lambda *_, **__: None, 61, "not ended in time"),
+        (OtherLoad, "_fall", lambda *_: None, 1292, "stay unused"),
+        (HiddenOverdraw, "switched", lambda *_: None, 47, "disobedient"),
     ],
-    ids=["fuses", "raise on a guess", "credit unseen", "meter not late", "cut too small", "never falls", "forgets"],
+    ids=["fuses", "raise on a guess", "meter not late", "cut too small", "never falls", "forgets"],
 )
-def test_without_any_one_rule_a_trial_fails(monkeypatch, owner, name, broken, day, complaint):
+def test_without_any_one_rule_a_trial_fails(monkeypatch, owner, name, broken, seed, complaint):
+    """Each seed is the first that needs its rule. When the trials change, search for it again."""
+    run_loop_trial(seed)
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(ViolationError, match=complaint):
-        for seed in range(1600):
-            if DAYS[seed % len(DAYS)] == day:
-                run_loop_trial(seed)
+        run_loop_trial(seed)

@@ -94,7 +94,7 @@ def test_the_general_form_says_all_that_a_kind_does(kind):
 
 def test_the_general_form_keeps_its_defaults():
     traits = msgspec.structs.astuple(meter(topic="m").traits())
-    assert traits == (False, False, 10_000, 10_000, 60_000, None)
+    assert traits == (False, False, 10_000, 10_000, 60_000, None, False)
 
 
 def test_a_kinds_keys_can_be_overridden():
