@@ -189,10 +189,15 @@ class Agent:
         try:
             command = fields.decode(payload)
             answer["ref"] = fields.text(command, "ref", 48, "")
-            self.obey(command, now_ms)
+            answer.update(self._carry_out(command, now_ms))
         except ValueError as error:
             answer["ok"], answer["reason"] = False, str(error)
         self._send(topics.answers(self.profile.device), json.dumps(answer).encode())
+
+    def _carry_out(self, command: "dict[str, Any]", now_ms: int) -> "dict[str, Any]":
+        """Returns further fields of the answer."""
+        self.obey(command, now_ms)
+        return {}
 
     def _take_grant(self, grant: "dict[str, Any]", now_ms: int) -> None:
         safe_w = fields.whole(grant, "safe_w", 0, fields.MAX_POWER_W, 0)
@@ -253,9 +258,12 @@ class Agent:
                 self.lease.mode_w, self._news = 0, True
                 self.revision += 1
 
+    def _mode_in_force_w(self) -> int:
+        return self.lease.mode_w
+
     def _report(self, report: "dict[str, Any]") -> None:
         report.update(self.profile.reported)
-        report["boot"], report["seq"], report["mode_w"] = self.lease.boot, self.lease.seq, self.lease.mode_w
+        report["boot"], report["seq"], report["mode_w"] = self.lease.boot, self.lease.seq, self._mode_in_force_w()
         if self.draw_w is not None:
             report["draw_w"], self._told_w, self._told_ms = self.draw_w, self.draw_w, self._now_ms
         self._send(topics.to_site(self.site, "report", self.profile.device), json.dumps(report).encode())

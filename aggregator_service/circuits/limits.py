@@ -1,5 +1,7 @@
 """The most that a site's devices may draw: in all, and through each fuse."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 from aggregator_service.circuits.tally import Tally
@@ -10,12 +12,16 @@ class Limits(Struct, frozen=True):
     cap_w: int
     fuses_na: tuple[int, ...] = ()
 
-    def room(self, taken: Tally, wiring: Wiring | None) -> tuple[int, int | None]:
-        """The watts that a device could add, negative if a limit is passed; and the fuse that binds, if one does."""
-        room_w, binding = self.cap_w - taken.total_w, None
+    def room(
+        self, taken: Tally, wiring: Wiring | None, own_w: int = 0, own_na: Sequence[int] = (0, 0, 0)
+    ) -> tuple[int, int | None]:
+        """The watts that a device could have, beyond `taken` but for its own part of that; and the fuse that binds."""
+        room_w, binding = self.cap_w - taken.total_w + own_w, None
         if wiring:
             for fuse in wiring.fuses:
-                if (fuse_w := (self.fuses_na[fuse] - taken.fuses_na[fuse]) // wiring.na_per_w) < room_w:
+                if (
+                    fuse_w := (self.fuses_na[fuse] - taken.fuses_na[fuse] + own_na[fuse % 3]) // wiring.na_per_w
+                ) < room_w:
                     room_w, binding = fuse_w, fuse
         return room_w, binding
 

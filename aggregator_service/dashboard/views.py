@@ -162,14 +162,20 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
     if report.moving and silent_ms < 2 * report.moving.ms // max(1, speed) + ttl_ms:
         return "moving", f"On its way to {report.moving.to}"
     if silent_ms > ttl_ms:
-        return "silent", f"Not heard for {silent_ms // 1000} s; it is in its safe mode"
+        is_leased = report.endless or silent_ms < report.lease_ms
+        consequence = "its power is still held" if is_leased else "it is in its safe mode"
+        return "silent", f"Not heard for {silent_ms // 1000} s; {consequence}"
     if grant and grant.reason == "refused":
         return "refused", seen.refusal
+    if report.fault and report.fixed_w is not None:
+        return "charging" if report.request and report.mode_w else "silent", report.fault
     if not (report.request and report.request.is_open):
         state = "finished" if report.request else "idle"
         return state, _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
-    if grant is None or grant.reason in ("idle", "finished"):
+    if report.fault:
+        return state, report.fault
+    if grant is None or grant.reason in ("idle", "finished", "fixed"):
         return state, "No answer from its site yet"
     words = _REASONS.get(grant.reason, grant.reason)
     if grant.limit not in ("", "cap"):

@@ -24,6 +24,8 @@ Due = Annotated[int, Meta(ge=-MAX_TIME_MS, le=MAX_TIME_MS)]
 Modes = Annotated[tuple[Annotated[int, Meta(ge=1, le=MAX_POWER_W)], ...], Meta(min_length=1, max_length=64)]
 Settle = Annotated[int, Meta(ge=0, le=600_000)]
 Dwell = Annotated[int, Meta(ge=0, le=86_400_000)]
+Tag = Annotated[str, Meta(max_length=64)]
+Date = Annotated[float, Meta(ge=0, le=10**11)]
 
 Kind = TypeVar("Kind")
 
@@ -65,6 +67,7 @@ class StatedRequest(Struct, frozen=True, gc=False):
     onboard_wh: WattHours = 0
     interruptible: bool = True
     delivered_wh: WattHours | None = None  # in place of `remaining_wh`
+    tag: Tag = ""
 
     def __post_init__(self) -> None:
         if self.energy_wh is None and self.remaining_wh:
@@ -82,6 +85,18 @@ class Moving(Struct, frozen=True, gc=False):
     ms: Count
 
 
+class Closed(Struct, frozen=True, gc=False):
+    """A device's own record of a request that has ended. Times are seconds since 1970."""
+
+    id: Id
+    delivered_wh: WattHours
+    asked_s: Date
+    ended_s: Date
+    tag: Tag = ""
+    energy_wh: WattHours | None = None
+    deadline_s: Date | None = None
+
+
 class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     boot: Id
     seq: Count
@@ -96,6 +111,17 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     min_off_ms: Dwell = 0
     name: Annotated[str, Meta(max_length=80)] = ""
     kind: Id = "other"
+    lease_ms: Dwell = 0  # that it asks for, if the site's is too short for it
+    phases: Annotated[tuple[Literal[1, 2, 3], ...], Meta(max_length=3)] = ()  # those of its own that it uses
+    fixed_w: Watts | None = None  # it cannot follow grants, and may draw this much
+    endless: bool = False  # its mode does not end with its lease
+    fault: Annotated[str, Meta(max_length=300)] = ""
+    keeps_records: bool = False
+    closed: Closed | None = None
+
+    @property
+    def most_w(self) -> int:
+        return max(self.mode_w, self.fixed_w) if self.fixed_w else self.mode_w
 
 
 class Invitation(Struct, frozen=True, gc=False):
@@ -120,6 +146,8 @@ class Grant(Struct, frozen=True, gc=False, omit_defaults=True):
     finish_ms: Count | None = None
     shortfall_wh: WattHours = 0
     limit: str = ""
+    report_ms: Count = 0
+    closed: str = ""
 
 
 class Ask(Struct, frozen=True, gc=False):
@@ -225,6 +253,7 @@ class Finished(Struct, frozen=True):
     asked_s: float
     deadline_s: float
     ended_s: float
+    tag: str = ""
 
 
 class LoadSample(Struct, frozen=True, omit_defaults=True):
@@ -235,6 +264,14 @@ class LoadSample(Struct, frozen=True, omit_defaults=True):
     phases_ma: tuple[int, ...] = ()  # through the main fuse, other load included
 
 
+class Finding(Struct, frozen=True):
+    """The outcome of one step of a device's test of itself."""
+
+    step: str
+    holds: bool | None  # None if it could not be told
+    text: str
+
+
 class Answer(Struct, frozen=True, omit_defaults=True):
     ok: bool
     ref: str = ""
@@ -242,6 +279,8 @@ class Answer(Struct, frozen=True, omit_defaults=True):
     finished: list[Finished] = []
     load: list[LoadSample] = []
     next: int | None = None
+    findings: list[Finding] = []
+    running: bool = False
 
 
 OFFLINE = b'{"online":false}'

@@ -55,15 +55,16 @@ class Grants:
         if mode_w < device.target_w or safe_w < device.safe_w:
             self._held_back[device.id] = device
             reason = "starting" if now_ms < ledger.closed_until_ms else "handover"
-            limit = ledger.binding_limit(device.id) if ledger.wiring.tree and reason == "handover" else ""
+            limit = ledger.binding_limit(device.id, report.boot) if ledger.wiring.tree and reason == "handover" else ""
         elif self._held_back:
             self._held_back.pop(device.id, None)
+        lease_ms = settings.lease_for_ms(report.lease_ms)
         grant = Grant(
             boot=report.boot,
             seq=report.seq,
             serial=device.serial,
             mode_w=mode_w,
-            lease_ms=settings.lease_ms,
+            lease_ms=lease_ms,
             reason=reason,
             safe_w=safe_w,
             move="reserve" if device.invitation else "when_late" if device.may_move else "",
@@ -71,6 +72,8 @@ class Grants:
             finish_ms=None if device.finish_ms is None else max(0, device.finish_ms - now_ms) * settings.speed,
             shortfall_wh=device.shortfall_wh,
             limit=limit,
+            report_ms=settings.lease_ms // 3 if lease_ms > settings.lease_ms else 0,
+            closed=report.closed.id if report.closed else "",
         )
         if mode_w != device.granted_w:
             device.switches_to(mode_w, now_ms)

@@ -1,17 +1,31 @@
 """The ledger across restarts: every stored hold lasts one more lease, and without a record the site waits one out."""
 
+import math
+
 from msgspec import Struct
 
+from aggregator_service.safety.hold import Hold, Lease
 from aggregator_service.safety.ledger import Ledger, margin_ms
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.storage.store import Store
 
 
-class _Stored(Struct, frozen=True):
+class _LongLease(Struct, frozen=True):
+    """It is stored with its boot, so that a later report can still lower it. Waiting it out would take minutes."""
+
+    boot: str
+    seq: int
+    granted_w: int
+    terminals: tuple[int, ...]
+    lease_ms: int | None  # None if it does not end
+
+
+class _Stored(Struct, frozen=True, omit_defaults=True):
     promised_w: int
     safe_w: int
     settle_ms: int
     lasts_ms: int  # under the lease length that it was granted with
+    long: tuple[_LongLease, ...] = ()
 
 
 def vouch(store: Store) -> Store:
@@ -25,7 +39,7 @@ class StoredHolds:
     def __init__(self, settings: SiteSettings, ledger: Ledger, store: Store, now_ms: int) -> None:
         self._ledger, self._store = ledger, store
         self._lease_ms = settings.lease_ms + margin_ms(settings.lease_ms)
-        self._blind_ms = self._lease_ms + settings.settle_ms
+        self._blind_ms = settings.longest_lease_ms + margin_ms(settings.longest_lease_ms) + settings.settle_ms
         self._complete = bool(store.read("site", int).get("holds_complete"))
         if not self._complete:
             self.distrust(now_ms)
@@ -33,7 +47,19 @@ class StoredHolds:
         for device in sorted(stored.keys() | settings.safe_modes_w.keys()):
             hold = stored.get(device, _Stored(0, 0, 0, 0))
             safe_w = max(hold.safe_w, settings.safe_modes_w.get(device, 0))
-            ledger.restore(device, hold.promised_w, safe_w, hold.settle_ms, now_ms + hold.lasts_ms)
+            restored = Hold(ledger.wiring.of(device), safe_w=safe_w, settle_ms=hold.settle_ms)
+            for long in hold.long:
+                long_ms = math.inf if long.lease_ms is None else long.lease_ms
+                restored.boots[long.boot] = Lease(
+                    wiring=ledger.wiring.of(device, long.terminals),
+                    terminals=long.terminals,
+                    seq=long.seq,
+                    ends_ms=now_ms + long_ms + margin_ms(long.lease_ms or 0) + hold.settle_ms,
+                    long_ms=long_ms,
+                    granted_w=long.granted_w,
+                    latest_w=long.granted_w,
+                )
+            ledger.restore(device, restored, hold.promised_w, now_ms + hold.lasts_ms)
 
     def distrust(self, now_ms: int) -> None:
         """Leases may be running that this store knows nothing of."""
@@ -47,8 +73,19 @@ class StoredHolds:
             self._store.put("site", "holds_complete", 1)
         for device in ledger.unsaved:
             hold, stored = ledger.holds.get(device), None
-            if hold and hold.promised_w:
+            long = tuple(
+                _LongLease(
+                    boot,
+                    lease.seq,
+                    lease.granted_w,
+                    lease.terminals,
+                    None if lease.long_ms == math.inf else int(lease.long_ms),
+                )
+                for boot, lease in (hold.boots.items() if hold else ())
+                if lease.long_ms and lease.granted_w
+            )
+            if hold and (hold.promised_w or long):
                 lasts_ms = max([self._lease_ms + hold.settle_ms, *(end_ms - now_ms for end_ms in hold.fading.values())])
-                stored = _Stored(hold.promised_w, hold.safe_w, hold.settle_ms, lasts_ms)
+                stored = _Stored(hold.promised_w, hold.safe_w, hold.settle_ms, math.ceil(lasts_ms), long)
             self._store.put("hold", device, stored)
         ledger.unsaved.clear()

@@ -16,9 +16,13 @@ from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import Id
 from aggregator_service.protocol.units import Amount, milli_down, milli_up
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
+from aggregator_service.settings.bridged import check_bridged, wiring_at
+from aggregator_service.settings.chargers import MAX_CHARGERS, ChargerConfig, OcppConfig
 from aggregator_service.settings.documents import read_toml, to_record
 from aggregator_service.settings.meters import CapSignal, MeterSettings
+from aggregator_service.settings.relays import RelayConfig
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.standing import StandingRequest
 from aggregator_service.settings.timetable import Period, zone_named
 from aggregator_service.settings.wiring import SiteWiring, WiringSettings
 
@@ -70,6 +74,8 @@ class SiteConfig(Struct, frozen=True):
     meters: Annotated[tuple[MeterSettings, ...], Meta(max_length=100)] = ()
     cap_signal: CapSignal | None = None
     essential: tuple[Id, ...] = ()
+    standing: Annotated[tuple[StandingRequest, ...], Meta(max_length=1000)] = ()
+    max_lease_seconds: Annotated[float, Meta(ge=0, le=3600)] = 0
 
     def __post_init__(self) -> None:
         if (total_kw := sum(self.safe_modes_kw.values())) > self.cap_kw:
@@ -115,6 +121,7 @@ class RouteConfig(Struct, frozen=True):
 class FleetConfig(Struct, frozen=True):
     devices: Annotated[int, Meta(ge=0, le=20_000)] = 30
     seed: Annotated[int, Meta(ge=0)] = 1
+    chargers: tuple[Id, ...] = ()  # those of [[chargers]] that it plays too
 
 
 class Config(Struct, frozen=True):
@@ -130,6 +137,9 @@ class Config(Struct, frozen=True):
     settle_seconds: Annotated[float, Meta(ge=0, le=600)] = 15
     timezone: str | None = None
     state_dir: str = "gridhop-state"
+    ocpp: OcppConfig = field(default_factory=OcppConfig)
+    chargers: Annotated[tuple[ChargerConfig, ...], Meta(max_length=MAX_CHARGERS)] = ()
+    relays: Annotated[tuple[RelayConfig, ...], Meta(max_length=MAX_CHARGERS)] = ()
 
     def __post_init__(self) -> None:
         policy_named(self.policy)
@@ -137,6 +147,8 @@ class Config(Struct, frozen=True):
             zone_named(self.timezone, "timezone")
         elif any(site.timetable for site in self.sites):
             raise InputError('timezone: a timetable needs one, such as "Europe/Oslo"')
+        elif any(site.standing for site in self.sites):
+            raise InputError('timezone: a standing request needs one, such as "Europe/Oslo"')
         ids: set[str] = set()
         for index, site in enumerate(self.sites):
             if site.id in ids:
@@ -150,6 +162,12 @@ class Config(Struct, frozen=True):
             if route.origin == route.to or (route.origin, route.to) in pairs:
                 raise InputError(f"routes[{index}].to: the route to {route.to!r} leads back or stands twice")
             pairs.add((route.origin, route.to))
+        if unknown := set(self.fleet.chargers) - {charger.id for charger in self.chargers}:
+            raise InputError(f"fleet.chargers: {min(unknown)!r} is not one of [[chargers]]")
+        if self.chargers or self.relays:
+            taken = {id: f"a device in sites[{n}].wiring" for n, site in enumerate(self.sites) for id in site.wiring}
+            trees = {site.id: CircuitTree(site.circuits, site.volts) for site in self.sites}
+            check_bridged(self.chargers, self.relays, trees, taken | dict.fromkeys(ids, "a site"))
 
     def site(self, site_id: str) -> SiteConfig:
         sites = {site.id: site for site in self.sites}
@@ -160,6 +178,8 @@ class Config(Struct, frozen=True):
     def site_settings(self, site_id: str) -> SiteSettings:
         site = self.site(site_id)
         routes = sorted((route for route in self.routes if route.origin == site_id), key=lambda r: (r.kwh, r.to))
+        leases_s = [relay.lease_seconds for relay in self.relays if relay.site == site_id]
+        leases_s += [self.ocpp.lease_seconds] * any(charger.site == site_id for charger in self.chargers)
         return SiteSettings(
             id=site.id,
             cap_w=milli_down(site.cap_kw),
@@ -174,7 +194,9 @@ class Config(Struct, frozen=True):
             cap_signal=site.cap_signal,
             circuits=site.circuits,
             volts=site.volts,
-            wiring=site.wiring,
+            wiring=site.wiring | wiring_at(site_id, self.chargers, self.relays),
+            standing=site.standing,
+            max_lease_ms=round(max([site.max_lease_seconds, *leases_s]) * 1000),
             essential=site.essential,
             safe_modes_w={device: milli_up(kw) for device, kw in site.safe_modes_kw.items()},
             settle_ms=milli_up(self.settle_seconds),
@@ -192,6 +214,9 @@ def load_config(path: Path) -> Config:
     config = to_record(data, Config, path)
     folder = path.resolve().parent
     paths = {key: str(folder / name) for key in ("ca", "certificate", "key") if (name := getattr(config.broker, key))}
+    own = {key: str(folder / name) for key in ("certificate", "key") if (name := getattr(config.ocpp, key))}
+    relays = tuple(replace(relay, ca=str(folder / relay.ca)) if relay.ca else relay for relay in config.relays)
+    config = replace(config, ocpp=replace(config.ocpp, **own), relays=relays)
     sites = tuple(_with_paths(site, folder) for site in config.sites)
     return replace(
         config, state_dir=str(folder / config.state_dir), broker=replace(config.broker, **paths), sites=sites

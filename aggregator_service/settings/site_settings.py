@@ -6,6 +6,7 @@ from aggregator_service.circuits.tree import USUAL_VOLTS, Circuit
 from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import milli_down
 from aggregator_service.settings.meters import CapSignal, MeterSettings
+from aggregator_service.settings.standing import StandingRequest
 from aggregator_service.settings.timetable import Period
 from aggregator_service.settings.wiring import WiringSettings
 
@@ -16,6 +17,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     policy: str
     slot_ms: int  # in scheduled time, like deadlines and trips
     lease_ms: int  # in real time, like settle times
+    max_lease_ms: int = 0  # the longest that a device may ask for, if that is longer
     speed: int = 1  # scheduled time per real time
     routes: tuple[Route, ...] = ()  # cheapest first
     max_cap_w: int = 0
@@ -28,10 +30,18 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     wiring: dict[str, WiringSettings] = field(default_factory=dict)
     essential: tuple[str, ...] = ()  # devices that keep their lowest mode first
     safe_modes_w: dict[str, int] = field(default_factory=dict)  # known even if the store is lost
+    standing: tuple[StandingRequest, ...] = ()
     settle_ms: int = 0  # assumed of devices that the site has no record of
     plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
     replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
     max_devices: int = 20_000
+
+    def lease_for_ms(self, asked_ms: int) -> int:
+        return max(self.lease_ms, min(asked_ms, self.max_lease_ms))
+
+    @property
+    def longest_lease_ms(self) -> int:
+        return max(self.lease_ms, self.max_lease_ms)
 
     @property
     def overdue_ms(self) -> int:

@@ -10,7 +10,7 @@ from aggregator_service.errors import InputError, suggest
 from aggregator_service.protocol.units import Amount, milli_down
 
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-_DAYS: tuple[Day, ...] = get_args(Day)
+DAYS: tuple[Day, ...] = get_args(Day)
 
 
 class Period(Struct, frozen=True):
@@ -19,19 +19,19 @@ class Period(Struct, frozen=True):
     start: str = field(name="from")
     end: str = field(name="to")
     cap_kw: Amount
-    days: tuple[Day, ...] = _DAYS
+    days: tuple[Day, ...] = DAYS
 
     def __post_init__(self) -> None:
-        _minutes("from", self.start)
-        _minutes("to", self.end)
+        minute_of_day("from", self.start)
+        minute_of_day("to", self.end)
 
     def covers(self, weekday: int, minute: int) -> bool:
-        start, end = _minutes("from", self.start), _minutes("to", self.end)
+        start, end = minute_of_day("from", self.start), minute_of_day("to", self.end)
         began = weekday if minute >= start else (weekday - 1) % 7
-        return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and _DAYS[began] in self.days
+        return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and DAYS[began] in self.days
 
 
-def _minutes(key: str, text: str) -> int:
+def minute_of_day(key: str, text: str) -> int:
     try:
         clock = time.fromisoformat("00:00" if text == "24:00" else text.strip().zfill(5))
     except ValueError:

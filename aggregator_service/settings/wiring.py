@@ -1,6 +1,6 @@
 """Where each device is connected."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from msgspec import Struct
 
@@ -24,8 +24,15 @@ class SiteWiring:
             except InputError as error:
                 raise InputError(f"wiring.{device}.{error}") from None
 
-    def of(self, device: str) -> Wiring | None:
-        return self._wirings.get(device, self.tree.unknown_wiring)
+    def of(self, device: str, terminals: Collection[int] = ()) -> Wiring | None:
+        """`terminals` are those of its own that it says it uses, from 1; its power is then on fewer phases."""
+        whole = self._wirings.get(device, self.tree.unknown_wiring)
+        if not (terminals and whole and whole.known):
+            return whole
+        phases = tuple(phase for terminal, phase in enumerate(whole.phases, 1) if terminal in terminals)
+        if len(phases) in (0, len(whole.phases)):
+            return whole
+        return self.tree.wiring(whole.circuit, phases, whole.amps_per_kw * len(whole.phases) / len(phases))
 
     def connect(self, device: str, settings: WiringSettings) -> None:
         """Only while the site holds nothing for the device."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from aggregator_service.circuits.tree import Wiring
 from aggregator_service.safety.grantee import Grantee
 from aggregator_service.site.load_behaviour import LoadBehaviour
-from aggregator_service.site.open_requests import OpenRequest
+from aggregator_service.site.open_request import OpenRequest
 
 
 @dataclass(slots=True, kw_only=True)

@@ -37,7 +37,9 @@ class DevicesInLease:
                 self._grants.owe(device)  # the answer was lost
             return
         counted = replace(report, mode_w=device.counts_as(report.mode_w)) if device and device.takes_w else report
-        self._ledger.report(device_id, counted, now_ms)
+        self._ledger.report(device_id, counted, self._settings.lease_for_ms(report.lease_ms), now_ms)
+        if report.closed:
+            self._open_requests.record(device_id, report.name, report.closed)
         if report.moving:
             self._open_requests.update(device_id, report, now_ms)
             self._drop(device_id)
@@ -45,8 +47,11 @@ class DevicesInLease:
         device = self.devices.pop(device_id) if device else self._meet(device_id, report, now_ms)
         self.devices[device_id] = device
         self.changed |= device.behaviour.observe(device.report, report, now_ms)
-        if report.boot != device.report.boot:
-            device.granted_w = report.mode_w
+        if (report.boot, report.phases) != (device.report.boot, device.report.phases):
+            device.granted_w, device.wiring = report.mode_w, self._ledger.wiring.of(device_id, report.phases)
+            device.target_w = report.mode_w if device.entry else 0
+            device.planned, self.changed = False, True
+        self.changed |= report.fixed_w != device.report.fixed_w
         device.report, device.received_ms, device.serial = report, now_ms, 0
         if self._settings.meters:
             self.draw.note(device)
@@ -54,12 +59,13 @@ class DevicesInLease:
         refusal = self._weigh_safe_mode(device) if report.safe_w else ""
         device.safe_w = 0 if refusal else report.safe_w
         news = not refusal and self._open_requests.update(device_id, report, now_ms)
-        entry = None if refusal else self._open_requests.entries.get(device_id)
+        entry = None if refusal or report.fixed_w is not None else self._open_requests.entries.get(device_id)
         self.news |= news
         if news or entry is not device.entry:
             device.entry, device.planned, self.changed = entry, False, True
         if entry is None:
-            device.rest("refused" if refusal else "finished" if report.request else "idle")
+            idle = "fixed" if report.fixed_w is not None else "finished" if report.request else "idle"
+            device.rest("refused" if refusal else idle)
         if refusal:
             raise RefusedError(refusal)
 
@@ -77,12 +83,12 @@ class DevicesInLease:
             raise RefusedError("device: it is still reporting; disconnect it and wait for one lease")
         if device_id in self._settings.safe_modes_w:
             raise RefusedError("device: its safe mode stands in the configuration; take it out there first")
-        if device_id not in self.safe_w and device_id not in self._open_requests.entries:
+        if device_id not in self.safe_w.keys() | self._ledger.lasting and device_id not in self._open_requests.entries:
             raise RefusedError("device: the site holds nothing for it")
         if device_id in self._open_requests.entries:
             self._open_requests.close(device_id, "lost", now_ms)
-        if self.safe_w.pop(device_id, 0):
-            self._ledger.release_safe(device_id)
+        if self.safe_w.pop(device_id, 0) or device_id in self._ledger.lasting:
+            self._ledger.release(device_id)
         self.changed = True
 
     def _meet(self, device_id: str, report: Report, now_ms: int) -> Device:
@@ -91,8 +97,9 @@ class DevicesInLease:
             report=report,
             received_ms=now_ms,
             granted_w=report.mode_w,
-            wiring=self._ledger.wiring.of(device_id),
+            wiring=self._ledger.wiring.of(device_id, report.phases),
         )
+        self.changed |= bool(report.fixed_w) or device_id in self._ledger.lasting
         device.target_w = report.mode_w
         device.behaviour.changed_ms = now_ms
         if device_id in self._open_requests.entries:  # it may have been running until a moment ago
@@ -122,7 +129,7 @@ class DevicesInLease:
         self._grants.forget(device_id)
         self.draw.drop(device_id)
         device = self.devices.pop(device_id, None)
-        self.changed |= bool(device and (device.entry or device.behaviour.excess_w))
+        self.changed |= bool(device and (device.entry or device.behaviour.excess_w or device.report.fixed_w))
         if device_id in self.safe_w:  # keep only what it may have been told that it can use
             hold, self.changed = self._ledger.holds.get(device_id), True
             self.safe_w[device_id] = hold.safe_w if hold else 0

@@ -19,7 +19,7 @@ class KnownDraw:
         self._take_off(device.id)
         if reported_ms != device.received_ms:
             self._counted.pop(device.id, None)
-        measured_w, assumed_w = 0, device.counts_as(min(report.mode_w, device.granted_w))
+        measured_w, assumed_w = 0, report.fixed_w or device.counts_as(min(report.mode_w, device.granted_w))
         if report.draw_w is None or (wiring and not wiring.known):  # only the meter can tell what is on which phase
             tallies.raised.add(wiring, max(0, assumed_w - assumed_before_w))
         else:

@@ -50,7 +50,11 @@ class LoadBehaviour:
         if report.draw_w is None:
             return False
         known, request = self._conclusions(), report.request
-        if request is None or before.request is None or request.id != before.request.id:  # another car, perhaps
+        if (
+            request is None
+            or before.request is None
+            or (request.id, request.modes_w) != (before.request.id, before.request.modes_w)
+        ):  # another car, perhaps
             self.uptake, self.ceiling_w, self.still_ms = 1.0, None, math.inf
             self.idle_until_ms, self.idle_for_ms = -math.inf, MEMORY_MS
         self._judge_excess(before, report, report.draw_w, now_ms)
@@ -78,7 +82,7 @@ class LoadBehaviour:
 
     def _judge_excess(self, before: Report, report: Report, draw_w: int, now_ms: int) -> None:
         """The ledger holds whatever is measured. The plan makes up for it only once it is more than a late sample."""
-        mode_w = max(report.mode_w, report.safe_w)
+        mode_w = max(report.most_w, report.safe_w)
         if report.mode_w < before.mode_w:
             self._lowered(before.mode_w, now_ms)
         elif now_ms - self.lowered_ms >= report.settle_ms:

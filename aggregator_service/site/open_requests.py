@@ -1,14 +1,14 @@
 """The requests that are open at a site. They outlast a device's silence and the site's restarts."""
 
-from dataclasses import dataclass
-
 from msgspec import Struct
 
-from aggregator_service.protocol.messages import Finished, Report, Request, StatedRequest
+from aggregator_service.protocol.messages import Closed, Report, Request, StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.assumed_needs import completed
+from aggregator_service.site.closed_requests import ClosedRequests
+from aggregator_service.site.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 
@@ -27,29 +27,15 @@ class _Stored(Struct, frozen=True, omit_defaults=True):
     impossible: bool
     assumed_energy: bool = False
     assumed_deadline: bool = False
-
-
-@dataclass(slots=True)
-class OpenRequest:
-    request: Request
-    boot: str
-    name: str
-    asked_ms: int
-    deadline_ms: float
-    delivered_before_wh: int  # when it came here; less than 0 if trips have added more than it has drawn
-    seen_ms: int
-    saved_ms: int
-    lag_ms: int = 0  # by how much the device's countdown is behind, having stood still during a power cut
-    impossible: bool = False  # it could not be met even with the site to itself
-    assumed_energy: bool = False
-    assumed_deadline: bool = False
-    drawing_w: int = 0  # by its last report
+    tag: str = ""
+    keeps_records: bool = False
 
 
 class OpenRequests:
     def __init__(self, settings: SiteSettings, wiring: SiteWiring, store: Store, clock: WallClock, now_ms: int) -> None:
         self._settings, self._store, self._clock = settings, store, clock
         self._wiring, self._swept_ms = wiring, now_ms
+        self._records = ClosedRequests(store, clock)
         self.entries = {
             device: OpenRequest(
                 request=stored.request,
@@ -64,6 +50,8 @@ class OpenRequests:
                 impossible=stored.impossible,
                 assumed_energy=stored.assumed_energy,
                 assumed_deadline=stored.assumed_deadline,
+                tag=stored.tag,
+                keeps_records=stored.keeps_records,
             )
             for device, stored in store.read("request", _Stored).items()
         }
@@ -92,6 +80,7 @@ class OpenRequests:
             entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(device, stated), True
         entry.request, entry.deadline_ms, entry.seen_ms = request, deadline_ms - entry.lag_ms, now_ms
         entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
+        entry.tag, entry.keeps_records = stated.tag, report.keeps_records
         entry.drawing_w = report.mode_w if report.draw_w is None else report.draw_w
         if not request.remaining_wh:
             self.close(device, "finished", now_ms)
@@ -101,25 +90,13 @@ class OpenRequests:
         return changed
 
     def close(self, device: str, outcome: str, now_ms: int) -> None:
-        entry, date_s = self.entries.pop(device), self._clock.date_s
-        request = entry.request
-        delivered_wh = max(0, request.energy_wh - request.remaining_wh - entry.delivered_before_wh)
-        lacking_wh = 0 if entry.assumed_energy else request.remaining_wh
-        self._store.append(
-            Finished(
-                device=device,
-                name=entry.name,
-                request=request.id,
-                outcome="finished" if entry.assumed_energy and outcome == "cancelled" else outcome,
-                energy_wh=request.energy_wh - request.remaining_wh + lacking_wh,
-                delivered_wh=delivered_wh,
-                remaining_wh=lacking_wh,
-                asked_s=date_s(entry.asked_ms),
-                deadline_s=date_s(now_ms if entry.assumed_deadline else entry.deadline_ms),
-                ended_s=date_s(now_ms),
-            )
-        )
+        entry = self.entries.pop(device)
+        if not entry.keeps_records:
+            self._records.add_open(device, entry, outcome, now_ms)
         self._store.put("request", device, None)
+
+    def record(self, device: str, name: str, closed: Closed) -> None:
+        self._records.add_own(device, name, closed)
 
     def sweep(self, now_ms: int) -> None:
         if now_ms - self._swept_ms >= 60_000:
@@ -175,6 +152,8 @@ class OpenRequests:
             impossible=entry.impossible,
             assumed_energy=entry.assumed_energy,
             assumed_deadline=entry.assumed_deadline,
+            tag=entry.tag,
+            keeps_records=entry.keeps_records,
         )
         self._store.put("request", device, stored, urgent=urgent)
 

@@ -18,7 +18,7 @@ from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
 from aggregator_service.site.devices_in_lease import DevicesInLease
 from aggregator_service.site.kept_modes import find_kept_modes, plan_within
-from aggregator_service.site.open_requests import OpenRequest
+from aggregator_service.site.open_request import OpenRequest
 from aggregator_service.site.reasons import Reasons
 from aggregator_service.site.restart import Restart
 from aggregator_service.supply.available import Supply
@@ -42,6 +42,8 @@ class Planner:
         self._settings, self._in_lease, self._supply = settings, in_lease, supply
         self._wiring, self._restart = ledger.wiring, Restart(settings, ledger, now_ms)
         self._essential = frozenset(settings.essential)
+        self._ledger, self._roll_call_ends_ms = ledger, now_ms + settings.overdue_ms
+        self._absent: set[str] = set()  # silent, and holding power for longer than a handover
         self._history = History()
         self._wanted = Tally(ledger.wiring.tree)  # by the present plan, with all that is taken beside it
         self.is_anyone_short = False
@@ -55,6 +57,13 @@ class Planner:
     def fits(self) -> bool:
         """Whether the plan can stand under the supply as it is now."""
         return self._supply.planned.hold(self._wanted)
+
+    def misses_others(self, now_ms: int) -> bool:
+        """Whether the silent devices that the plan must leave power for have changed."""
+        if now_ms < self._roll_call_ends_ms or not (self._ledger.lasting or self._absent):
+            return False
+        before, self._absent = self._absent, self._ledger.lasting - self._in_lease.devices.keys()
+        return self._absent != before
 
     def snapshot(self, now_ms: int) -> Snapshot:
         """Its power is what remains after other load, overdraws, and the safe modes of devices without a request."""
@@ -126,6 +135,12 @@ class Planner:
         for device in devices.values():
             if device.behaviour.excess_w:
                 taken.add(device.wiring, device.behaviour.excess_w)
+            if device.report.fixed_w:
+                taken.add(device.wiring, max(0, device.report.fixed_w - device.safe_w))
+        for id in self._absent - devices.keys():
+            if hold := self._ledger.holds.get(id):
+                taken.add_phases(hold.wiring, hold.held_w, hold.held_na)
+                taken.add(hold.wiring, -hold.safe_w)
         return taken
 
     def _waiting(self, device: Device, entry: OpenRequest, now_ms: int) -> Waiting:

@@ -12,7 +12,7 @@ from aggregator_service.site.device import Device
 
 class Restart:
     def __init__(self, settings: SiteSettings, ledger: Ledger, now_ms: int) -> None:
-        self._awaited = {id for id, hold in ledger.holds.items() if hold.promised_w > hold.safe_w}
+        self._awaited = {id for id, hold in ledger.holds.items() if hold.held_w > hold.safe_w}
         self._awaited_until_ms = now_ms + settings.overdue_ms
         self._ends_ms = now_ms + settings.slot_ms / settings.speed if self._awaited else -math.inf
 

@@ -30,6 +30,7 @@ from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
 from aggregator_service.site.planner import Planner
+from aggregator_service.site.standing_requests import StandingRequests
 from aggregator_service.site.status_publisher import SiteParts, StatusPublisher
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
 from aggregator_service.storage.store import Store
@@ -58,6 +59,7 @@ class Site:
         self._grants = Grants(settings, self.ledger)
         self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests, self.supply)
         self._overdraw = HiddenOverdraw(self.supply.metering)
+        self._standing = StandingRequests(settings, self.in_lease, store, clock)
         self._commands = Commands(self.supply, self.in_lease, store)
         self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
@@ -119,6 +121,8 @@ class Site:
         self.ledger.expire(now_ms)
         self.open_requests.sweep(now_ms)
         self.throttle.sweep(now_ms)
+        self._outbox += self._standing.commands(now_ms)
+        self.in_lease.changed |= self._planner.misses_others(now_ms)
         if self._follow_supply(now_ms) or self._plan_is_due(now_ms):
             self._plan(now_ms)
         elif self._has_more and not self.in_lease.changed and now_ms - self._topped_up_ms >= self._plan_gap_ms():

@@ -1,10 +1,10 @@
-"""A site's durable state, in SQLite. Changes gather in memory until `commit`."""
+"""The durable state of a site or a bridge, in SQLite. Changes gather in memory until `commit`."""
 
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 import msgspec
 
@@ -16,7 +16,7 @@ MAX_FINISHED = 100_000
 MAX_LOAD_SAMPLES = 50_000
 LAZY_COMMIT_MS = 5000
 
-Kind = Literal["site", "hold", "request", "reservation", "meter", "signal"]
+Kind = str  # of what is stored under a key, such as "hold" or "request"
 Value = TypeVar("Value")
 
 _SCHEMA = f"""
@@ -115,5 +115,5 @@ class Store:
             if name.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_BUSY")):
                 advice = "cannot write the store; check the disk's free space and the file's permissions"
             else:
-                advice = "the store is damaged; move it and its -wal file aside, and the site will start afresh"
+                advice = "the store is damaged; move it and its -wal file aside, and it will start afresh"
             raise StoreError(f"{self._path}: {advice} ({error})") from error

@@ -42,8 +42,8 @@ def any_report_will_do(self, grant, now_ms, accept=Lease.accept):
     return accept(self, grant | {"seq": self.seq}, now_ms)
 
 
-def no_settling(self, device, report, now_ms, original=Ledger.report):
-    original(self, device, type(report)(report.boot, report.seq, report.mode_w), now_ms)
+def no_settling(self, device, report, lease_ms, now_ms, original=Ledger.report):
+    original(self, device, type(report)(report.boot, report.seq, report.mode_w), lease_ms, now_ms)
 
 
 def holds_unsaved(self, kind, key, value, put=Store.put, **options):

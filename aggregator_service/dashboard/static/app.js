@@ -17,6 +17,8 @@ const ALARMS = {
   over_cap: "is drawing more than its cap.",
   safe_modes_over_cap: "has more in safe modes than its cap allows.",
   overdraw: "has a device that draws more than it was granted.",
+  uncontrolled: "has a charger or relay that does not obey, and counts it at its full power.",
+  device_fault: "has a device that reports a fault. Its row below says what to do.",
   flood: "is being flooded with messages by a device.",
 };
 

@@ -1,0 +1,86 @@
+"""How OCPP chargers are configured."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from aggregator_service.circuits.tree import PHASES, AmpsPerKw, check_phases
+from aggregator_service.errors import InputError
+from aggregator_service.mqtt.broker_address import is_loopback
+from aggregator_service.protocol.messages import Id
+
+MAX_CONNECTORS = 8
+MAX_CHARGERS = 5000
+
+Text = Annotated[str, Meta(min_length=1, max_length=64)]
+
+
+class Quirks(Struct, frozen=True, kw_only=True):
+    """What a model needs done differently. None leaves a setting as it is."""
+
+    model: str = ""  # a pattern such as "Huawei*", for "vendor model firmware"; none for a charger's own
+    unit: Literal["A", "W"] | None = None
+    profile: Literal["two_periods", "duration", "relative"] | None = None
+    stack_level: Annotated[int, Meta(ge=0, le=1000)] | None = None
+    measurands: Annotated[tuple[Text, ...], Meta(max_length=12)] | None = None  # empty leaves its own as they are
+    unlimited_offline: bool | None = None  # it may lose its limit while it is cut off
+
+
+class OcppConfig(Struct, frozen=True):
+    listen: str = "127.0.0.1:9000"
+    certificate: str | None = None  # the broker's, if not given
+    key: str | None = None
+    allow_plaintext: bool = False
+    lease_seconds: Annotated[float, Meta(ge=5, le=3600)] = 300
+    reading_seconds: Annotated[int, Meta(ge=1, le=300)] = 10
+    tags: tuple[Text, ...] | None = None  # None accepts any, and starts charges that have none
+    quirks: tuple[Quirks, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.address()
+        for index, quirks in enumerate(self.quirks):
+            if not quirks.model:
+                raise InputError(f'quirks[{index}].model: say which chargers these are for, such as "Huawei*"')
+
+    def address(self) -> tuple[str, int]:
+        host, _, port = self.listen.strip().rpartition(":")
+        if not (host and port.isascii() and port.isdigit() and 0 < int(port[:6]) < 65_536):
+            raise InputError(f'listen: expected HOST:PORT, such as "0.0.0.0:9000", got {self.listen!r}')
+        return host.strip("[]"), int(port)
+
+    @property
+    def needs_tls(self) -> bool:
+        return bool(self.certificate) or not (self.allow_plaintext or is_loopback(self.address()[0]))
+
+
+class ChargerConfig(Struct, frozen=True):
+    id: Id
+    site: Id
+    max_a: Annotated[float, Meta(ge=1, le=1000)]  # of each connector
+    phases: tuple[int, ...] = PHASES  # in the order of its own terminals
+    circuit: str | None = None
+    amps_per_kw: AmpsPerKw | None = None
+    min_a: Annotated[int, Meta(ge=1, le=1000)] = 6
+    safe_a: Annotated[int, Meta(ge=0, le=1000)] = 0
+    min_off_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30
+    name: Annotated[str, Meta(max_length=70)] = ""
+    identity: Annotated[str, Meta(pattern=r"^[!-.0-~]{1,100}\Z")] | None = None  # its own, if that is no id
+    version: Literal["1.6", "2.0.1"] | None = None
+    quirks: Quirks = field(default_factory=Quirks)
+
+    def __post_init__(self) -> None:
+        check_phases(self.phases)
+        if len(self.id) > 45:
+            raise InputError("id: a charger's has at most 45 characters; put a longer one in `identity`")
+        if self.min_a > self.max_a:
+            raise InputError(f"max_a: {self.max_a:g} is below min_a, {self.min_a}")
+        if self.safe_a and not self.min_a <= self.safe_a <= self.max_a:
+            raise InputError(f"safe_a: expected 0, or from {self.min_a} to {self.max_a:g}")
+
+    def device(self, connector: int) -> str:
+        """The id of a connector, counted from 1."""
+        return self.id if connector == 1 else f"{self.id}-c{connector}"
+
+    def devices(self) -> list[str]:
+        """All that it could turn out to have."""
+        return [self.device(connector) for connector in range(1, MAX_CONNECTORS + 1)]
