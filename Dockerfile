@@ -11,11 +11,12 @@ WORKDIR /app
 COPY pyproject.toml constraints.txt README.md ./
 COPY aggregator_service aggregator_service
 COPY broker broker
+COPY device_bridges device_bridges
 COPY device_firmware device_firmware
 COPY gridhop gridhop
 COPY sim_devices sim_devices
 COPY site_studies site_studies
-RUN pip install --no-cache-dir --constraint constraints.txt ".[dashboard,modbus,tls]"
+RUN pip install --no-cache-dir --constraint constraints.txt ".[bridge,dashboard,modbus,tls]"
 
 USER 10001
 WORKDIR /state

@@ -1,4 +1,4 @@
-# Mosquitto, five sites, a simulated fleet and the dashboard. docs/dashboard.md explains it.
+# Mosquitto, five sites, the bridge, a simulated fleet and the dashboard. docs/dashboard.md explains it.
 # To let real boards join, set GRIDHOP_HOST to this machine's address on their network.
 
 x-service: &service
@@ -25,7 +25,7 @@ x-check: &check
 services:
   init: # makes the configuration, the logins and the CA on the first start, and keeps them after that
     <<: *service
-    command: [gridhop, init, --demo, --tls, broker, --tls, "${GRIDHOP_HOST:-127.0.0.1}"]
+    command: [gridhop, init, --demo, --tls, broker, --tls, bridge, --tls, "${GRIDHOP_HOST:-127.0.0.1}"]
     restart: "no"
     depends_on: {}
 
@@ -77,9 +77,16 @@ services:
       <<: *check
       test: [CMD, gridhop, health, --site, station]
 
+  bridge: # for the fleet's OCPP chargers
+    <<: *service
+    command: [gridhop, bridge]
+    healthcheck:
+      <<: *check
+      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 9000))"]
+
   fleet:
     <<: *service
-    command: [gridhop, fleet]
+    command: [gridhop, fleet, --bridge-host, bridge]
     healthcheck:
       <<: *check
       test: [CMD, gridhop, health, --device, sim-160] # the last to be used, so it is seldom on the road

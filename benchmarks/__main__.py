@@ -9,6 +9,7 @@ NAMES = [
     "long_run",
     "report_rate",
     "live_site",
+    "bridge_load",
     "demo_start",
     "policy_quality",
     "faults",

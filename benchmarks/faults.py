@@ -7,12 +7,13 @@ from collections import Counter
 from functools import partial
 
 from gridhop.terminal import progress
+from sim_devices.faults.bridge_trial import run_bridge_trial
 from sim_devices.faults.loop_trial import run_loop_trial
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.trial import run_trial
 from site_studies.parallel import on_all_cores
 
-TRIALS = {"network": (run_trial, 10_000), "meters": (run_loop_trial, 20_000)}
+TRIALS = {"network": (run_trial, 10_000), "meters": (run_loop_trial, 20_000), "bridge": (run_bridge_trial, 2000)}
 
 
 def attempt(name: str, seed: int) -> Counter[str] | str:

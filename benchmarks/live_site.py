@@ -13,7 +13,7 @@ from pathlib import Path
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.settings.config import load_config
-from benchmarks.measure import peak_resident_mb
+from benchmarks.measure import cpu_s, peak_resident_mb
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 from gridhop.brokers.configured import Broker
@@ -131,9 +131,8 @@ def measure(count: int, seconds: float) -> None:
             for s in config.sites
         )
         tally = asyncio.run(drive(Logins(config), count, seconds))
-        ticks = sum(map(int, Path(f"/proc/{site.pid}/stat").read_text().split()[13:15]))
         print(f"{count:,} devices for {seconds:g} s: {tally.lapses} lapses")
-        print(f"  the site took {peak_resident_mb(site.pid):.0f} MB, and {ticks / 100:.0f} s of CPU in all")
+        print(f"  the site took {peak_resident_mb(site.pid):.0f} MB, and {cpu_s(site.pid):.0f} s of CPU in all")
     percentiles = statistics.quantiles(tally.delays_s, n=100, method="inclusive")
     print(f"  {len(tally.delays_s):,} first answers: median {percentiles[49]:.2f} s, p99 {percentiles[98]:.2f} s")
     for kind, number in tally.messages.most_common(3):

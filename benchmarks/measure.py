@@ -32,3 +32,8 @@ def peak_bytes(work: Callable[[], object]) -> int:
 def peak_resident_mb(pid: int) -> float:
     """Linux only."""
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+
+
+def cpu_s(pid: int) -> float:
+    """Linux only."""
+    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")

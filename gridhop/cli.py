@@ -23,6 +23,7 @@ COMMANDS = {
     "init": "write the configuration of a new installation",
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
+    "bridge": "drive OCPP chargers and relays; or test a charger",
     "dashboard": "serve the live dashboard and the HTTP API",
     "fleet": "run simulated devices",
     "user": "add, remove or list the logins of an installation",
@@ -64,5 +65,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _start_logging(verbose: bool) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
-    for package in ("aggregator_service", "gridhop", "sim_devices", "site_studies"):
+    for package in ("aggregator_service", "device_bridges", "gridhop", "sim_devices", "site_studies"):
         logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)

@@ -3,14 +3,17 @@
 import argparse
 import fcntl
 import re
+import ssl
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib.resources import files
+from importlib.util import find_spec
 from pathlib import Path
 
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.scheduling.policies import DEFAULT_POLICY
+from aggregator_service.settings.bridged import BRIDGE
 from aggregator_service.settings.config import Config, load_config
 from aggregator_service.settings.files import write_atomically
 from aggregator_service.storage.store import Store
@@ -34,7 +37,8 @@ def template(tls_host: str | None = None, speed: int | None = None, *, demo: boo
         broker = f'url = "mqtts://{tls_host}:8883"\nlisten = "0.0.0.0"  # every network of this machine'
         broker += "".join(f'\n{key} = "gridhop-state/tls/{name}"' for key, name in names)
     if demo:
-        return demo_config(broker, DEFAULT_POLICY, speed or DEMO_SPEED)
+        listen = f'listen = "{"0.0.0.0" if tls_host else "127.0.0.1"}:9000"'
+        return demo_config(broker, DEFAULT_POLICY, speed or DEMO_SPEED, ocpp=listen if find_spec("ocpp") else None)
     text = files("gridhop").joinpath("template.toml").read_text().replace("speed = 1 ", f"speed = {speed or 1} ")
     return re.sub(r"(?m)^url = .*", broker, text)
 
@@ -48,15 +52,23 @@ def complete(config: Config) -> Config:
     """Make whatever the configuration needs and the state folder lacks. Nothing that exists is replaced."""
     state_dir, logins = Path(config.state_dir), Logins(config)
     try:
-        if not logins.folder.exists():
+        if not (existed := logins.folder.exists()):
             state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             logins.add(OPERATOR, "operator")
-            for site in config.sites:
-                _site_file(config, site.id, "new").touch()
         for site in config.sites:
+            # Without a login it cannot have served, unless the broker's URL holds one.
+            has_login = logins.path(site.id).exists() or (existed and config.broker.addresses()[0].username)
+            if not (has_login or _site_file(config, site.id, "db").exists()):
+                _site_file(config, site.id, "new").touch()
             logins.ensure(site.id, "site")
         for name in device_names(config.fleet.devices):
             logins.ensure(name, "device")
+        if config.chargers or config.relays:
+            logins.ensure(BRIDGE, "bridge")
+        for charger in config.chargers:
+            logins.ensure(charger.id, "charger")
+        for relay in (relay for relay in config.relays if not relay.broker):
+            logins.ensure(relay.id, "relay")
         read_secret(config, "cluster.secret")  # now, so that it is copied to every node with the logins
         write_mosquitto_files(logins.all(), config)
     except OSError as error:
@@ -74,9 +86,21 @@ def issue_certificate(config: Config, hosts: list[str]) -> Path:
     return folder
 
 
+def server_tls(certificate: str | None, key: str | None, lack: str) -> ssl.SSLContext:
+    """`lack` is the error if there is no certificate."""
+    if not (certificate and key):
+        raise InputError(lack)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        context.load_cert_chain(certificate, key)
+    except OSError as error:
+        raise InputError(f"{certificate}: cannot use it with its key: {error.strerror}") from error
+    return context
+
+
 @contextmanager
-def open_site(config: Config, site: str) -> Iterator[Store]:
-    """The site's store, locked against a second process."""
+def open_store(config: Config, site: str) -> Iterator[Store]:
+    """The store of a site or of the bridge, locked against a second process."""
     mark = _site_file(config, site, "new")
     try:
         mark.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -87,7 +111,9 @@ def open_site(config: Config, site: str) -> Iterator[Store]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise RunError(f"another process already serves the site {site}") from None
+            raise RunError(
+                "another bridge is running" if site == BRIDGE else f"another process already serves the site {site}"
+            ) from None
         with closing(Store(_site_file(config, site, "db"))) as store:
             if mark.exists():  # `init` has only just made the site
                 vouch(store)

@@ -18,8 +18,9 @@ from aggregator_service.settings.files import read_text, write_atomically
 
 FORMAT = 1
 OPERATOR = "operator"
+CHARGER_KEY_BYTES = 10  # 20 characters: OCPP asks for at least 16, and many chargers take no more than 20
 
-Role = Literal["device", "site", "operator", "viewer", "meter"]
+Role = Literal["device", "site", "operator", "viewer", "meter", "bridge", "charger", "relay"]
 
 
 class Login(Struct, frozen=True, omit_defaults=True):
@@ -59,7 +60,7 @@ class Logins:
         if self.path(name).exists():
             raise InputError(f"name: there is a login for {name} already")
         self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        login = Login(FORMAT, name, role, secrets.token_hex(16), site)
+        login = Login(FORMAT, name, role, secrets.token_hex(CHARGER_KEY_BYTES if role == "charger" else 16), site)
         write_atomically(self.path(name), encode(login), private=True)
         return login
 

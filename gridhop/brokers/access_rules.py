@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from aggregator_service.errors import InputError
+from aggregator_service.protocol import topics
+from aggregator_service.settings.bridged import BRIDGE
 from aggregator_service.settings.config import Config, SiteConfig
 from aggregator_service.settings.files import write_atomically
 from gridhop.logins import Login
@@ -26,7 +28,16 @@ def _rules() -> dict[str, dict[str, list[str]]]:
 def allowed(login: Login, config: Config, action: str) -> list[str]:
     """The topic filters that the user may `read` or `write`."""
     site = next((site for site in config.sites if site.id == (login.site or login.name)), None)
-    foreign = foreign_topics(site)
+    relays = (
+        [r for r in config.relays if not r.broker and login.name in (r.id, BRIDGE)]
+        if login.role in ("bridge", "relay")
+        else []
+    )
+    foreign = foreign_topics(site) | {
+        "{standing}": [topics.command(standing.device) for standing in (site.standing if site else ())],
+        "{relays_in}": [name for relay in relays for name in relay.topics_in()],
+        "{relays_out}": [name for relay in relays for name in relay.topics_out()],
+    }
     patterns = _rules()[login.role][action]
     return [name for pattern in patterns for name in foreign.get(pattern, [pattern.replace("{name}", login.name)])]
 
@@ -61,8 +72,12 @@ def nats_users(logins: Sequence[Login], config: Config) -> list[dict[str, Any]]:
             "allowed_connection_types": ["MQTT"],
             "permissions": {"subscribe": permission(login, "read"), "publish": permission(login, "write")},
         }
-        for login in logins
+        for login in _for_the_broker(logins)
     ]
+
+
+def _for_the_broker(logins: Sequence[Login]) -> list[Login]:
+    return [login for login in logins if login.role != "charger"]
 
 
 def _subjects(topic_filter: str) -> list[str]:
@@ -82,7 +97,7 @@ def write_mosquitto_files(logins: Sequence[Login], config: Config) -> Path:
     """Returns the path of the main file."""
     folder, address = Path(config.state_dir) / "mosquitto", config.broker.addresses()[0]
     folder.mkdir(exist_ok=True, mode=0o700)
-    rules = []
+    rules, logins = [], _for_the_broker(logins)
     for login in logins:
         rules.append(f"user {login.name}")
         rules += [f"topic {action} {name}" for action in ("read", "write") for name in allowed(login, config, action)]

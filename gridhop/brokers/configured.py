@@ -71,9 +71,9 @@ class Broker:
                 process.send_signal(signal.SIGHUP)
 
     def _read_sites(self, path: Path) -> None:
-        """Only the sites: the broker's own settings need a restart."""
+        """All but the broker's own settings, which need a restart."""
         try:
-            self._config = replace(self._config, sites=load_config(path).sites)
+            self._config = replace(load_config(path), broker=self._config.broker, state_dir=self._config.state_dir)
         except InputError as error:
             log.error("the meters' topics stay as they were: %s", error)
             return

@@ -1,12 +1,10 @@
 import argparse
 import logging
-import ssl
 
-from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback
-from aggregator_service.settings.config import Config, load_config
+from aggregator_service.settings.config import load_config
 from gridhop.extras import require
-from gridhop.installation import add_config_argument
+from gridhop.installation import add_config_argument, server_tls
 from gridhop.logins import OPERATOR, Logins, read_secret
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import within
@@ -33,19 +31,11 @@ def run(options: argparse.Namespace) -> None:
     if options.quiet:
         logging.disable(logging.WARNING)
     config = load_config(options.config)
-    tls = None if options.plaintext or is_loopback(options.host) else _tls(config)
+    tls = None
+    if not (options.plaintext or is_loopback(options.host)):
+        lack = "--host: beyond loopback it needs the certificate of `gridhop init --tls`, or --plaintext"
+        tls = server_tls(config.broker.certificate, config.broker.key, lack)
     brokers = Logins(config).brokers(options.user)
     door = Door(options.host, options.port, read_secret(config, "dashboard.token"), tls)
     log.info("the token is in %s/dashboard.token", config.state_dir)
     run_until_stopped(serve(door, brokers, options.user, with_home_assistant=options.home_assistant))
-
-
-def _tls(config: Config) -> ssl.SSLContext:
-    if not (config.broker.certificate and config.broker.key):
-        raise InputError("--host: beyond loopback it needs the certificate of `gridhop init --tls`, or --plaintext")
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(config.broker.certificate, config.broker.key)
-    except OSError as error:
-        raise InputError(f"{config.broker.certificate}: cannot use it with its key: {error.strerror}") from error
-    return context

@@ -32,7 +32,8 @@ def run(options: argparse.Namespace) -> None:
     with ExitStack() as stack:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gridhop-"))) / "gridhop.toml"
         broker = f'url = "mqtt://127.0.0.1:{free_port()}"'
-        config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed))
+        ocpp = f'listen = "127.0.0.1:{free_port()}"' if find_spec("aiohttp") and find_spec("ocpp") else None
+        config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed, ocpp))
         children = {"the broker": stack.enter_context(Broker(config).run())}
         if find_spec("aiohttp") and find_spec("prometheus_client"):
             port, token = options.port or free_port(USUAL_PORT), read_secret(config, "dashboard.token")
@@ -44,10 +45,15 @@ def run(options: argparse.Namespace) -> None:
         fleet = Fleet(config, logins.brokers)
         show = Show(config, fleet, lambda site: child(gridhop_command("serve", "-c", path, "--site", site, "--quiet")))
         view = SiteView(f"Gridhop demo: policy {options.policy}, {options.speed} times real time. Ctrl-C stops it.")
-        work = (
+        work = [
             show.run(logins.brokers(OPERATOR), lambda: fleet.run(endless_traffic(config))),
             view.run(logins.brokers(OPERATOR)),
             watch(children),
             asyncio.sleep(1e9 if options.seconds is None else options.seconds),
-        )
+        ]
+        if ocpp:
+            from sim_devices.chargers.car_park import run_chargers
+
+            children["the bridge"] = stack.enter_context(child(gridhop_command("bridge", "-c", path, "--quiet")))
+            work.append(run_chargers(config, lambda id: logins.get(id).password))
         run_until_stopped(until_first_ends(*work))

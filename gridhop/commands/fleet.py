@@ -3,9 +3,10 @@ from pathlib import Path
 
 from aggregator_service.errors import InputError
 from aggregator_service.settings.config import load_config
+from gridhop.extras import require
 from gridhop.installation import add_config_argument
 from gridhop.logins import Logins
-from gridhop.processes import run_until_stopped
+from gridhop.processes import run_until_stopped, until_first_ends
 from sim_devices.fleet import Fleet, endless_traffic
 from sim_devices.scenarios.scenario import load_scenario
 
@@ -13,6 +14,9 @@ from sim_devices.scenarios.scenario import load_scenario
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
     parser.add_argument("scenario", nargs="?", type=Path, metavar="SCENARIO", help="default: random cars, without end")
+    parser.add_argument(
+        "--bridge-host", metavar="HOST", help="where its chargers find the bridge; default: this machine"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -20,7 +24,15 @@ def run(options: argparse.Namespace) -> None:
     scenario = load_scenario(options.scenario) if options.scenario else None
     if scenario and (unknown := {request.site for request in scenario.requests} - {site.id for site in config.sites}):
         raise InputError(f"{options.scenario}: sites: {min(unknown)!r} is not a site of {options.config}")
-    if not config.fleet.devices:
+    if not (config.fleet.devices or config.fleet.chargers):
         raise InputError(f"{options.config}: fleet.devices: there are none to run")
-    fleet = Fleet(config, Logins(config).brokers)
-    run_until_stopped(fleet.run([scenario] if scenario else endless_traffic(config)))
+    logins, work = Logins(config), []
+    if config.fleet.chargers:
+        for module in ("aiohttp", "ocpp"):
+            require(module, "bridge")
+        from sim_devices.chargers.car_park import run_chargers
+
+        work.append(run_chargers(config, lambda id: logins.get(id, "charger").password, options.bridge_host))
+    if config.fleet.devices:
+        work.append(Fleet(config, logins.brokers).run([scenario] if scenario else endless_traffic(config)))
+    run_until_stopped(until_first_ends(*work))

@@ -5,6 +5,7 @@ from aggregator_service.errors import InputError
 from aggregator_service.settings.config import load_config
 from gridhop import installation
 from gridhop.extras import require
+from gridhop.logins import Logins
 from gridhop.terminal import out, within
 
 
@@ -41,4 +42,7 @@ def run(options: argparse.Namespace) -> None:
         out.print(f"Wrote the broker's certificate for {', '.join(hosts)} in {folder}.")
         if not config.broker.addresses()[0].tls:
             out.print("To use it, set an mqtts:// `url`, `listen`, `ca`, `certificate` and `key` under [broker].")
-    out.print("Next, each in its own terminal: gridhop broker, gridhop serve, gridhop fleet.")
+    if config.chargers:
+        out.print(f"Each charger's password is in {Logins(config).folder}/ID.json; `gridhop bridge list` shows them.")
+    last = "bridge" if config.chargers or config.relays else "fleet"
+    out.print(f"Next, each in its own terminal: gridhop broker, gridhop serve, gridhop {last}.")

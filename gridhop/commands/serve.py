@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from aggregator_service.service import serve
 from aggregator_service.settings.config import load_config
 from gridhop.extras import require
-from gridhop.installation import add_config_argument, open_site
+from gridhop.installation import add_config_argument, open_store
 from gridhop.logins import Logins
 from gridhop.processes import child, gridhop_command, run_until_stopped, watch
 
@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
     if options.site or len(config.sites) == 1:
         settings = config.site_settings(options.site or config.sites[0].id)
         brokers = Logins(config).brokers(settings.id)
-        with open_site(config, settings.id) as store:
+        with open_store(config, settings.id) as store:
             run_until_stopped(serve(settings, store, brokers))
         return
     flags = [f"--{name}" for name in ("quiet", "verbose") if getattr(options, name)]

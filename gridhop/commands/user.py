@@ -7,7 +7,6 @@ from gridhop.brokers.access_rules import foreign_topics, write_mosquitto_files
 from gridhop.installation import add_config_argument, complete
 from gridhop.logins import Logins, Role
 from gridhop.terminal import out, print_table
-from sim_devices.fleet import device_names
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,7 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     remove = actions.add_parser("remove", help="withdraw a login")
     for action in (add, remove):
         action.add_argument("name", metavar="NAME", help="for a device or a site, its id")
-    add.add_argument("--role", choices=get_args(Role), default="device", help="default: %(default)s")
+    add.add_argument(
+        "--role",
+        choices=[r for r in get_args(Role) if r not in ("bridge", "charger", "relay")],
+        default="device",
+        help="default: %(default)s",
+    )
     add.add_argument("--site", help="for a meter: the site whose meters' and cap signal's topics it may publish")
     for action in (add, remove, actions.add_parser("list", help="show names and roles")):
         add_config_argument(action)
@@ -47,6 +51,6 @@ def _remove(config: Config, logins: Logins, name: str) -> None:
         raise InputError(f"name: there is no login for {name}")
     logins.path(name).unlink()
     out.print(f"Removed {name}.")
-    if name in {site.id for site in config.sites} | set(device_names(config.fleet.devices)):
-        complete(config)
+    complete(config)
+    if logins.path(name).exists():
         out.print("The configuration still needs it, so it has been made again with a new password.")

@@ -8,6 +8,7 @@ from sim_devices.faults.car_park import RUN_MS, STEP_MS, Bay, CarPark, Day
 from sim_devices.faults.electrician import Electrician, Flows
 from sim_devices.faults.machines import DeviceMachine, SiteMachine, ViolationError
 from sim_devices.faults.network import Network, Weather
+from sim_devices.faults.outages import set_fault
 
 DAYS: tuple[Day, ...] = ("steady", "lively", "stormy", "lively", "steady", "lively", "stormy", "unruly")
 CALM_FROM_MS = 60_000  # after the meter's first reading
@@ -135,25 +136,11 @@ class LoopTrial:
     def _storm(self, now_ms: int) -> None:
         for fault, name in [key for key, until_ms in self._out_until_ms.items() if until_ms <= now_ms]:
             del self._out_until_ms[fault, name]
-            self._set_fault(fault, name, active=False)
+            set_fault(fault, name, self.network, self.machines, active=False)
         if self.rng.random() < 0.02:
             fault = self.rng.choice(("crash", "crash", "deaf", "mute", "dropout", "broker"))
             name = "" if fault in ("dropout", "broker") else self.rng.choice(["yard", *self.machines])
             if (fault, name) not in self._out_until_ms:
                 self._out_until_ms[fault, name] = now_ms + self.rng.choice((STEP_MS, 5000, 20_000, 60_000))
-                self._set_fault(fault, name, active=True)
+                set_fault(fault, name, self.network, self.machines, active=True)
                 self.counts["faults"] += 1
-
-    def _set_fault(self, fault: str, name: str, *, active: bool) -> None:
-        network = self.network
-        if fault == "crash":
-            (self.machines[name].crash if active else self.machines[name].start)()
-        elif fault in ("deaf", "mute"):
-            side = network.deaf if fault == "deaf" else network.mute
-            (side.add if active else side.discard)(name)
-        elif fault == "broker" and active:
-            network.stop()
-        elif fault == "broker":
-            network.running = True
-            for machine in self.machines.values():
-                machine.connect()

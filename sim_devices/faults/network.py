@@ -19,6 +19,7 @@ class Weather:
     delay_ms: int = 0  # the usual most
     stray: float = 0.0  # the share that is delayed far longer
     stray_ms: int = 0
+    in_order_ms: int = 0  # the most, for clients whose messages keep their order
 
 
 class Network:
@@ -28,6 +29,8 @@ class Network:
         self.deaf: set[str] = set()  # clients that hear nothing
         self.mute: set[str] = set()  # clients that nobody hears
         self.running = True
+        self.in_order: set[str] = set()  # clients whose messages, both ways, may be lost or late but not overtaken
+        self._last_ms: dict[tuple[str, str], int] = {}
         self._rng = rng
         self._filters: dict[str, list[str]] = {}
         self._retained: dict[str, bytes] = {}
@@ -55,7 +58,7 @@ class Network:
             self._retained[topic] = payload
         for receiver, filters in self._filters.items():
             if any(_matches(name, topic) for name in filters):
-                self._send(receiver, topic, payload, retained=False)
+                self._send(receiver, topic, payload, retained=False, sender=client)
 
     def arrivals(self) -> Iterator[tuple[str, str, bytes, bool]]:
         while self._flying and self._flying[0][0] <= self.now_ms:
@@ -63,12 +66,17 @@ class Network:
             if client not in self.deaf:
                 yield client, topic, payload, retained
 
-    def _send(self, client: str, topic: str, payload: bytes, *, retained: bool) -> None:
+    def _send(self, client: str, topic: str, payload: bytes, *, retained: bool, sender: str = "") -> None:
         rng, weather = self._rng, self.weather
         if rng.random() < weather.loss:
             return
         for _ in range(1 + (rng.random() < weather.repeat)):
             delay_ms = int(rng.random() * (weather.stray_ms if rng.random() < weather.stray else weather.delay_ms))
+            if client in self.in_order or sender in self.in_order:
+                at_ms = self.now_ms + min(delay_ms, weather.in_order_ms)
+                at_ms = self._last_ms[sender, client] = max(at_ms, self._last_ms.get((sender, client), 0))
+                heapq.heappush(self._flying, (at_ms, next(self._numbers), client, topic, payload, retained))
+                return
             heapq.heappush(
                 self._flying, (self.now_ms + delay_ms, next(self._numbers), client, topic, payload, retained)
             )

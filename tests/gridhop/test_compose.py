@@ -70,6 +70,8 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     state.mkdir()
     web_port = str(reserve_port())
     local = {"0.0.0.0": "127.0.0.1", "8080": web_port, "8883": str(reserve_port()), "//broker": "//127.0.0.1"}
+    local["9000"] = str(reserve_port())
+    described["fleet"]["command"][-1] = "127.0.0.1"
 
     def localised(text):
         for theirs, ours in local.items():
@@ -90,7 +92,7 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     assert initialise() == initialise()  # every `up` runs it again
     (state / "gridhop.toml").write_text(localised((state / "gridhop.toml").read_text()))
     lasting = sorted(described.keys() - {"init"}, key=lambda name: "broker" in described[name]["depends_on"])
-    assert len(lasting) == 8
+    assert len(lasting) == 9
     assert not healthy("broker")
     for name in lasting:
         process = start(name, described[name]["command"])
@@ -101,9 +103,10 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     for name in lasting:
         wait_for(lambda name=name: healthy(name))
 
-    def overview():
-        with urllib.request.urlopen(f"http://127.0.0.1:{web_port}/api/overview") as response:
+    def overview(path="overview"):
+        with urllib.request.urlopen(f"http://127.0.0.1:{web_port}/api/{path}") as response:
             return json.load(response)
 
     wait_for(lambda: (seen := overview())["counts"]["charging"] and seen["move_count"], 90)
     wait_for(lambda: [site["state"] for site in overview()["sites"]] == ["online"] * 5, what=overview)
+    wait_for(lambda: any(device["mode_w"] for device in overview("devices?state=charger")["devices"]))

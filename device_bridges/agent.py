@@ -1,0 +1,76 @@
+"""The firmware's agent, for hardware that is at the other end of a network.
+
+A board switches and then reports. Here a lowering takes time and may fail, so the report states the higher of the
+agent's mode and what the hardware may still be allowing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from device_bridges.memory import Memory
+from device_firmware import fields
+from device_firmware.agent import Agent
+from device_firmware.profile import Profile
+
+USUAL_REPORT_MS = 10_000
+BUSY_MS = 250
+
+
+class BridgedAgent(Agent):
+    def __init__(self, profile: Profile, memory: Memory, send: Callable[[str, bytes], None], now_ms: int) -> None:
+        super().__init__(profile, memory.boot, send, now_ms)
+        self.lease.seq = memory.first_seq
+        self.lease_ms = 0  # of the last grant
+        self.recorded = ""  # the closed request that the site last acknowledged
+        self.left_out: set[str] = set()  # `energy_wh` and `due_ms`, while the request only stands in for them
+        self.tag = ""
+        self._memory = memory
+        self._in_force_w = 0
+        self._stated: dict[str, Any] = {}
+        self._report_ms, self._opened_ms, self._opened_seq = USUAL_REPORT_MS, now_ms, -1
+
+    @property
+    def granted_w(self) -> int | None:
+        """None while no grant answers the latest report. The hardware is then left to run out its own lease."""
+        return self.lease.mode_w if self.lease.answered and self.lease.ends_ms is not None else None
+
+    def state(self, in_force_w: int, **stated: Any) -> None:
+        """What the hardware may be allowing, and further fields of the report. None, false and empty are left out."""
+        stated = {key: value for key, value in stated.items() if value or (key == "fixed_w" and value is not None)}
+        is_news = max(in_force_w, self.lease.mode_w) != max(self._in_force_w, self.lease.mode_w)
+        self._news |= is_news or stated != self._stated
+        self._in_force_w, self._stated = in_force_w, stated
+
+    def obey(self, command: dict[str, Any], now_ms: int) -> None:
+        super().obey(command, now_ms)
+        self.left_out -= command.keys()
+
+    def tick(self, now_ms: int) -> None:
+        self._news |= now_ms - self._opened_ms >= self._report_ms  # as often as any device, however long the lease
+        super().tick(now_ms)
+
+    def due_ms(self, now_ms: int) -> int:
+        """When `tick` next has something to do, unless a message comes first."""
+        return self._opened_ms + self._report_ms if self.lease.answered and not self._news else now_ms + BUSY_MS
+
+    def _take_grant(self, grant: dict[str, Any], now_ms: int) -> None:
+        super()._take_grant(grant, now_ms)
+        if self.lease.answered and (grant.get("boot"), grant.get("seq")) == (self.lease.boot, self.lease.seq):
+            self.lease_ms, self.recorded = grant["lease_ms"], fields.text(grant, "closed", 48, "")
+            self._report_ms = fields.whole(grant, "report_ms", 100, self.lease_ms, self.lease_ms // 3)
+
+    def _report(self, report: dict[str, Any]) -> None:
+        if self.lease.seq != self._opened_seq:
+            self._opened_seq, self._opened_ms = self.lease.seq, self._now_ms
+            self._memory.reserve(self.lease.seq)
+        if request := report.get("request"):
+            if "energy_wh" in self.left_out:
+                request["delivered_wh"] = request.pop("energy_wh") - request.pop("remaining_wh")
+            if "due_ms" in self.left_out:
+                del request["due_ms"]
+            if self.tag:
+                request["tag"] = self.tag
+        super()._report(report | self._stated)
+
+    def _mode_in_force_w(self) -> int:
+        return max(self.lease.mode_w, self._in_force_w)

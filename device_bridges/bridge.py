@@ -1,0 +1,94 @@
+"""All chargers and relays of an installation, without I/O. Nothing leaves before what it rests on is stored."""
+
+from collections.abc import Iterator
+
+from aggregator_service.protocol import topics
+from aggregator_service.settings.config import Config
+from device_bridges.memory import Memory
+from device_bridges.ocpp.charger import Charger
+from device_bridges.ocpp.connector import Connector, ConnectorState
+from device_bridges.ocpp.station import Station, StationState
+from device_bridges.relays.driver import Command
+from device_bridges.relays.relay import Relay, RelayState
+
+
+class Bridge:
+    def __init__(self, config: Config, memory: Memory, now_ms: int) -> None:
+        self.memory = memory
+        self._devices: dict[str, tuple[Connector, Charger] | tuple[Relay, None]] = {}
+        self._reports: list[Command] = []
+        stations, connectors = (
+            memory.store.read("charger", StationState),
+            memory.store.read("connector", ConnectorState),
+        )
+        relays, volts = memory.store.read("relay", RelayState), {site.id: site.volts for site in config.sites}
+        self.chargers: dict[str, Charger] = {}
+        for entry in config.chargers:
+            state = stations.get(entry.id) or StationState()
+            station = Station(entry, config.ocpp, volts[entry.site], config.speed, memory, state)
+            self.chargers[entry.id] = Charger(
+                station, connectors, self._send, self._add, now_ms, is_known=entry.id in stations
+            )
+        self.relays = [
+            Relay(entry, config.speed, memory, relays.get(entry.id) or RelayState(), self._send, now_ms)
+            for entry in config.relays
+        ]
+        self._devices |= {relay.config.id: (relay, None) for relay in self.relays}
+
+    @property
+    def device_count(self) -> int:
+        """It grows as chargers tell of their connectors."""
+        return len(self._devices)
+
+    def filters(self) -> list[str]:
+        return [name for device, _ in self._devices.values() for name in device.agent.subscriptions()[:1]]
+
+    def connected(self, now_ms: int) -> None:
+        for id, (device, _) in self._devices.items():
+            device.agent.connected()
+            self._wake(id, now_ms)
+
+    def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
+        match topics.levels(topic):
+            case ["devices", id, *_] if id in self._devices:
+                self._devices[id][0].agent.receive(topic, payload, now_ms, retained)
+                self._wake(id, now_ms)
+
+    def step(self, now_ms: int) -> list[Charger]:
+        """Returns the chargers that have frames to send, or whose connection should be closed."""
+        self.memory.clock.sync(now_ms)
+        due = [charger for charger in self.chargers.values() if charger.due_ms <= now_ms]
+        for charger in due:
+            charger.step(now_ms)
+        for relay in self.relays:
+            if relay.due_ms <= now_ms:
+                relay.step(now_ms)
+        return [charger for charger in due if charger.outbox or charger.is_dead]
+
+    def frames(self, charger: Charger, now_ms: int) -> list[str]:
+        self.memory.store.commit(now_ms)
+        frames, charger.outbox = charger.outbox, []
+        return frames
+
+    def reports(self, now_ms: int) -> list[Command]:
+        self.memory.store.commit(now_ms)
+        reports, self._reports = self._reports, []
+        return reports
+
+    def relay_commands(self, now_ms: int) -> Iterator[tuple[Relay, Command]]:
+        self.memory.store.commit(now_ms)
+        for relay in self.relays:
+            commands, relay.outbox = relay.outbox, []
+            yield from ((relay, command) for command in commands)
+
+    def _add(self, connector: Connector, charger: Charger) -> None:
+        self._devices[connector.agent.profile.device] = (connector, charger)
+
+    def _send(self, topic: str, payload: bytes) -> None:
+        self._reports.append((topic, payload))
+
+    def _wake(self, id: str, now_ms: int) -> None:
+        device, charger = self._devices[id]
+        device.due_ms = now_ms
+        if charger:
+            charger.due_ms = now_ms

@@ -1,0 +1,40 @@
+"""What a bridge shares among its devices: its store, the date, and the `boot` under which they all report.
+
+The hardware keeps its leases while the bridge restarts. So the bridge keeps its `boot` and goes on counting, and the
+site can take its next report as the confirmation of a lowering.
+"""
+
+import secrets
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from aggregator_service.storage.store import Store
+from aggregator_service.storage.wall_clock import WallClock
+
+SEQ_BLOCK = 10_000  # reserved on disk at a time
+
+
+class _Stored(Struct):
+    boot: str
+    seq: int  # no report has had this or more
+    number: int  # of the last charge
+
+
+class Memory:
+    def __init__(self, store: Store, clock: WallClock, now_ms: int, new_boot: Callable[[], str] | None = None) -> None:
+        self.store, self.clock = store, clock
+        # Numbers start from the date, so that a lost store does not repeat a charger's transaction ids.
+        first = _Stored(new_boot() if new_boot else secrets.token_hex(6), 0, int(clock.date_s(now_ms)) % 10**9)
+        self._stored = store.read("bridge", _Stored).get("counts", first)
+        self.boot, self.first_seq = self._stored.boot, self._stored.seq
+
+    def reserve(self, seq: int) -> None:
+        if seq >= self._stored.seq:
+            self._stored.seq = seq + SEQ_BLOCK
+            self.store.put("bridge", "counts", self._stored)
+
+    def next_number(self) -> int:
+        self._stored.number += 1
+        self.store.put("bridge", "counts", self._stored)
+        return self._stored.number

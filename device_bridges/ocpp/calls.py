@@ -1,0 +1,129 @@
+"""The calls that the bridge makes, in either version's words."""
+
+import math
+
+from msgspec import Struct
+
+from device_bridges.ocpp.charger_clock import utc_text
+from device_bridges.ocpp.frames import Payload, Version, records, whole
+
+Call = tuple[str, Payload]
+
+BACKDATE_S = 60  # a profile that starts "now" leaves a gap on a charger whose clock is a little behind
+LONG_AGO = "2013-01-01T00:00:00Z"  # for the default, so that it is in force on a charger whose date is years out
+DEFAULT_ID = 1
+OWN_TAG = "gridhop"  # of a charge that starts without a driver's
+
+
+class Style(Struct, frozen=True):
+    """How one charger's profiles are written."""
+
+    version: Version
+    unit: str
+    profile: str
+    stack_level: int
+    watts_per_a: float  # on each phase
+
+
+def default_profile(style: Style, amps: int, phases: int) -> Call:
+    schedule = {"startSchedule": LONG_AGO, "chargingSchedulePeriod": [_period(style, 0, amps, phases)]}
+    return _profile(style, 0, DEFAULT_ID, "TxDefaultProfile", schedule, {})
+
+
+def lease_profile(
+    style: Style, *, connector: int, transaction: str, amps: int, safe_a: int, phases: int, now_s: float, lasts_s: float
+) -> Call:
+    """`amps` from now, falling to `safe_a` by itself. No `validTo`, which sets no timer on some chargers."""
+    start_s = math.floor(now_s) - BACKDATE_S
+    ends = math.floor(now_s + lasts_s) - start_s
+    periods = [_period(style, 0, amps, phases)]
+    schedule: Payload = {"startSchedule": utc_text(max(0, start_s)), "chargingSchedulePeriod": periods}
+    if style.profile == "two_periods":
+        periods.append(_period(style, ends, safe_a, phases))
+    elif style.profile == "duration":
+        schedule["duration"] = ends
+    id = transaction[:36] if style.version == "2.0.1" else whole(transaction)
+    return _profile(
+        style, connector, DEFAULT_ID + connector, "TxProfile", schedule, {"transactionId": id} if id else {}
+    )
+
+
+def clear_defaults(version: Version, *, connector: int | None = None, level: int | None = None) -> Call:
+    place = "connectorId" if version == "1.6" else "evseId"
+    criteria = {"chargingProfilePurpose": "TxDefaultProfile", place: connector, "stackLevel": level}
+    criteria = {key: value for key, value in criteria.items() if value is not None}
+    return "ClearChargingProfile", criteria if version == "1.6" else {"chargingProfileCriteria": criteria}
+
+
+def ask_abilities(version: Version) -> Call:
+    if version == "1.6":
+        keys = ["ChargingScheduleAllowedChargingRateUnit", "ChargingScheduleMaxPeriods", "NumberOfConnectors"]
+        return "GetConfiguration", {"key": keys}
+    names = ("RateUnit", "PeriodsPerSchedule")
+    return "GetVariables", {"getVariableData": [_variable("SmartChargingCtrlr", name) for name in names]}
+
+
+def abilities(answer: Payload) -> tuple[str, int | None, int | None]:
+    """The unit, if it names any; the most periods; the number of connectors."""
+    values = {str(item.get("key")): item.get("value") for item in records(answer.get("configurationKey"))}
+    for item in records(answer.get("getVariableResult")):
+        values |= {str(variable.get("name")): item.get("attributeValue") for variable in records(item.get("variable"))}
+    units = str(values.get("ChargingScheduleAllowedChargingRateUnit") or values.get("RateUnit")).upper()
+    named = {unit.strip() for unit in units.split(",")}
+    unit = "A" if named & {"A", "CURRENT"} else "W" if named & {"W", "POWER"} else ""
+    periods = whole(values.get("ChargingScheduleMaxPeriods") or values.get("PeriodsPerSchedule"))
+    return unit, periods, whole(values.get("NumberOfConnectors"))
+
+
+def set_measurands(version: Version, measurands: tuple[str, ...]) -> Call:
+    return _setting(version, "MeterValuesSampledData", "TxUpdatedMeasurands", ",".join(measurands))
+
+
+def set_interval(version: Version, seconds: int) -> Call:
+    return _setting(version, "MeterValueSampleInterval", "TxUpdatedInterval", str(seconds))
+
+
+def trigger(version: Version, message: str, connector: int = 0) -> Call:
+    where = {"connectorId": connector} if version == "1.6" else {"evse": {"id": connector}}
+    return "TriggerMessage", {"requestedMessage": message, **(where if connector else {})}
+
+
+def start(version: Version, connector: int, number: int) -> Call:
+    if version == "1.6":
+        return "RemoteStartTransaction", {"connectorId": connector, "idTag": OWN_TAG}
+    token = {"idToken": OWN_TAG, "type": "Central"}
+    return "RequestStartTransaction", {"evseId": connector, "remoteStartId": number, "idToken": token}
+
+
+def status(answer: Payload) -> str:
+    results = records(answer.get("setVariableResult"))
+    return str(results[0].get("attributeStatus") if results else answer.get("status") or "an error")[:40]
+
+
+def _period(style: Style, start_s: int, amps: int, phases: int) -> Payload:
+    if style.unit == "W":
+        return {"startPeriod": start_s, "limit": math.floor(amps * phases * style.watts_per_a), "numberPhases": phases}
+    return {"startPeriod": start_s, "limit": amps}
+
+
+def _profile(style: Style, connector: int, id: int, purpose: str, schedule: Payload, more: Payload) -> Call:
+    is_relative = style.profile == "relative"
+    schedule = {k: v for k, v in schedule.items() if not (is_relative and k == "startSchedule")}
+    schedule["chargingRateUnit"] = style.unit
+    kind = "Relative" if is_relative else "Absolute"
+    profile = {"stackLevel": style.stack_level, "chargingProfilePurpose": purpose, "chargingProfileKind": kind, **more}
+    if style.version == "1.6":
+        profile |= {"chargingProfileId": id, "chargingSchedule": schedule}
+        return "SetChargingProfile", {"connectorId": connector, "csChargingProfiles": profile}
+    profile |= {"id": id, "chargingSchedule": [schedule | {"id": id}]}
+    return "SetChargingProfile", {"evseId": connector, "chargingProfile": profile}
+
+
+def _variable(component: str, name: str) -> Payload:
+    return {"component": {"name": component}, "variable": {"name": name}}
+
+
+def _setting(version: Version, key: str, variable: str, value: str) -> Call:
+    if version == "1.6":
+        return "ChangeConfiguration", {"key": key, "value": value}
+    return "SetVariables", {"setVariableData": [_variable("SampledDataCtrlr", variable) | {"attributeValue": value}]}

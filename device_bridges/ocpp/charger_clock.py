@@ -1,0 +1,46 @@
+"""What a charger's timestamps say: whether a message is old, and by how much its clock is behind."""
+
+from datetime import UTC, datetime
+
+OLD_S = 30  # a message stamped this much earlier than usual has been queued
+AGREE_S = 5
+CONFIRM_S = 8  # for which a clock must stay behind by the same; a queue is emptied faster than that
+
+
+def utc_text(date_s: float) -> str:
+    """With `Z`, since some chargers accept an offset and then do not apply the profile."""
+    return datetime.fromtimestamp(int(date_s), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def parse_s(timestamp: object) -> float | None:
+    """None for one without a zone, which may be local time."""
+    try:
+        moment = datetime.fromisoformat(timestamp) if isinstance(timestamp, str) else None
+        return moment.timestamp() if moment and moment.tzinfo else None
+    except (ValueError, OverflowError):
+        return None
+
+
+class ChargerClock:
+    def __init__(self) -> None:
+        self._ahead_s = 0.0
+        self._suspected: tuple[float, float] | None = None  # how far ahead, and when that was first seen
+
+    @property
+    def behind_s(self) -> float:
+        """A lease must be dated earlier by this. One that is ahead gets nothing extra: it may be set back."""
+        return -self._ahead_s if self._ahead_s < -AGREE_S else 0.0
+
+    def date_s(self, timestamp: object, now_s: float) -> float:
+        """When the message was made, by our clock. Call it once for each message."""
+        stamp_s = parse_s(timestamp)
+        if stamp_s is None:
+            return now_s
+        ahead_s = stamp_s - now_s
+        if ahead_s >= self._ahead_s - AGREE_S:
+            self._ahead_s, self._suspected = max(self._ahead_s, ahead_s), None
+        elif self._suspected is None or abs(ahead_s - self._suspected[0]) > AGREE_S / 2:
+            self._suspected = (ahead_s, now_s)
+        elif now_s - self._suspected[1] >= CONFIRM_S:
+            self._ahead_s, self._suspected = ahead_s, None
+        return max(0.0, stamp_s - self._ahead_s)

@@ -1,0 +1,91 @@
+"""One connector's charges: the open one, and those that have ended and that the site has yet to record."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from aggregator_service.protocol.messages import MAX_ENERGY_WH, Closed
+from device_bridges.ocpp.calls import OWN_TAG
+
+LAST_READING_S = 10  # for which a charge that has stopped waits for a reading that follows the stop
+MAX_RISE_WH = 500_000  # between two readings; more is another register, not energy
+MAX_UNRECORDED = 1000
+REMEMBERED = 20  # starts and stops, to know one that is sent again
+
+
+class BacklogError(Exception):
+    """The charger is told to keep its message and send it again."""
+
+
+class Charge(Struct, omit_defaults=True):
+    id: str
+    transaction: str  # empty until the charger has named it
+    started_s: float
+    tag: str = ""
+    allowed: bool = True
+    register_wh: float | None = None
+    read_s: float = 0
+    delivered_wh: float = 0
+    counted: bool = False  # by a register, not by our own sums
+    ended_s: float | None = None
+    heard_s: float = 0  # when we learned that it had ended
+    wanted_wh: int | None = None
+    due_s: float | None = None
+    cancelled: bool = False
+    terminals: tuple[int, ...] = ()  # that the car uses, if not all
+
+    def count(self, register_wh: float | None, at_s: float) -> None:
+        """Rises are summed, since some registers start again with each car. A lone 0 is a glitch."""
+        if register_wh is None or at_s < self.read_s - 2:
+            return
+        if self.register_wh is not None:
+            rise_wh = register_wh - self.register_wh
+            if rise_wh < 0 and (rise_wh > -50 or (self.counted and not register_wh)):
+                return
+            if 0 <= rise_wh <= MAX_RISE_WH and register_wh:
+                self.delivered_wh, self.counted = self.delivered_wh * self.counted + rise_wh, True
+        self.register_wh, self.read_s = register_wh, at_s
+
+    @property
+    def whole_wh(self) -> int:
+        return min(MAX_ENERGY_WH - 1, round(self.delivered_wh))
+
+    @property
+    def drivers_tag(self) -> str:
+        return "" if self.tag == OWN_TAG else self.tag
+
+
+class Charges(Struct, omit_defaults=True):
+    open: Charge | None = None
+    ended: list[Charge] = []
+    starts: dict[str, str] = {}  # the transaction of each recent start
+    stopped: list[str] = []
+
+    def named(self, transaction: str) -> Charge | None:
+        charges = (self.open, *self.ended[-REMEMBERED:]) if transaction else ()
+        return next((charge for charge in charges if charge and charge.transaction == transaction), None)
+
+    def begin(self, charge: Charge, now_s: float, key: str = "") -> Charge:
+        if len(self.ended) >= MAX_UNRECORDED:
+            raise BacklogError(f"{MAX_UNRECORDED} charges are waiting for the site")
+        if self.open:  # its stop never came
+            self.end(self.open, max(self.open.started_s, self.open.read_s), now_s)
+        if key:
+            self.starts = dict([*self.starts.items(), (key, charge.transaction)][-REMEMBERED:])
+        self.open = charge
+        return charge
+
+    def end(self, charge: Charge, at_s: float, now_s: float) -> None:
+        charge.ended_s, charge.heard_s = max(at_s, charge.started_s), now_s
+        if charge is self.open:
+            self.open, self.stopped = None, [*self.stopped, charge.transaction][-REMEMBERED:]
+            if charge.allowed or charge.delivered_wh:
+                self.ended.append(charge)
+
+    def to_record(self, now_s: float) -> Closed | None:
+        """The oldest that the site lacks."""
+        if not self.ended or 0 <= now_s - (charge := self.ended[0]).heard_s < LAST_READING_S:
+            return None
+        terms: dict[str, Any] = {"tag": charge.drivers_tag, "energy_wh": charge.wanted_wh, "deadline_s": charge.due_s}
+        ended_s = charge.ended_s or charge.started_s
+        return Closed(id=charge.id, delivered_wh=charge.whole_wh, asked_s=charge.started_s, ended_s=ended_s, **terms)

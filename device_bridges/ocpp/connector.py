@@ -1,0 +1,268 @@
+"""One connector as a Gridhop device: its charge becomes a request, and each grant a profile."""
+
+import math
+from collections.abc import Callable
+
+from msgspec import Struct, field, to_builtins
+
+from aggregator_service.protocol.units import MS_PER_HOUR
+from device_bridges.ocpp import calls
+from device_bridges.ocpp.car_meter import CarMeter
+from device_bridges.ocpp.charger_clock import OLD_S
+from device_bridges.ocpp.charges import Charge, Charges
+from device_bridges.ocpp.commissioning import View
+from device_bridges.ocpp.condition import condition
+from device_bridges.ocpp.connector_agent import ConnectorAgent, steps_a
+from device_bridges.ocpp.limit import IGNORED_MS, Limit, LimitState
+from device_bridges.ocpp.profile_writer import Exchange, ProfileWriter, Wish
+from device_bridges.ocpp.readings import Reading
+from device_bridges.ocpp.station import Station
+from device_firmware.agent import DRAW_NEWS_W
+from device_firmware.profile import Profile
+
+BUSY_MS = 500
+SETTLE_MS = 2000
+START_MS = 2000  # that a driver has to show a tag before a charge starts without one
+RESUME_MS = 120_000
+ASK_MS = 2500  # between asks for a reading, while a lowering waits for one
+SAVE_MS = 60_000
+GONE = ("Available", "Unavailable", "Reserved")
+IN_USE = ("Charging", "SuspendedEV", "SuspendedEVSE")
+
+
+class ConnectorState(Struct, omit_defaults=True):
+    charges: Charges = field(default_factory=Charges)
+    limit: LimitState = field(default_factory=LimitState)
+    is_plugged: bool = True
+    safe_w: int = 0  # as the site has confirmed it
+
+
+class Connector:
+    def __init__(
+        self, station: Station, number: int, state: ConnectorState, send: Callable[[str, bytes], None], now_ms: int
+    ) -> None:
+        self.number, self.state, self.due_ms = number, state, now_ms
+        self.status, self.status_s = "", 0.0
+        self._station, config = station, station.config
+        traits = {
+            "device": config.device(number),
+            "site": config.site,
+            "name": f"{config.name} {number}" if config.name and number > 1 else config.name,
+            "kind": "charger",
+            "metered": True,
+            "speed": station.speed,
+            "settle_ms": SETTLE_MS,
+            "min_off_ms": round(config.min_off_seconds * 1000 / station.speed),
+            "safe_w": station.watts(config.safe_a),
+        }
+        self.agent = ConnectorAgent(Profile(traits), station.memory, send, now_ms)
+        self.agent.safe_w = min(state.safe_w, self.agent.profile.safe_w)
+        self.limit = Limit(state.limit, now_ms)
+        self._meter = CarMeter(len(config.phases), station.watts_per_a)
+        self._steps_a = steps_a(config)
+        self._status_ms = self._saved_ms = self._stepped_ms = self._asked_ms = self._heard_ms = now_ms
+        self._start_ms: float = math.inf
+        self._facts = (self.agent.safe_w, state.limit.disobeys)  # as last stored
+        self._is_asked_only = False  # it sends readings only when it is asked
+        self._writer = ProfileWriter(station, number, self.limit, self.save)
+
+    @property
+    def charge(self) -> Charge | None:
+        """The one that is asking for power."""
+        charge = self.state.charges.open
+        return charge if charge and charge.allowed and self.state.is_plugged and not charge.cancelled else None
+
+    @property
+    def _is_testing(self) -> bool:
+        return self.agent.test is not None and self.agent.test.is_running
+
+    def save(self, now_ms: int, *, urgent: bool = True) -> None:
+        self._saved_ms, self.due_ms = now_ms, now_ms
+        self._station.memory.store.put("connector", self.agent.profile.device, self.state, urgent=urgent)
+
+    def hear_status(self, status: str, at_s: float, now_ms: int) -> None:
+        if at_s < self.status_s - OLD_S:
+            return
+        if status != self.status and not (status == "Occupied" and self.status in IN_USE):
+            self.status, self._status_ms, self.due_ms = status, now_ms, now_ms
+            self._start_ms = now_ms + START_MS if status in ("Preparing", "Occupied") else math.inf
+        self.status_s = at_s
+        if status in GONE or status in ("SuspendedEVSE", "SuspendedEV", "Finishing"):
+            self._meter.stop()
+        if status == "SuspendedEVSE":
+            self.limit.paused()
+        if (status not in GONE) != self.state.is_plugged:
+            self.state.is_plugged = status not in GONE
+            self.save(now_ms)
+        if status == "Available" and (self.limit.state.amps or self.limit.accepted_a is not None):
+            self.limit.end()
+
+    def hear_reading(self, reading: Reading, at_s: float, now_ms: int) -> None:
+        """A reading of the open charge, whose energy has been counted."""
+        charge, age_s = self.state.charges.open, self._station.memory.clock.date_s(now_ms) - at_s
+        if charge is None or age_s > OLD_S:
+            return
+        self._is_asked_only, self._heard_ms = self._asked_ms > self._heard_ms, now_ms
+        terminals = self._meter.read(reading, charge.terminals, now_ms)
+        if terminals is not None:
+            self.limit.measure(self._meter.amps, now_ms - max(0, age_s - 1) * 1000, now_ms)
+            if self.agent.draw_w is None or abs((self._draw_w(now_ms) or 0) - self.agent.draw_w) > DRAW_NEWS_W:
+                self.due_ms = now_ms
+            if terminals != charge.terminals and not self._station.config.safe_a:
+                self._change_terminals(charge, terminals, now_ms)
+
+    def restate(self, now_ms: int) -> None:
+        self.agent.restate(self._modes_w(), now_ms)
+        self.save(now_ms)
+
+    def step(self, now_ms: int) -> None:
+        agent, limit, station, charges = self.agent, self.limit, self._station, self.state.charges
+        limit.update(self._meter.read_ms, now_ms)
+        draw_w = self._count(now_ms)
+        if charges.ended and charges.ended[0].id == agent.recorded:
+            del charges.ended[0]
+            self.save(now_ms)
+        agent.follow(self.charge, self._modes_w, now_ms)
+        self._run_test(now_ms)
+        if draw_w is None or self._is_testing:  # the site must not learn from a test's draw
+            agent.draw_w = None
+        else:
+            agent.measure(0, draw_w)
+        in_force_w = self._watts(limit.state.amps)
+        state = condition(station, limit, agent.profile.device, in_force_w, now_ms, has_car=charges.open is not None)
+        agent.state(
+            in_force_w,
+            lease_ms=station.lease_ms,
+            phases=() if state.fixed_w and state.fixed_w > in_force_w else self._terminals(),
+            fixed_w=state.fixed_w,
+            endless=state.is_endless,
+            fault=state.fault or self._complaint(now_ms),
+            keeps_records=True,
+            closed=to_builtins(charges.to_record(station.memory.clock.date_s(now_ms))),
+        )
+        agent.tick(now_ms)
+        is_news = agent.is_changed or (agent.safe_w, limit.state.disobeys) != self._facts
+        if is_news or (self.charge and now_ms - self._saved_ms >= SAVE_MS):
+            agent.is_changed, self._facts, self.state.safe_w = False, (agent.safe_w, limit.state.disobeys), agent.safe_w
+            self.save(now_ms, urgent=is_news)
+        is_busy = limit.is_lowering or self._start_ms < math.inf or station.is_unsettled(now_ms) or self._is_testing
+        is_busy |= bool(charges.ended or (self.charge and limit.accepted_a is None and agent.granted_w))
+        self.due_ms = min(agent.due_ms(now_ms), now_ms + (BUSY_MS if is_busy else max(BUSY_MS, agent.lease_ms // 15)))
+
+    def next_call(self, now_ms: int) -> Exchange | None:
+        station, charge = self._station, self.state.charges.open
+        wish = self._wish(charge, now_ms) if charge and self.state.is_plugged else None
+        if wish and (profile := self._writer.next_profile(wish, now_ms)):
+            return profile
+        if now_ms >= self._start_ms:
+            self._start_ms = math.inf
+            if station.starts_freely and not (charge and (charge.tag or station.version == "1.6")):
+                return calls.start(station.version, self.number, station.memory.next_number()), lambda *_: None
+        if not station.can_trigger or now_ms < max(self._asked_ms, self._heard_ms) + self._reading_wait_ms():
+            return None
+        self._asked_ms, is_unknown = now_ms, charge is None and station.version == "2.0.1"
+        message = "TransactionEvent" if is_unknown else "MeterValues"
+        return calls.trigger(station.version, message, self.number), station.triggered
+
+    def _reading_wait_ms(self) -> float:
+        """For how long a reading may stay away before it is asked for."""
+        reading_ms = max(ASK_MS, self._station.reading_ms)
+        if self.state.charges.open is None:  # a charge that we know nothing of names itself in a reading
+            return 3 * reading_ms if self.status in (*IN_USE, "Occupied") else math.inf
+        if self.charge and (self.limit.is_lowering or self._is_testing):
+            return ASK_MS
+        return reading_ms * (1 if self._is_asked_only else 2) if self.charge and self.limit.state.amps else math.inf
+
+    def _wish(self, charge: Charge, now_ms: int) -> Wish | None:
+        agent, station, test = self.agent, self._station, self.agent.test
+        granted_w, ends_ms, lease_ms = agent.granted_w, agent.lease.ends_ms, agent.lease_ms or station.lease_ms
+        if agent.charge is not charge or not agent.needs_energy:  # a lowering needs no grant
+            granted_w, ends_ms = (0, now_ms + lease_ms) if self.limit.state.amps else (None, None)
+        if granted_w is None or ends_ms is None:
+            return None
+        amps, safe_a, is_once = self._amps(granted_w), self._safe_a(), False
+        if test and test.is_running and test.most_a is not None:
+            amps, safe_a, is_once = min(amps, test.most_a), min(safe_a, test.most_a), test.lease_ms is not None
+            ends_ms = min(ends_ms, now_ms + (test.lease_ms or lease_ms))
+        return Wish(
+            transaction=charge.transaction,
+            amps=amps,
+            safe_a=safe_a,
+            phases=len(charge.terminals or station.config.phases),
+            ends_ms=ends_ms,
+            lease_ms=lease_ms,
+            is_once=is_once and (self.limit.accepted_a or 0) <= amps,
+        )
+
+    def _count(self, now_ms: int) -> int | None:
+        """Until a register shows any, energy is power times time. Returns the draw."""
+        draw_w, charge = self._draw_w(now_ms), self.charge
+        if charge and not charge.counted and self.status == "Charging":
+            power_w = self._watts(self.limit.state.amps) if draw_w is None else draw_w
+            charge.delivered_wh += power_w * (now_ms - self._stepped_ms) * self._station.speed / MS_PER_HOUR
+        self._stepped_ms = now_ms
+        return draw_w
+
+    def _complaint(self, now_ms: int) -> str:
+        if self.status == "Faulted":
+            return "It reports a fault. Check its display"
+        is_paused = self.status == "SuspendedEVSE" and self.charge and self.limit.accepted_a
+        if is_paused and now_ms - max(self._status_ms, self.limit.offered_ms) >= RESUME_MS:
+            return "It has not resumed after a pause. Plug the car in again, and set safe_a if it recurs"
+        return ""
+
+    def _run_test(self, now_ms: int) -> None:
+        test, station, limit = self.agent.test, self._station, self.limit
+        if not (test and test.is_running):
+            return
+        problem = "" if self.charge else "No car is charging. Plug one in, and show a tag if it needs one."
+        if station.is_offline(now_ms):
+            problem = "The charger is not connected."
+        if not test.findings and limit.state.disobeys == "ignores":  # it gets another chance
+            limit.state.disobeys = ""
+        test.step(
+            View(
+                now_ms=now_ms,
+                problem=problem,
+                granted_a=self._amps(self.agent.lease.mode_w),
+                min_a=station.config.min_a,
+                safe_a=self._safe_a(),
+                accepted_a=limit.accepted_a,
+                refusal=station.default_answer or limit.refusal * (limit.state.disobeys == "refuses"),
+                measured_a=self._meter.amps if now_ms - self._meter.read_ms < IGNORED_MS else None,
+                read_ms=self._meter.read_ms,
+                unit=station.style.unit,
+                profile=station.style.profile,
+            )
+        )
+
+    def _change_terminals(self, charge: Charge, terminals: tuple[int, ...], now_ms: int) -> None:
+        amps, charge.terminals = self._amps(self.agent.lease.mode_w), terminals
+        self.agent.lease.mode_w = self._watts(amps) if terminals else 0  # more phases need a grant of their own
+        self.restate(now_ms)
+        self.step(now_ms)  # so that no grant that is on its way is taken for one on these phases
+
+    def _draw_w(self, now_ms: int) -> int | None:
+        """As current times the site's volts, which is what a fuse's hold is counted in."""
+        if self.state.charges.open is None or not self.state.is_plugged:
+            return 0 if self._meter.read_ms > -math.inf else None
+        if now_ms - self._meter.read_ms > 4 * self._station.reading_ms + ASK_MS:
+            return None if self.limit.state.amps or self._meter.read_ms == -math.inf else 0
+        draw_w, limit_w = self._meter.sum_a * self._station.watts_per_a, self._watts(self.limit.state.amps)
+        return round(min(draw_w, limit_w) if draw_w <= 1.05 * limit_w + 100 else draw_w)  # within a meter's error
+
+    def _terminals(self) -> tuple[int, ...]:
+        charge = self.state.charges.open
+        return charge.terminals if charge and self.state.is_plugged else ()
+
+    def _safe_a(self) -> int:
+        return self._station.config.safe_a if self.agent.safe_w else 0
+
+    def _watts(self, amps: float) -> int:
+        return self._station.watts(amps, len(self._terminals()))
+
+    def _amps(self, mode_w: int) -> int:
+        return max((amps for amps in self._steps_a if self._watts(amps) <= mode_w), default=0)
+
+    def _modes_w(self) -> list[int]:
+        return [self._watts(amps) for amps in self._steps_a]

@@ -1,0 +1,76 @@
+"""A connector's agent, whose request is the connector's open charge."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import to_builtins
+
+from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS
+from aggregator_service.settings.chargers import ChargerConfig
+from device_bridges.agent import BridgedAgent
+from device_bridges.memory import Memory
+from device_bridges.ocpp.charges import Charge
+from device_bridges.ocpp.commissioning import Commissioning
+from device_firmware import fields
+from device_firmware.profile import Profile
+from device_firmware.request import Request
+
+MAX_MODES = 60
+
+
+def steps_a(config: ChargerConfig) -> list[int]:
+    """Whole amperes, since fractions are what chargers and their schemas most often trip over."""
+    top_a = math.floor(config.max_a)
+    return sorted({*range(config.min_a, top_a, 1 + (top_a - config.min_a) // MAX_MODES), top_a, config.safe_a} - {0})
+
+
+class ConnectorAgent(BridgedAgent):
+    def __init__(self, profile: Profile, memory: Memory, send: Callable[[str, bytes], None], now_ms: int) -> None:
+        super().__init__(profile, memory, send, now_ms)
+        self.charge: Charge | None = None
+        self.test: Commissioning | None = None
+        self.is_changed = False  # an owner's command has changed the charge
+
+    def follow(self, charge: Charge | None, modes_w: Callable[[], list[int]], now_ms: int) -> None:
+        """Make the request that of `charge`, and bring its progress up to date."""
+        if charge is not self.charge:
+            self.charge = charge
+            self.give_up_lease(now_ms)  # the next car's grant is not the last one's
+            self.restate(modes_w(), now_ms)
+        elif charge and self.request:
+            self._deliver(max(0, charge.whole_wh - (self.request.energy_wh - self.request.remaining_wh)))
+
+    def restate(self, modes_w: list[int], now_ms: int) -> None:
+        if (charge := self.charge) is None:
+            self.start(None, now_ms)
+            return
+        energy_wh, date_s = charge.wanted_wh or MAX_ENERGY_WH, self._memory.clock.date_s(now_ms)
+        due_ms = MAX_TIME_MS if charge.due_s is None else round((charge.due_s - date_s) * 1000 * self.profile.speed)
+        terms = {"energy_wh": energy_wh, "remaining_wh": max(0, energy_wh - charge.whole_wh), "modes_w": modes_w}
+        self.start(Request({"id": charge.id, "due_ms": max(-MAX_TIME_MS, min(due_ms, MAX_TIME_MS)), **terms}), now_ms)
+        self.left_out = {key for key, value in (("energy_wh", charge.wanted_wh), ("due_ms", charge.due_s)) if not value}
+        self.tag = charge.drivers_tag
+
+    def obey(self, command: dict[str, Any], now_ms: int) -> None:
+        if command.get("do") == "start":
+            raise ValueError("do: a charger starts a request by itself when a car is plugged in")
+        if command.get("mobile"):
+            raise ValueError("mobile: a charger cannot move")
+        super().obey(command, now_ms)
+        if charge := self.charge:
+            self.is_changed, charge.cancelled = True, self.request is None
+            if self.request and "energy_wh" not in self.left_out:
+                charge.wanted_wh = self.request.energy_wh
+            if self.request and "due_ms" not in self.left_out:
+                charge.due_s = max(1, self._memory.clock.date_s(now_ms + self.request.due_ms / self.profile.speed))
+
+    def _carry_out(self, command: dict[str, Any], now_ms: int) -> dict[str, Any]:
+        if command.get("do") != "test":
+            return super()._carry_out(command, now_ms)
+        name = fields.identifier(command, "id")
+        if self.test is None or self.test.name != name:
+            if self.test and self.test.is_running:
+                raise ValueError("do: a test is running already")
+            self.test = Commissioning(name)
+        return {"running": self.test.is_running, "findings": to_builtins(self.test.findings)}

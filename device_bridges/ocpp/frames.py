@@ -1,0 +1,98 @@
+"""OCPP-J frames: lenient with what comes in, and strict with what goes out."""
+
+import json
+import re
+from functools import lru_cache
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+from ocpp.messages import MessageType, get_validator
+
+Version = Literal["1.6", "2.0.1"]
+Payload = dict[str, Any]
+
+_STRAY_COMMA = re.compile(r"(?<=[\[{,])\s*,|,\s*(?=[\]}])")
+_HEAD = re.compile(r'\s*\[\s*([234])\s*,\s*"([^"\\]{0,100})"')
+_STATUS = re.compile(r'"status"\s*:\s*"(\w{1,40})"')
+
+
+class Frame(Struct, frozen=True, gc=False):
+    kind: int  # a `MessageType`
+    id: str | int
+    action: str = ""  # of a call; empty if it could not be read
+    payload: Payload = {}
+
+
+def parse(text: str) -> Frame | None:
+    """None if there is nothing that could be answered."""
+    items = _json(text)
+    if items is None:
+        items = _json(_STRAY_COMMA.sub("", text))
+    if not (isinstance(items, list) and len(items) >= 2 and items[0] in (2, 3, 4) and type(items[1]) in (str, int)):
+        if not (head := _HEAD.match(text)):
+            return None
+        status = _STATUS.search(text)
+        return Frame(int(head[1]), head[2], payload={"status": status[1]} if status else {})
+    kind, id, *rest = items
+    if kind == MessageType.Call:
+        action, payload, *_ = *rest, None, None
+        return Frame(kind, id, action if isinstance(action, str) else "", record(payload))
+    return Frame(kind, id, payload=record(rest[0]) if rest and kind == MessageType.CallResult else {})
+
+
+def call(version: Version, id: str, action: str, payload: Payload) -> str:
+    get_validator(MessageType.Call, action, version).validate(payload)
+    return _text([MessageType.Call, id, action, payload])
+
+
+def result(version: Version, frame: Frame, payload: Payload) -> str:
+    _check_result(version, frame.action, _text(payload))
+    return _text([MessageType.CallResult, frame.id, payload])
+
+
+def error(frame: Frame, code: str, description: str) -> str:
+    return _text([MessageType.CallError, frame.id, code, description, {}])
+
+
+def record(value: object) -> Payload:
+    return value if isinstance(value, dict) else {}
+
+
+def records(value: object) -> list[Payload]:
+    """Some chargers send an object where a list of them belongs."""
+    return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, dict)]
+
+
+def number(value: object) -> float | None:
+    try:
+        amount = float(value) if isinstance(value, str | int | float) and not isinstance(value, bool) else None
+    except (ValueError, OverflowError):
+        return None
+    return amount if amount is not None and abs(amount) < 1e15 else None
+
+
+def whole(value: object) -> int | None:
+    return None if (amount := number(value)) is None else int(amount)
+
+
+def word(value: object) -> str:
+    """Printable and short, whatever was sent."""
+    text = str(value).strip()[:64] if isinstance(value, str | int) else ""
+    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
+
+
+@lru_cache(maxsize=256)
+def _check_result(version: Version, action: str, text: str) -> None:
+    get_validator(MessageType.CallResult, action, version).validate(json.loads(text))
+
+
+def _text(value: object) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+def _json(text: str) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except (msgspec.DecodeError, RecursionError, UnicodeError):
+        return None

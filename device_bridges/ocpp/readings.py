@@ -1,0 +1,42 @@
+"""A charger's meter values, in either version's shape, as energy, power and currents."""
+
+from dataclasses import dataclass, field
+
+from device_bridges.ocpp.frames import Payload, number, record, records
+
+_ENERGY, _POWER, _CURRENT = "Energy.Active.Import.Register", "Power.Active.Import", "Current.Import"
+_TERMINALS = {"L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3, "": 0}
+MEASURANDS = (_ENERGY, _POWER, _CURRENT)
+
+
+@dataclass(slots=True)
+class Reading:
+    timestamp: object
+    register_wh: float | None = None
+    power_w: float | None = None
+    currents_a: dict[int, float] = field(default_factory=dict)  # for each terminal; 0 if it does not say which
+
+
+def readings(meter_values: object) -> list[Reading]:
+    return [_reading(entry) for entry in records(meter_values)]
+
+
+def _reading(entry: Payload) -> Reading:
+    found: dict[str, dict[int, float]] = {_ENERGY: {}, _POWER: {}, _CURRENT: {}}
+    for sample in records(entry.get("sampledValue")):
+        values = found.get(str(sample.get("measurand") or _ENERGY))
+        terminal, value = _TERMINALS.get(str(sample.get("phase") or "").upper()), number(sample.get("value"))
+        if values is None or terminal is None or value is None:
+            continue
+        measure = record(sample.get("unitOfMeasure"))
+        if measure and (multiplier := number(measure.get("multiplier"))) and abs(multiplier) <= 9:
+            value *= 10**multiplier
+        if str(sample.get("unit") or measure.get("unit"))[:1] in "kK":
+            value *= 1000
+        if terminal not in values or sample.get("location") in (None, "Outlet"):
+            values[terminal] = abs(value)
+    return Reading(entry.get("timestamp"), _total(found[_ENERGY]), _total(found[_POWER]), found[_CURRENT])
+
+
+def _total(values: dict[int, float]) -> float | None:
+    return values.get(0, sum(values.values())) if values else None

@@ -1,0 +1,42 @@
+"""What a kind of relay must be able to do."""
+
+from typing import Protocol
+
+from msgspec import Struct
+
+Command = tuple[str, bytes]  # a topic and a payload
+
+
+class Observation(Struct, frozen=True, kw_only=True):
+    """What one message says. None is for what it leaves open."""
+
+    is_on: bool | None = None
+    timer_s: float | None = None  # after which it switches itself off; 0 if it would not
+    timer_id: object = None  # changes when the timer starts anew
+    power_w: float | None = None
+    total_wh: float | None = None
+    has_restarted: bool = False
+    error: str = ""
+
+
+class Driver(Protocol):
+    topics: list[str]
+    keeps_timer: bool  # the timer is a setting, which is read back before the relay is ever switched on
+
+    def prepare(self, timer_s: int) -> list[Command]:
+        """Have it start off after a power cut."""
+
+    def switch_on(self, timer_s: int) -> list[Command]:
+        """And read the timer back."""
+
+    def switch_off(self) -> list[Command]: ...
+
+    def poll(self) -> list[Command]: ...
+
+    def read(self, topic: str, payload: bytes) -> Observation | None: ...
+
+
+def amount(value: object) -> float | None:
+    return (
+        float(value) if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e12 else None
+    )

@@ -1,0 +1,190 @@
+"""One relay as a Gridhop device, without I/O.
+
+Its timer counts from when a command arrives, which may be late. So the timer is a third of the lease, and the rest of
+the lease covers the way there.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from msgspec import Struct
+
+from aggregator_service.protocol.units import MS_PER_HOUR, milli_up
+from aggregator_service.settings.relays import RelayConfig
+from device_bridges.agent import BridgedAgent
+from device_bridges.memory import Memory
+from device_bridges.relays.driver import Command, Driver, Observation
+from device_bridges.relays.shelly import Shelly
+from device_bridges.relays.tasmota import Tasmota
+from device_firmware.profile import Profile
+from device_firmware.request import Request
+
+DRIVERS: Mapping[str, Callable[[RelayConfig], Driver]] = {"shelly": Shelly, "tasmota": Tasmota}
+RETRY_MS = 2000
+POLL_MS = 10_000
+ABSENT_MS = 25_000
+SENSOR_LAG_MS = 5000  # for which a relay that has switched off may still show its load
+DISTRUST_MS = 600_000  # before a relay that ran without a timer is tried again
+SAVE_MS = 30_000
+STEP_MS = 500
+
+
+class RelayState(Struct, omit_defaults=True):
+    may_be_on: bool = False
+    is_untimed: bool = False  # it was last seen on, with no timer to end that
+    request: dict[str, Any] | None = None
+    saved_s: float = 0
+
+
+class Relay:
+    def __init__(
+        self,
+        config: RelayConfig,
+        speed: int,
+        memory: Memory,
+        state: RelayState,
+        send: Callable[[str, bytes], None],
+        now_ms: int,
+    ) -> None:
+        self.config, self.driver, self.due_ms = config, DRIVERS[config.kind](config), now_ms
+        self.outbox: list[Command] = []
+        self._memory, self._state, self._mode_w = memory, state, milli_up(config.kw)
+        traits = {
+            "device": config.id,
+            "site": config.site,
+            "name": config.name,
+            "kind": "relay",
+            "metered": True,
+            "speed": speed,
+            "settle_ms": 2000,
+            "min_on_ms": round(config.min_on_seconds * 1000),
+            "min_off_ms": round(config.min_off_seconds * 1000),
+            "defaults": {"modes_w": [self._mode_w], "energy_wh": self._mode_w, "due_ms": 8 * MS_PER_HOUR},
+        }
+        self.agent = BridgedAgent(Profile(traits), memory, send, now_ms)
+        if state.request:
+            request = Request(state.request | {"modes_w": [self._mode_w]})
+            request.due_ms -= round(max(0, memory.clock.date_s(now_ms) - state.saved_s) * 1000 * speed)
+            self.agent.start(request, now_ms)
+        self._lease_ms = round(config.lease_seconds * 1000)
+        self._on_until_ms: float = now_ms + self._lease_ms
+        self._is_on = self._is_answered = False  # the second: it has been seen on since it was last told to be
+        self._timer_s = self._prepared_s = 0.0
+        self._timer_id: object = None
+        self._unchecked = 0  # renewals in a row whose timer was not read back as asked
+        self._power_w: float | None = None
+        self._total_wh: float | None = None
+        self._uncounted_wh = 0.0
+        self._fault = ""
+        self._heard_ms = self._stepped_ms = self._saved_ms = now_ms
+        self._renewed_ms = self._told_ms = self._distrust_ms = self._off_ms = -math.inf
+        self._revision = self.agent.revision
+
+    def hear(self, topic: str, payload: bytes, now_ms: int) -> None:
+        if (seen := self.driver.read(topic, payload)) is None:
+            return
+        self._heard_ms = self.due_ms = now_ms
+        if seen.has_restarted:
+            self._prepared_s, self._told_ms = 0, -math.inf
+        if seen.is_on is not None:
+            self._off_ms = now_ms if self._is_on else self._off_ms
+            self._is_on, self._is_answered = seen.is_on, self._is_answered or seen.is_on
+            if not seen.is_on:
+                self._power_w = self._power_w and 0
+                self._store(may_be_on=self._state.may_be_on and not self._is_answered, is_untimed=False, now_ms=now_ms)
+        if seen.timer_s is not None:
+            self._check_timer(seen, now_ms)
+        self._fault = f"It answers: {seen.error}" if seen.error else self._fault
+        if seen.power_w is not None and (self._is_on or now_ms - self._off_ms >= SENSOR_LAG_MS):
+            self._power_w = max(0, seen.power_w)
+        if seen.total_wh is not None:
+            self._uncounted_wh += max(0, seen.total_wh - (seen.total_wh if self._total_wh is None else self._total_wh))
+            self._total_wh = seen.total_wh
+
+    def step(self, now_ms: int) -> None:
+        agent, state = self.agent, self._state
+        is_absent = now_ms - self._heard_ms >= ABSENT_MS
+        if now_ms >= self._on_until_ms:
+            state.may_be_on = False
+            if is_absent and not state.is_untimed:  # its timer has switched it off, whatever it last said
+                self._is_on, self._power_w = False, self._power_w and 0
+        self._count(now_ms)
+        in_force_w = self._mode_w * (state.may_be_on or self._is_on or state.is_untimed)
+        fault = "It does not answer. Check its power, its network and its topic" if is_absent else self._fault
+        is_fixed = is_absent or now_ms < self._distrust_ms
+        fixed_w = in_force_w if is_fixed else None
+        agent.state(in_force_w, lease_ms=self._lease_ms, fixed_w=fixed_w, endless=state.is_untimed, fault=fault)
+        agent.tick(now_ms)
+        self._switch(now_ms)
+        if agent.revision != self._revision or (agent.needs_energy and now_ms - self._saved_ms >= SAVE_MS):
+            self._save(now_ms, urgent=agent.revision != self._revision)
+        self.due_ms = min(agent.due_ms(now_ms), now_ms + STEP_MS)
+
+    def _switch(self, now_ms: int) -> None:
+        agent, since_ms = self.agent, now_ms - self._told_ms
+        lease_ms = agent.lease_ms or self._lease_ms
+        timer_s, left_ms = max(1, lease_ms // 3000), (agent.lease.ends_ms or now_ms) - now_ms
+        is_unwanted = agent.granted_w == 0 or not agent.needs_energy or (self._is_on and not self._state.may_be_on)
+        is_unwanted |= self._state.is_untimed and self.driver.keeps_timer
+        if since_ms < min(RETRY_MS, timer_s * 250):
+            return
+        if self._prepared_s != timer_s:
+            self._timer_s, self._prepared_s = timer_s, 0 if self.driver.keeps_timer else timer_s
+            commands = self.driver.prepare(timer_s) if since_ms >= POLL_MS or now_ms - self._heard_ms < POLL_MS else []
+        else:
+            commands = []
+        if agent.granted_w and self._prepared_s == timer_s and left_ms >= 0.6 * lease_ms:
+            if not self._is_on or now_ms - self._renewed_ms >= timer_s * 1000 / 3:
+                self._on_until_ms, self._renewed_ms, self._is_answered = now_ms + left_ms, now_ms, False
+                self._store(may_be_on=True, is_untimed=self._state.is_untimed, now_ms=now_ms)
+                commands += self.driver.switch_on(timer_s)
+        elif is_unwanted and (self._is_on or (self._state.may_be_on and self._told_ms == self._renewed_ms)):
+            commands += self.driver.switch_off()
+        if commands or since_ms >= POLL_MS:
+            self._told_ms = now_ms
+            self.outbox += commands or self.driver.poll()
+
+    def _check_timer(self, seen: Observation, now_ms: int) -> None:
+        is_timed = 0 < (seen.timer_s or 0) <= self._timer_s + 0.5
+        if self.driver.keeps_timer:
+            self._prepared_s = self._timer_s * is_timed
+        self._store(may_be_on=self._state.may_be_on, is_untimed=self._is_on and not is_timed, now_ms=now_ms)
+        if self._told_ms != self._renewed_ms and not self.driver.keeps_timer:  # not the answer to a renewal
+            return
+        self._unchecked = 0 if is_timed else self._unchecked + 1
+        if self._unchecked >= 2:
+            self._fault, self._distrust_ms = (
+                "It runs without its timer, so it is kept off. Update it",
+                now_ms + DISTRUST_MS,
+            )
+        elif is_timed:
+            is_stale = seen.timer_id is not None and seen.timer_id == self._timer_id
+            self._fault = "A renewal does not restart its timer, so it keeps dropping out. Update it" * is_stale
+        self._timer_id = seen.timer_id
+
+    def _count(self, now_ms: int) -> None:
+        """By its own register if it has one, and otherwise as power times time."""
+        if self._total_wh is None and self._is_on:
+            power_w = self._mode_w if self._power_w is None else self._power_w
+            self._uncounted_wh += power_w * (now_ms - self._stepped_ms) * self.agent.profile.speed / MS_PER_HOUR
+        energy_wh, self._uncounted_wh = divmod(self._uncounted_wh, 1)
+        self._stepped_ms = now_ms
+        self.agent.measure(int(energy_wh), round(self._power_w or 0))
+        if self._power_w is None:
+            self.agent.draw_w = None
+
+    def _store(self, *, may_be_on: bool, is_untimed: bool, now_ms: int) -> None:
+        state = self._state
+        is_raise = may_be_on > state.may_be_on or is_untimed > state.is_untimed
+        if (may_be_on, is_untimed) != (state.may_be_on, state.is_untimed):
+            state.may_be_on, state.is_untimed = may_be_on, is_untimed
+            self._save(now_ms, urgent=is_raise)
+
+    def _save(self, now_ms: int, *, urgent: bool) -> None:
+        request, self._saved_ms, self._revision = self.agent.request, now_ms, self.agent.revision
+        self._state.request, self._state.saved_s = (
+            request.as_dict() if request else None,
+            self._memory.clock.date_s(now_ms),
+        )
+        self._memory.store.put("relay", self.config.id, self._state, urgent=urgent)

@@ -1,0 +1,62 @@
+"""A Tasmota relay. Its timer is `PulseTime`, a stored setting that covers any way of switching on."""
+
+from typing import Any
+
+from aggregator_service.protocol.messages import RefusedError, decode
+from aggregator_service.settings.relays import RelayConfig
+from device_bridges.relays.driver import Command, Observation, amount
+
+MAX_BYTES = 65_536
+_STATES = {"ON": True, "1": True, "OFF": False, "0": False}
+
+
+class Tasmota:
+    keeps_timer = True
+
+    def __init__(self, config: RelayConfig) -> None:
+        self._topic, self._channel = config.topic, config.channel
+        self.topics = [*(f"stat/{self._topic}/{name}" for name in ("RESULT", "STATUS10")), f"tele/{self._topic}/LWT"]
+
+    def prepare(self, timer_s: int) -> list[Command]:
+        """`SetOption0 0` keeps each switching from being written to its flash."""
+        pulse = 10 * timer_s if timer_s < 12 else 100 + timer_s  # tenths up to 111, then seconds plus 100
+        return [self._command("SetOption0", 0), self._command("PowerOnState", 0), self._own("PulseTime", pulse)]
+
+    def switch_on(self, timer_s: int) -> list[Command]:
+        return [self._own("Power", 1), self._own("PulseTime", ""), self._command("Status", 10)]
+
+    def switch_off(self) -> list[Command]:
+        return [self._own("Power", 0), self._command("Status", 10)]
+
+    def poll(self) -> list[Command]:
+        return [self._own("Power", ""), self._command("Status", 10)]
+
+    def read(self, topic: str, payload: bytes) -> Observation | None:
+        if topic == self.topics[2]:
+            return Observation(has_restarted=True) if payload == b"Online" else None
+        try:
+            message = decode(payload, dict[str, Any], MAX_BYTES)
+        except RefusedError:
+            return None
+        if isinstance(sensors := message.get("StatusSNS"), dict) and isinstance(energy := sensors.get("ENERGY"), dict):
+            total_kwh = self._ours(energy.get("Total"), is_shared=isinstance(energy.get("Power"), list))
+            return Observation(power_w=self._ours(energy.get("Power")), total_wh=total_kwh and total_kwh * 1000)
+        if isinstance(timer := message.get(f"PulseTime{self._channel}"), dict):
+            pulse = amount(timer.get("Set")) or 0
+            return Observation(timer_s=pulse / 10 if pulse < 112 else pulse - 100)
+        state = message.get(f"POWER{self._channel}", message.get("POWER") if self._channel == 1 else None)
+        if state is not None and str(state).upper() not in _STATES:
+            return Observation(error=f"its state is {str(state)[:20]!r}; set StateText1 OFF and StateText2 ON")
+        return None if state is None else Observation(is_on=_STATES[str(state).upper()])
+
+    def _ours(self, value: object, *, is_shared: bool = False) -> float | None:
+        """With several channels a figure is a list; one that is not, is then their sum."""
+        if isinstance(value, list):
+            return amount(value[self._channel - 1]) if len(value) >= self._channel else None
+        return None if is_shared else amount(value)
+
+    def _own(self, name: str, value: object) -> Command:
+        return self._command(f"{name}{self._channel}", value)
+
+    def _command(self, name: str, value: object) -> Command:
+        return f"cmnd/{self._topic}/{name}", str(value).encode()

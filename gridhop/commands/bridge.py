@@ -1,0 +1,110 @@
+import argparse
+import asyncio
+import logging
+import secrets
+import ssl
+
+from aggregator_service.errors import InputError, RunError, suggest
+from aggregator_service.mqtt.link import Link
+from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.settings.bridged import BRIDGE
+from aggregator_service.settings.config import Config, load_config
+from gridhop.extras import require
+from gridhop.installation import add_config_argument, open_store, server_tls
+from gridhop.logins import OPERATOR, Logins
+from gridhop.processes import run_until_stopped
+from gridhop.terminal import out, print_table
+from sim_devices.device import allow_connections
+
+_VERDICTS = {True: "holds ", False: "FAILS ", None: "unsure"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_argument(parser)
+    parser.add_argument(
+        "action",
+        nargs="?",
+        choices=("list", "test"),
+        help="list: each charger's address and password; test: try a limit, a pause and an expiry; default: run",
+    )
+    parser.add_argument("id", nargs="?", metavar="ID", help="the charger or connector to test")
+    parser.add_argument("--quiet", action="store_true", help="log only errors")
+
+
+def run(options: argparse.Namespace) -> None:
+    config = load_config(options.config)
+    if options.quiet:
+        logging.disable(logging.WARNING)
+    if not (config.chargers or config.relays):
+        raise InputError(f"{options.config}: there are no [[chargers]] or [[relays]]; see docs/chargers.md")
+    if (options.action == "test") != bool(options.id):
+        raise InputError("ID: it goes with `test`, which needs it")
+    if options.action == "list":
+        _list(config)
+    elif options.action == "test":
+        if not any(options.id in charger.devices() for charger in config.chargers):
+            raise InputError(
+                f"ID: unknown charger {options.id!r}{suggest(options.id, (c.id for c in config.chargers))}"
+            )
+        if not run_until_stopped(_test(Logins(config), options.id)):
+            raise RunError(f"{options.id} has not passed")
+    else:
+        _serve(config)
+
+
+def _serve(config: Config) -> None:
+    for module in ("aiohttp", "ocpp"):
+        require(module, "bridge")
+    from device_bridges.service import serve
+
+    logins, tls = Logins(config), _tls(config)
+    brokers = logins.brokers(BRIDGE)
+    allow_connections(len(config.chargers))
+    with open_store(config, BRIDGE) as store:
+        run_until_stopped(serve(config, store, brokers, lambda id: logins.get(id, "charger").password, tls))
+
+
+def _tls(config: Config) -> ssl.SSLContext | None:
+    if not (config.chargers and config.ocpp.needs_tls):
+        return None
+    files = config.ocpp if config.ocpp.certificate else config.broker
+    lack = "ocpp.listen: beyond loopback it needs `certificate` and `key` (`gridhop init --tls`), or allow_plaintext"
+    return server_tls(files.certificate, files.key, lack)
+
+
+def _list(config: Config) -> None:
+    logins, (host, port) = Logins(config), config.ocpp.address()
+    base = f"{'wss' if config.ocpp.needs_tls else 'ws'}://{'THIS-HOST' if host in ('0.0.0.0', '::') else host}:{port}"
+    rows = [
+        [charger.identity or charger.id, f"{base}/{charger.identity or charger.id}", logins.get(charger.id).password]
+        for charger in config.chargers
+    ]
+    rows += [
+        [r.id, str(config.broker.addresses()[0]), logins.get(r.id).password] for r in config.relays if not r.broker
+    ]
+    print_table([["user name", "address", "password"], *rows])
+
+
+async def _test(logins: Logins, device: str) -> bool:
+    link = Link(logins.brokers(OPERATOR), lambda topic, payload, _retained: operator.receive(topic, payload))
+    operator: Operator = Operator(OPERATOR, link.publish)
+    link.subscribe(operator.filters)
+    command, shown = {"do": "test", "id": secrets.token_hex(4)}, 0
+    out.print(f"Testing {device}. Keep a car plugged in that wants to charge; this takes up to five minutes.")
+    try:
+        await link.wait_ready(5)
+        while True:
+            try:
+                answer = await operator.tell_device(device, command)
+            except RunError as error:
+                raise RunError(
+                    f"{error}; `gridhop bridge` must be running, and the charger must have connected"
+                ) from None
+            for finding in answer.findings[shown:]:
+                out.print(f"{_VERDICTS[finding.holds]}  {finding.step:6}  {finding.text}")
+            shown = len(answer.findings)
+            if not answer.running:
+                return answer.findings[-1].step == "expiry" and all(f.holds is not False for f in answer.findings)
+            await asyncio.sleep(1)
+    finally:
+        await link.close()

@@ -1,0 +1,1 @@
+"""Simulated OCPP chargers that enforce their profiles. They share no code with the bridge."""

@@ -1,0 +1,239 @@
+"""A charger without I/O: it keeps to its profiles, queues while it is offline, and checks all that it is sent."""
+
+import itertools
+import json
+from collections import deque
+from collections.abc import Callable
+from datetime import datetime
+
+from ocpp.messages import get_validator
+
+from sim_devices.chargers.messages import Call, Messages, Payload
+from sim_devices.chargers.outlet import Outlet, Transaction
+from sim_devices.chargers.profiles import Profiles
+from sim_devices.chargers.traits import ChargerTraits
+from sim_devices.physics.car import Car
+
+ANSWER_MS = 20_000
+HEARTBEAT_MS = 60_000
+
+
+class SimulatedCharger:
+    def __init__(
+        self, traits: ChargerTraits, date_s: Callable[[int], float], now_ms: int, *, is_strict: bool = True
+    ) -> None:
+        """A strict one raises if the bridge breaks a schema."""
+        self.traits, self.profiles = traits, Profiles(traits)
+        self.outlets = [Outlet(number, register_wh=1e6 * number) for number in range(1, traits.connectors + 1)]
+        self.outbox: list[str] = []
+        self.is_online = self.wants_to_hang_up = False
+        self.ahead_s, self.reboots = traits.clock_ahead_s, 0
+        self._date_s, self._now_ms, self._is_strict = date_s, now_ms, is_strict
+        self._say = Messages(traits)
+        self._is_booted = self._is_unlimited = False
+        self._reading_ms, self._beat_ms = 60_000, now_ms
+        self._fresh: deque[Call] = deque()  # lost with the connection
+        self._queue: deque[tuple[Call, Transaction]] = deque()  # kept until answered
+        self._open: tuple[str, str, int, bool] | None = None  # its id, action and time, and whether it is queued
+        self._ids = itertools.count(1)
+
+    def plug_in(self, car: Car, phases: int = 3, tag: str = "", number: int = 1) -> None:
+        outlet = self.outlets[number - 1]
+        outlet.car, outlet.car_phases, outlet.is_stuck = car, min(phases, self.traits.phases), False
+        self._tell_status(outlet)
+        waits = not tag and "needs_remote_start" in self.traits.quirks
+        if not waits or self.traits.version == "2.0.1":
+            self._start(outlet, "" if waits else tag or "free")
+
+    def unplug(self, number: int = 1) -> None:
+        outlet = self.outlets[number - 1]
+        outlet.car, transaction, outlet.transaction = None, outlet.transaction, None
+        self.profiles.clear("TxProfile", number)
+        if transaction:
+            self._keep(self._say.stop(outlet, transaction, self._now_s), transaction)
+            if "reading_after_stop" in self.traits.quirks and self.traits.version == "1.6":
+                self._keep(self._say.reading(outlet, transaction, self._now_s), transaction)
+        self._tell_status(outlet)
+
+    def state_needs(self, energy_wh: int, hours: float, number: int = 1) -> None:
+        """As a car does over ISO 15118."""
+        outlet = self.outlets[number - 1]
+        if outlet.transaction:
+            self._keep(self._say.needs(outlet, energy_wh, self._now_s + hours * 3600), outlet.transaction)
+
+    def connect(self) -> None:
+        self.disconnect()
+        self.is_online = True
+        if not self._is_booted and "no_boot" not in self.traits.quirks:
+            self._fresh.append(self._say.boot())
+        for outlet in self.outlets:
+            self._tell_status(outlet)
+
+    def disconnect(self) -> None:
+        self.is_online = self.wants_to_hang_up = False
+        self._open, self.outbox = None, []
+        self._fresh.clear()
+
+    def reboot(self) -> None:
+        """Transactions and profiles are in its flash."""
+        self._is_unlimited = "unlimited_after_offline_reboot" in self.traits.quirks
+        self._is_booted, self.wants_to_hang_up, self.reboots = False, self.is_online, self.reboots + 1
+        for outlet in self.outlets:
+            outlet.told = ""
+
+    def step(self, now_ms: int) -> None:
+        step_ms, self._now_ms, quirks = now_ms - self._now_ms, now_ms, self.traits.quirks
+        for outlet in self.outlets:
+            transaction, was_drawing = outlet.transaction, bool(outlet.offered_a)
+            limit_a = 0.0
+            if transaction and transaction.tag and not transaction.is_refused:
+                limit_a = self.profiles.limit_a(outlet.number, transaction.started_s, self._now_s)
+                limit_a = self.traits.max_a if self._is_unlimited else limit_a
+            outlet.run(limit_a, now_ms, step_ms, self.traits.speed)
+            outlet.is_stuck |= "no_resume" in quirks and was_drawing and not outlet.offered_a
+            self._tell_status(outlet)
+            is_due = now_ms - outlet.read_ms >= self._reading_ms and not quirks & {"triggered_readings", "no_readings"}
+            if transaction and is_due:
+                outlet.read_ms = now_ms
+                self._keep(self._say.reading(outlet, transaction, self._now_s), transaction)
+        if now_ms - self._beat_ms >= HEARTBEAT_MS:
+            self._beat_ms = now_ms
+            self._fresh.append(("Heartbeat", {}))
+        self.wants_to_hang_up |= self._open is not None and now_ms - self._open[2] >= ANSWER_MS
+        self._speak()
+
+    def hear(self, text: str) -> None:
+        kind, id, *rest = json.loads(text)
+        if kind == 2:
+            self._check(2, *rest)
+            answer = json.dumps([3, id, self._obey(*rest)])
+            is_garbled = "invalid_json" in self.traits.quirks and rest[0] == "GetConfiguration"
+            self.outbox.append(answer.replace("[{", "[,{", 1) if is_garbled else answer)
+        elif self._open and id == self._open[0]:
+            (_, action, _, is_queued), self._open = self._open, None
+            if kind == 3:
+                self._check(3, action, rest[0])
+                self._take(action, rest[0], self._queue.popleft()[1] if is_queued else None)
+        self._speak()
+
+    def _obey(self, action: str, payload: Payload) -> Payload:
+        place = payload.get("connectorId") or payload.get("evseId") or payload.get("evse", {}).get("id") or 0
+        if place > len(self.outlets):
+            return {"status": "Rejected"}
+        outlet, quirks = self.outlets[place - 1], self.traits.quirks
+        if action == "SetChargingProfile":
+            profile = payload.get("csChargingProfiles") or payload["chargingProfile"]
+            transaction = outlet.transaction and outlet.transaction.id
+            return {"status": "Accepted" if self.profiles.install(place, profile, transaction) else "Rejected"}
+        if action == "ClearChargingProfile":
+            which = payload.get("chargingProfileCriteria", payload)
+            connector = which.get("connectorId", which.get("evseId"))
+            was_any = self.profiles.clear(which.get("chargingProfilePurpose"), connector, which.get("stackLevel"))
+            return {"status": "Accepted" if was_any else "Unknown"}
+        if action in ("GetConfiguration", "GetVariables"):
+            return self._abilities("W" if "watts_only" in quirks else "A", 1 if "one_period" in quirks else 24)
+        elif action == "ChangeConfiguration":
+            self._configure(payload["value"])
+        elif action == "SetVariables":
+            (wish,) = payload["setVariableData"]
+            self._configure(wish.pop("attributeValue"))
+            return {"setVariableResult": [wish | {"attributeStatus": "Accepted"}]}
+        elif action == "TriggerMessage":
+            return {"status": self._trigger(payload["requestedMessage"], outlet)}
+        elif outlet.car is None or (outlet.transaction and outlet.transaction.tag):  # it is a remote start
+            return {"status": "Rejected"}
+        else:
+            self._start(outlet, payload.get("idTag") or payload["idToken"]["idToken"])
+        return {"status": "Accepted"}
+
+    def _abilities(self, unit: str, periods: int) -> Payload:
+        if self.traits.version == "1.6":
+            values = {
+                "ChargingScheduleAllowedChargingRateUnit": {"A": "Current", "W": "W"}[unit],
+                "ChargingScheduleMaxPeriods": periods,
+                "NumberOfConnectors": len(self.outlets),
+            }
+            return {"configurationKey": [{"key": k, "readonly": True, "value": str(v)} for k, v in values.items()]}
+        known = {"attributeStatus": "Accepted", "component": {"name": "SmartChargingCtrlr"}}
+        pairs = (("RateUnit", unit), ("PeriodsPerSchedule", str(periods)))
+        return {"getVariableResult": [known | {"variable": {"name": k}, "attributeValue": v} for k, v in pairs]}
+
+    def _configure(self, value: str) -> None:
+        if value.isdigit():
+            self._reading_ms = int(value) * 1000
+            return
+        self._say.measurands = value.split(",")
+        if "reboots_on_measurands" in self.traits.quirks and len(self._say.measurands) > 2:
+            self.reboot()
+
+    def _trigger(self, message: str, outlet: Outlet) -> str:
+        if message == "MeterValues" and "no_readings" in self.traits.quirks:
+            return "NotImplemented"
+        if message == "StatusNotification":
+            self._fresh += [self._say.status(each, self._now_s) for each in self.outlets]
+        elif message == "MeterValues":
+            action, payload = self._say.reading(outlet, None, self._now_s)
+            id = outlet.transaction and self.traits.version == "1.6" and outlet.transaction.id
+            self._fresh.append((action, payload | ({"transactionId": id} if id else {})))
+        elif message == "TransactionEvent":
+            if outlet.transaction is None:
+                return "Rejected"
+            action, payload = self._say.event("Updated", outlet, outlet.transaction, self._now_s)
+            self._keep((action, payload | {"evse": {"id": outlet.number}}), outlet.transaction)
+        else:
+            self._fresh.append(self._say.boot() if message == "BootNotification" else ("Heartbeat", {}))
+        return "Accepted"
+
+    def _take(self, action: str, answer: Payload, transaction: Transaction | None) -> None:
+        if "currentTime" in answer and "own_clock" not in self.traits.quirks:
+            self.ahead_s = datetime.fromisoformat(answer["currentTime"]).timestamp() - self._date_s(self._now_ms)
+        if action == "BootNotification":
+            self._is_booted, self._is_unlimited = True, False
+        if transaction:
+            transaction.id = answer.get("transactionId", transaction.id)
+            verdict = answer.get("idTagInfo") or answer.get("idTokenInfo")
+            transaction.is_refused |= bool(verdict and verdict["status"] != "Accepted")
+
+    def _start(self, outlet: Outlet, tag: str) -> None:
+        if outlet.transaction:
+            outlet.transaction.tag, outlet.transaction.sequence = tag, 1
+            self._keep(self._say.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
+            return
+        outlet.register_wh *= "register_restarts" not in self.traits.quirks
+        outlet.transaction, outlet.read_ms = Transaction(tag, self._now_s), self._now_ms
+        if self.traits.version == "2.0.1":
+            outlet.transaction.id = f"t{int(self._now_s)}-{next(self._ids)}"
+        self._keep(self._say.start(outlet, outlet.transaction, self._now_s), outlet.transaction)
+
+    def _tell_status(self, outlet: Outlet) -> None:
+        if self.is_online and outlet.status != outlet.told:
+            was_free, outlet.told = outlet.told in ("", "Available"), outlet.status
+            if self.traits.version == "1.6" or was_free or outlet.car is None:
+                self._fresh.append(self._say.status(outlet, self._now_s))
+            elif outlet.transaction:
+                self._keep(self._say.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
+
+    def _keep(self, call: Call, transaction: Transaction) -> None:
+        if call[0] == "TransactionEvent" and not self.is_online:
+            call[1]["offline"] = True
+        self._queue.append((call, transaction))
+
+    def _speak(self) -> None:
+        """The present status goes before what has been queued."""
+        if self._open or not self.is_online or not (self._fresh or self._queue):
+            return
+        is_queued = not self._fresh
+        (action, payload), transaction = self._queue[0] if is_queued else (self._fresh.popleft(), None)
+        if transaction and action in ("StopTransaction", "MeterValues"):
+            is_unknown = "unknown_transaction" in self.traits.quirks
+            payload = payload | ({"transactionId": -1} if is_unknown else {"transactionId": transaction.id})
+        self._open = (f"c{next(self._ids)}", action, self._now_ms, is_queued)
+        self.outbox.append(json.dumps([2, self._open[0], action, payload]))
+
+    def _check(self, kind: int, action: str, payload: Payload) -> None:
+        if self._is_strict and payload:
+            get_validator(kind, action, self.traits.version).validate(payload)
+
+    @property
+    def _now_s(self) -> float:
+        return self._date_s(self._now_ms) + self.ahead_s

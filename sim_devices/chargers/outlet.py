@@ -1,0 +1,51 @@
+"""One connector of a simulated charger, and the car at it."""
+
+from dataclasses import dataclass
+
+from sim_devices.physics.car import Car
+from sim_devices.physics.wires import VOLTS
+
+LEAST_A = 6  # a car cannot be offered less
+
+
+@dataclass(eq=False)
+class Transaction:
+    tag: str
+    started_s: float  # by the charger's clock
+    id: int | str | None = None  # in 1.6, None until the start has been answered
+    sequence: int = 0
+    is_refused: bool = False
+
+
+@dataclass(eq=False)
+class Outlet:
+    number: int
+    register_wh: float = 0.0
+    car: Car | None = None
+    car_phases: int = 3
+    transaction: Transaction | None = None
+    offered_a: float = 0.0
+    is_stuck: bool = False
+    told: str = ""  # the status that the charger last sent
+    read_ms: int = 0
+
+    @property
+    def currents_a(self) -> list[float]:
+        """On each of the charger's terminals."""
+        amps = self.car.draw_w / VOLTS / self.car_phases if self.car else 0.0
+        return [amps * (terminal < self.car_phases) for terminal in range(3)]
+
+    @property
+    def status(self) -> str:
+        if self.car is None:
+            return "Available"
+        if self.transaction is None:
+            return "Preparing"
+        return "Charging" if self.car.draw_w else "SuspendedEV" if self.offered_a else "SuspendedEVSE"
+
+    def run(self, limit_a: float, now_ms: int, step_ms: int, speed: int) -> None:
+        self.offered_a = limit_a if limit_a >= LEAST_A and not self.is_stuck else 0.0
+        if car := self.car:
+            self.register_wh += car.draw_w * step_ms * speed / 3_600_000
+            car.energy_wh += car.draw_w * step_ms * (speed - 1) / 3_600_000
+            car.run(self.offered_a * VOLTS * self.car_phases, now_ms, step_ms)

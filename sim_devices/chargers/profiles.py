@@ -1,0 +1,85 @@
+"""The charging profiles in a charger's flash, and the limit that they make."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sim_devices.chargers.traits import ChargerTraits
+from sim_devices.physics.wires import VOLTS
+
+
+@dataclass(frozen=True)
+class _Profile:
+    connector: int
+    purpose: str
+    level: int
+    start_s: float | None  # None counts from the start of the transaction
+    duration_s: float
+    periods: tuple[tuple[float, float], ...]  # from when, and amperes
+
+
+class Profiles:
+    def __init__(self, traits: ChargerTraits) -> None:
+        self.writes = 0
+        self._traits = traits
+        self._stored: dict[int, _Profile] = {}
+
+    def install(self, connector: int, profile: dict[str, Any], transaction: object) -> bool:
+        """`transaction` is the connector's own; None if it has none."""
+        quirks, purpose = self._traits.quirks, profile["chargingProfilePurpose"]
+        schedule = profile["chargingSchedule"]
+        schedule = schedule[0] if isinstance(schedule, list) else schedule
+        periods, in_watts = schedule["chargingSchedulePeriod"], schedule["chargingRateUnit"] == "W"
+        is_relative = profile["chargingProfileKind"] == "Relative"
+        if (
+            "refuses_profiles" in quirks
+            or (
+                purpose == "TxProfile"
+                and (transaction is None or profile.get("transactionId", transaction) != transaction)
+            )
+            or in_watts != ("watts_only" in quirks)
+            or ("level_zero_only" in quirks and profile["stackLevel"])
+            or ("one_period" in quirks and len(periods) > 1)
+            or ("relative_only" in quirks and not is_relative)
+        ):
+            return False
+        self.writes += 1
+        start = None if is_relative else schedule.get("startSchedule")
+        if start is None or start.endswith("Z"):  # one with an offset is accepted, and not applied
+            least = schedule.get("minChargingRate", 0)
+            amperes = [max(p["limit"], least) / (VOLTS * p.get("numberPhases", 3) if in_watts else 1) for p in periods]
+            self._stored[profile.get("chargingProfileId") or profile["id"]] = _Profile(
+                connector=connector,
+                purpose=purpose,
+                level=profile["stackLevel"],
+                start_s=start and datetime.fromisoformat(start).timestamp(),
+                duration_s=schedule.get("duration", math.inf),
+                periods=tuple(zip((period["startPeriod"] for period in periods), amperes, strict=True)),
+            )
+        return True
+
+    def clear(self, purpose: str | None, connector: int | None = None, level: int | None = None) -> bool:
+        """Returns whether there was any."""
+        found = [
+            id
+            for id, profile in self._stored.items()
+            if purpose in (None, profile.purpose)
+            and connector in (None, profile.connector)
+            and level in (None, profile.level)
+        ]
+        for id in found:
+            del self._stored[id]
+        return bool(found)
+
+    def limit_a(self, connector: int, started_s: float, now_s: float) -> float:
+        """With no profile in force there is no limit."""
+        in_force = []
+        for profile in self._stored.values():
+            since_s = now_s - (started_s if profile.start_s is None else profile.start_s)
+            if profile.connector in (0, connector) and 0 <= since_s < profile.duration_s:
+                amps = [amps for from_s, amps in profile.periods if from_s <= since_s][-1]
+                if profile.purpose == "TxProfile" and "ignores_profiles" in self._traits.quirks:
+                    amps = math.inf
+                in_force.append((profile.purpose == "TxProfile", profile.level, profile.connector, amps))
+        return min(self._traits.max_a, max(in_force)[-1]) if in_force else self._traits.max_a
