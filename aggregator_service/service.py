@@ -10,6 +10,7 @@ from aggregator_service.flood_gate import FloodGate
 from aggregator_service.meter_feeds import MeterFeeds
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
+from aggregator_service.price_feed import keep_fetched
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.state_machine import Site
 from aggregator_service.site_claim import SecondProcessError, SiteClaim
@@ -27,6 +28,8 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     site.instance = secrets.token_hex(4)
     claim, loop, wake = SiteClaim(site), asyncio.get_running_loop(), asyncio.Event()
     feeds = MeterFeeds(site.supply, wake.set)
+    feed, prices = settings.tariff and settings.tariff.feed, site.economy and site.economy.prices
+    fetching = loop.create_task(keep_fetched(feed, prices)) if feed and prices and feed.kind != "mqtt" else None
     failures: list[StoreError] = []
 
     def receive(topic: str, payload: bytes, retained: bool) -> None:
@@ -70,6 +73,8 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
         is_second = True
         raise
     finally:
+        if fetching:
+            fetching.cancel()
         await gate.close()
         await link.close(leave_will=not is_second)
         await feeds.close()

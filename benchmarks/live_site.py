@@ -24,6 +24,9 @@ from sim_devices.fleet import device_names
 from tests.support.installations import install
 
 NEW_REQUESTS_A_SECOND = 5
+TARIFF = """tariff.price_per_kwh = 0.3
+tariff.periods = [{ from = "22:00", to = "06:00", price_per_kwh = 0.1 }]
+tariff.demand_charge_per_kw = 10"""
 
 
 class Tally:
@@ -119,12 +122,13 @@ def circuits(count: int) -> str:
     return "\n".join(lines)
 
 
-def measure(count: int, seconds: float) -> None:
+def measure(count: int, seconds: float, *, is_priced: bool) -> None:
     allow_connections(count)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         path = install(folder, free_port(), caps_kw=(4 * count, 50), devices=count)
-        path.write_text(path.read_text().replace('id = "depot"', f'id = "depot"\n{circuits(count)}', 1))
+        text = path.read_text().replace('id = "depot"', f'id = "depot"\n{circuits(count)}\n{TARIFF * is_priced}', 1)
+        path.write_text(f'timezone = "UTC"\n{text}')
         stack.enter_context(Broker(config := load_config(path)).run())
         site, _ = (
             stack.enter_context(child(gridhop_command("serve", "-c", path, "--site", s.id, "--quiet")))
@@ -144,9 +148,11 @@ def measure(count: int, seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
-    seconds = parser.parse_args().seconds
-    measure(1000, min(seconds, 100))
-    measure(5000, seconds)
+    parser.add_argument("--devices", type=int, action="append", help="default: 1,000 and 5,000")
+    parser.add_argument("--priced", action="store_true", help="with a night rate and a demand charge")
+    options = parser.parse_args()
+    for count in options.devices or (1000, 5000):
+        measure(count, options.seconds if count > 1000 else min(options.seconds, 100), is_priced=options.priced)
 
 
 if __name__ == "__main__":

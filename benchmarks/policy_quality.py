@@ -6,7 +6,7 @@ import statistics
 from pathlib import Path
 from typing import NamedTuple
 
-from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.scheduling.policies import STUDIED_POLICIES
 from gridhop.terminal import print_table
 from sim_devices.scenarios.scenario import Scenario, load_scenario
 from sim_devices.scenarios.score import Score, format_loss
@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
 
 
 def judge(scenario: Scenario) -> Verdict:
-    scores = {entry.policy: entry.score for entry in compare(scenario, list(POLICIES), lambda _done: None)}
+    scores = {entry.policy: entry.score for entry in compare(scenario, list(STUDIED_POLICIES), lambda _done: None)}
     own = scores.pop("lookahead")
     other_kwh, other_loss = min(s.late_kwh for s in scores.values()), min(s.loss for s in scores.values())
     return Verdict(own, other_kwh, other_loss, scores["paper"].late_kwh, least_late_kwh(scenario))

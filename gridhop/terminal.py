@@ -32,6 +32,14 @@ def print_score(result: Score) -> None:
     out.print(f"switches  {result.switches:,}")
 
 
+def print_site_figures(result: Score) -> None:
+    out.print(
+        f"missing   {result.missing_kwh:,.2f} kWh; {result.under_half:,} left with under half, {result.empty:,} empty"
+    )
+    out.print(f"pauses    {result.pauses:,}")
+    out.print(f"cost      {result.cost:,.2f}, or {result.net_cost:,.2f} with what is missing")
+
+
 def print_table(rows: Sequence[Sequence[str]]) -> None:
     """The first row is the header. Cells are never cut short, however narrow the terminal."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -37,7 +37,7 @@ def unmanaged_peak_kw(scenario: Scenario) -> float:
 def sweep(job: tuple[Scenario, str, float, float]) -> Sweep:
     """Even steps up to the highest cap, then halving between the first step that is enough and the one before."""
     scenario, policy, wanted, highest_kw = job
-    due_kwh = sum(request.energy_kwh for request in scenario.requests if request.deadline <= scenario.slots)
+    due_kwh = sum(request.need_kwh for request in scenario.requests if request.deadline <= scenario.slots)
     shares: dict[float, float] = {}
 
     def is_enough(cap_kw: float) -> bool:

@@ -38,3 +38,14 @@ def table(entries: Sequence[Entry], bound_kwh: float | None) -> list[list[str]]:
     if bound_kwh is not None:
         rows.append(["lower bound", "", f"{bound_kwh:,.1f}", "", "", ""])
     return rows
+
+
+def cost_table(entries: Sequence[Entry], least_net_cost: float | None) -> list[list[str]]:
+    rows = [["policy", "net cost", "cost", "missing kWh", "under half", "empty", "pauses"]]
+    for entry in entries:
+        s = entry.score
+        amounts = (f"{amount:,.1f}" for amount in (s.net_cost, s.cost, s.missing_kwh))
+        rows.append([entry.policy, *amounts, *(f"{count:,}" for count in (s.under_half, s.empty, s.pauses))])
+    if least_net_cost is not None:
+        rows.append(["lower bound", f"{least_net_cost:,.1f}", "", "", "", "", ""])
+    return rows

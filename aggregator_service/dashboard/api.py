@@ -148,7 +148,9 @@ class Api:
             before: int | None = 2**62
             while before is not None:
                 answer = await self._operator.tell_site(site, {"do": "finished", "before": before})
-                writer.writerows(map(_cell, (site, *msgspec.structs.astuple(row))) for row in answer.finished)
+                for row in answer.finished:
+                    *cells, cost = msgspec.structs.astuple(row)
+                    writer.writerow([*map(_cell, (site, *cells)), cost])
                 before = answer.next
         headers = {"Content-Disposition": 'attachment; filename="finished.csv"'}
         return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)

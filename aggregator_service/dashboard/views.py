@@ -178,7 +178,9 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
     if grant is None or grant.reason in ("idle", "finished", "fixed"):
         return state, "No answer from its site yet"
     words = _REASONS.get(grant.reason, grant.reason)
-    if grant.limit not in ("", "cap"):
+    if grant.limit == "price":
+        words = "Held back for cheaper power, or to keep the month's peak down"
+    elif grant.limit not in ("", "cap"):
         fuse = f"the fuse {grant.limit}"
         words = words.replace("the cap", fuse) if "the cap" in words else f"{words} ({fuse})"
     return state, words + ("; looking for room elsewhere" if grant.move else "")

@@ -232,6 +232,19 @@ class SupplyStatus(Struct, frozen=True):
     meters: tuple[MeterStatus, ...] = ()
 
 
+class SitePlan(Struct, frozen=True):
+    """The lists start with the present slot, which began at `from_s`."""
+
+    from_s: float
+    slot_s: float
+    price_per_kwh: list[float]
+    other_w: list[int]
+    load_w: list[int]
+    charging: dict[str, list[tuple[int, int]]]  # for each device: from which slot, up to which
+    peak_w: int
+    fault: str
+
+
 class Command(Struct, frozen=True):
     do: Literal["set_cap", "clear_cap", "forget", "finished", "load"]
     ref: Annotated[str, Meta(max_length=48)] = ""
@@ -254,6 +267,7 @@ class Finished(Struct, frozen=True):
     deadline_s: float
     ended_s: float
     tag: str = ""
+    cost: float | None = None
 
 
 class LoadSample(Struct, frozen=True, omit_defaults=True):

@@ -4,7 +4,7 @@ ROOT = "gridhop/v1"
 
 
 def of_site(site: str, kind: str) -> str:
-    """`status`, `supply`, `routes` and `claim` from a site."""
+    """`status`, `supply`, `plan`, `routes` and `claim` from a site."""
     return f"{ROOT}/sites/{site}/{kind}"
 
 

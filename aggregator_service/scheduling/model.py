@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from aggregator_service.circuits.tree import USUAL_VOLTS, Wiring
+from aggregator_service.scheduling.prospects import Prospects, Series
 
 TOLERANCE_KW = 1e-9
 TOLERANCE_KWH = 1e-6
@@ -25,6 +26,9 @@ class Waiting(Struct, frozen=True, gc=False):
     onboard_kwh: float = 0.0
     mode_kw: float = 0.0  # what it had before this plan
     wiring: Wiring | None = None  # None at a site without circuits
+    waited_slots: float = 0  # since it was made
+    pauses: int = 0  # that it has begun
+    at_once: bool = False  # it does not wait for a lower price
 
 
 class Arrival(Struct, frozen=True, gc=False, order=True):
@@ -46,6 +50,7 @@ class Snapshot(Struct, frozen=True):
     later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
     fuses_a: Sequence[float] = ()  # what each fuse has for the requests; `Wiring.fuses` counts along this
     volts: float = USUAL_VOLTS
+    prospects: Prospects | None = None  # None at a site that knows no money
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.
@@ -59,3 +64,4 @@ class Policy(Struct, frozen=True):
     plan: Callable[[Snapshot], Plan]
     moves: MoveRule = "never"
     order: Order = "deadline"  # roughly whom it serves first, for telling devices when they will finish
+    bookings_kwh: Callable[[Snapshot], Mapping[str, Series]] = lambda _site: {}  # if it puts charging off

@@ -1,8 +1,15 @@
 """The built-in policies, by name."""
 
 from aggregator_service.errors import InputError, suggest
-from aggregator_service.scheduling import earliest_deadline, highest_power, least_laxity, paper, paper_paced
-from aggregator_service.scheduling.lookahead import packing
+from aggregator_service.scheduling import (
+    earliest_deadline,
+    equal_share,
+    highest_power,
+    least_laxity,
+    paper,
+    paper_paced,
+)
+from aggregator_service.scheduling.lookahead import thrift
 from aggregator_service.scheduling.model import Policy
 
 DEFAULT_POLICY = "lookahead"
@@ -10,14 +17,17 @@ DEFAULT_POLICY = "lookahead"
 POLICIES = {
     policy.name: policy
     for policy in (
-        Policy("lookahead", packing.plan, "reserve", "laxity"),
+        Policy("lookahead", thrift.plan, "reserve", "laxity", thrift.bookings_kwh),
         Policy("paper", paper.plan, "when_late", "share"),
         Policy("paper-paced", paper_paced.plan, "when_late", "share"),
         Policy("earliest-deadline", earliest_deadline.plan),
         Policy("highest-power", highest_power.plan, order="energy"),
         Policy("least-laxity", least_laxity.plan, order="laxity"),
+        Policy("equal-share", equal_share.plan, order="share"),
     )
 }
+# Those that the paper's benchmarks compare. The fault trials draw from these too, so that a seed keeps its meaning.
+STUDIED_POLICIES = ("lookahead", "paper", "paper-paced", "earliest-deadline", "highest-power", "least-laxity")
 
 
 def policy_named(name: str) -> Policy:

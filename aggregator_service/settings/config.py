@@ -23,6 +23,7 @@ from aggregator_service.settings.meters import CapSignal, MeterSettings
 from aggregator_service.settings.relays import RelayConfig
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.standing import StandingRequest
+from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.timetable import Period, zone_named
 from aggregator_service.settings.wiring import SiteWiring, WiringSettings
 
@@ -76,6 +77,7 @@ class SiteConfig(Struct, frozen=True):
     essential: tuple[Id, ...] = ()
     standing: Annotated[tuple[StandingRequest, ...], Meta(max_length=1000)] = ()
     max_lease_seconds: Annotated[float, Meta(ge=0, le=3600)] = 0
+    tariff: TariffSettings | None = None
 
     def __post_init__(self) -> None:
         if (total_kw := sum(self.safe_modes_kw.values())) > self.cap_kw:
@@ -149,6 +151,8 @@ class Config(Struct, frozen=True):
             raise InputError('timezone: a timetable needs one, such as "Europe/Oslo"')
         elif any(site.standing for site in self.sites):
             raise InputError('timezone: a standing request needs one, such as "Europe/Oslo"')
+        elif any(site.tariff for site in self.sites):
+            raise InputError('timezone: a tariff needs one, such as "Europe/Oslo"')
         ids: set[str] = set()
         for index, site in enumerate(self.sites):
             if site.id in ids:
@@ -192,6 +196,7 @@ class Config(Struct, frozen=True):
             timezone=self.timezone or "UTC",
             meters=site.all_meters,
             cap_signal=site.cap_signal,
+            tariff=site.tariff,
             circuits=site.circuits,
             volts=site.volts,
             wiring=site.wiring | wiring_at(site_id, self.chargers, self.relays),
@@ -227,8 +232,11 @@ def _with_paths(site: SiteConfig, folder: Path) -> SiteConfig:
     def placed(source: Source) -> Source:
         return replace(source, ca=str(folder / source.ca)) if source.ca else source
 
+    if (tariff := site.tariff) and tariff.feed and tariff.feed.path:
+        tariff = replace(tariff, feed=replace(tariff.feed, path=str(folder / tariff.feed.path)))
     return replace(
         site,
+        tariff=tariff,
         meter=site.meter and placed(site.meter),
         meters=tuple(map(placed, site.meters)),
         cap_signal=site.cap_signal and placed(site.cap_signal),

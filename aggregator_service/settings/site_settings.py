@@ -7,6 +7,7 @@ from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import milli_down
 from aggregator_service.settings.meters import CapSignal, MeterSettings
 from aggregator_service.settings.standing import StandingRequest
+from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.timetable import Period
 from aggregator_service.settings.wiring import WiringSettings
 
@@ -25,6 +26,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     timezone: str = "UTC"
     meters: tuple[MeterSettings, ...] = ()
     cap_signal: CapSignal | None = None
+    tariff: TariffSettings | None = None
     circuits: tuple[Circuit, ...] = ()
     volts: float = USUAL_VOLTS
     wiring: dict[str, WiringSettings] = field(default_factory=dict)

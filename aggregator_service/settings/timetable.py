@@ -26,9 +26,13 @@ class Period(Struct, frozen=True):
         minute_of_day("to", self.end)
 
     def covers(self, weekday: int, minute: int) -> bool:
-        start, end = minute_of_day("from", self.start), minute_of_day("to", self.end)
-        began = weekday if minute >= start else (weekday - 1) % 7
-        return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and DAYS[began] in self.days
+        return is_within(self.start, self.end, self.days, weekday, minute)
+
+
+def is_within(start_text: str, end_text: str, days: tuple[Day, ...], weekday: int, minute: int) -> bool:
+    start, end = minute_of_day("from", start_text), minute_of_day("to", end_text)
+    began = weekday if minute >= start else (weekday - 1) % 7
+    return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and DAYS[began] in days
 
 
 def minute_of_day(key: str, text: str) -> int:

@@ -32,10 +32,11 @@ class ClosedRequests:
                 deadline_s=date_s(now_ms if entry.assumed_deadline else entry.deadline_ms),
                 ended_s=date_s(now_ms),
                 tag=entry.tag,
+                cost=entry.cost and round(entry.cost, 4),
             )
         )
 
-    def add_own(self, device: str, name: str, closed: Closed) -> None:
+    def add_own(self, device: str, name: str, closed: Closed, cost: float | None) -> None:
         """It is on disk before the grant that acknowledges it goes out."""
         if closed.id in (recorded := self._recorded.get(device, [])):
             return
@@ -55,5 +56,6 @@ class ClosedRequests:
                 deadline_s=closed.deadline_s or closed.ended_s,
                 ended_s=closed.ended_s,
                 tag=closed.tag,
+                cost=cost and round(cost, 4),
             )
         )

@@ -83,6 +83,7 @@ def plan_within(policy: Policy, site: Snapshot, kept: KeptModes) -> Plan:
             later_caps_kw=later_kw,
             fuses_a=[max(0, amps) for amps in Headroom.after(site, modes_kw).fuses_a] if site.fuses_a else (),
             requests=[request for request in above if request.modes_kw],
+            prospects=site.prospects and replace(site.prospects, other_kw=site.prospects.other_kw + taken_kw),
         )
         for id, share_kw in policy.plan(rest).items():
             modes_kw[id] = round(modes_kw.get(id, 0) + share_kw, 3)

@@ -22,3 +22,6 @@ class OpenRequest:
     tag: str = ""
     keeps_records: bool = False  # the device sends its own record when the request has ended
     drawing_w: int = 0  # by its last report
+    is_sated: bool = False  # when it last had a mode, it did not draw
+    pauses: int = 0
+    cost: float | None = None  # of its energy so far; None at a site without a tariff

@@ -8,6 +8,8 @@ from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.assumed_needs import completed
 from aggregator_service.site.closed_requests import ClosedRequests
+from aggregator_service.site.economy import Economy
+from aggregator_service.site.load_behaviour import IDLE_SHARE
 from aggregator_service.site.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -29,12 +31,22 @@ class _Stored(Struct, frozen=True, omit_defaults=True):
     assumed_deadline: bool = False
     tag: str = ""
     keeps_records: bool = False
+    pauses: int = 0
+    cost: float | None = None
 
 
 class OpenRequests:
-    def __init__(self, settings: SiteSettings, wiring: SiteWiring, store: Store, clock: WallClock, now_ms: int) -> None:
+    def __init__(
+        self,
+        settings: SiteSettings,
+        wiring: SiteWiring,
+        store: Store,
+        clock: WallClock,
+        economy: Economy | None,
+        now_ms: int,
+    ) -> None:
         self._settings, self._store, self._clock = settings, store, clock
-        self._wiring, self._swept_ms = wiring, now_ms
+        self._wiring, self._economy, self._swept_ms = wiring, economy, now_ms
         self._records = ClosedRequests(store, clock)
         self.entries = {
             device: OpenRequest(
@@ -52,15 +64,20 @@ class OpenRequests:
                 assumed_deadline=stored.assumed_deadline,
                 tag=stored.tag,
                 keeps_records=stored.keeps_records,
+                pauses=stored.pauses,
+                cost=stored.cost,
             )
             for device, stored in store.read("request", _Stored).items()
         }
+        self._unrecorded: dict[str, OpenRequest] = {}  # the last that ended, of each device that keeps records
         self.arrivals: list[tuple[str, Request]] = []  # new here since the last plan
 
     def update(self, device: str, report: Report, now_ms: int) -> bool:
         """Returns whether the request is new, changed or closed."""
         stated, entry, changed = report.request, self.entries.get(device), False
         if entry and (report.moving or stated is None or stated.id != entry.request.id):
+            if self._economy and not report.moving:
+                self._economy.note_end(entry, self._taken_wh(entry, now_ms), now_ms, is_full=entry.is_sated)
             self.close(device, "moved" if report.moving else "cancelled", now_ms)
             entry, changed = None, True
         if report.moving or stated is None or not (entry or stated.is_open):
@@ -78,11 +95,19 @@ class OpenRequests:
             entry.boot, entry.lag_ms, changed = report.boot, lag_ms, True
         elif self._has_new_terms(stated, entry, deadline_ms):
             entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(device, stated), True
+        taken_wh = self._taken_wh(entry, now_ms)
+        if self._economy:
+            added_wh = max(0, _counted_wh(request) - _counted_wh(entry.request))
+            entry.cost = (entry.cost or 0) + added_wh / 1000 * self._economy.device_price_per_kwh
         entry.request, entry.deadline_ms, entry.seen_ms = request, deadline_ms - entry.lag_ms, now_ms
         entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
         entry.tag, entry.keeps_records = stated.tag, report.keeps_records
         entry.drawing_w = report.mode_w if report.draw_w is None else report.draw_w
+        if report.mode_w:
+            entry.is_sated = entry.drawing_w < IDLE_SHARE * report.mode_w and _counted_wh(request) > 0
         if not request.remaining_wh:
+            if self._economy:
+                self._economy.note_end(entry, taken_wh, now_ms, is_full=True)
             self.close(device, "finished", now_ms)
             return True
         if changed or now_ms - entry.saved_ms >= PROGRESS_MS:
@@ -91,12 +116,20 @@ class OpenRequests:
 
     def close(self, device: str, outcome: str, now_ms: int) -> None:
         entry = self.entries.pop(device)
-        if not entry.keeps_records:
+        if entry.keeps_records:
+            self._unrecorded[device] = entry
+        else:
             self._records.add_open(device, entry, outcome, now_ms)
         self._store.put("request", device, None)
 
     def record(self, device: str, name: str, closed: Closed) -> None:
-        self._records.add_own(device, name, closed)
+        """Its cost is known if the site has seen the request, and the rest is taken at the present price."""
+        known = (self.entries.get(device), self._unrecorded.get(device))
+        entry, cost = next((entry for entry in known if entry and entry.request.id == closed.id), None), None
+        if self._economy and entry and entry.cost is not None:
+            unseen_wh = max(0, closed.delivered_wh - _counted_wh(entry.request)) + max(0, entry.delivered_before_wh)
+            cost = entry.cost + unseen_wh / 1000 * self._economy.device_price_per_kwh
+        self._records.add_own(device, name, closed, cost)
 
     def sweep(self, now_ms: int) -> None:
         if now_ms - self._swept_ms >= 60_000:
@@ -114,8 +147,12 @@ class OpenRequests:
         """For a request of unknown energy: its own count, or failing that the site's."""
         if stated.energy_wh or stated.delivered_wh is not None or entry is None:
             return stated.delivered_wh or 0
+        return self._taken_wh(entry, now_ms)
+
+    def _taken_wh(self, entry: OpenRequest, now_ms: int) -> int:
+        """By its last report, and its draw since."""
         elapsed_ms = min(now_ms - entry.seen_ms, self._settings.lease_ms) * self._settings.speed
-        return entry.request.energy_wh - entry.request.remaining_wh + round(entry.drawing_w * elapsed_ms / MS_PER_HOUR)
+        return _counted_wh(entry.request) + round(entry.drawing_w * elapsed_ms / MS_PER_HOUR)
 
     def _has_new_terms(self, stated: StatedRequest, entry: OpenRequest, deadline_ms: float) -> bool:
         known = entry.request
@@ -154,8 +191,14 @@ class OpenRequests:
             assumed_deadline=entry.assumed_deadline,
             tag=entry.tag,
             keeps_records=entry.keeps_records,
+            pauses=entry.pauses,
+            cost=entry.cost,
         )
         self._store.put("request", device, stored, urgent=urgent)
+
+
+def _counted_wh(request: Request) -> int:
+    return request.energy_wh - request.remaining_wh
 
 
 def _terms(request: Request | StatedRequest) -> tuple[object, ...]:

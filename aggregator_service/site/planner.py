@@ -11,14 +11,16 @@ from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.forecast import History
-from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
+from aggregator_service.scheduling.model import Arrival, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.device import Device
 from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.economy import Economy
 from aggregator_service.site.kept_modes import find_kept_modes, plan_within
 from aggregator_service.site.open_request import OpenRequest
+from aggregator_service.site.plan_ahead import PlanAhead
 from aggregator_service.site.reasons import Reasons
 from aggregator_service.site.restart import Restart
 from aggregator_service.supply.available import Supply
@@ -34,9 +36,17 @@ def modes_kw(modes_w: tuple[int, ...], ceiling_w: int | None = None, least_w: in
 
 class Planner:
     def __init__(
-        self, settings: SiteSettings, in_lease: DevicesInLease, supply: Supply, ledger: Ledger, now_ms: int
+        self,
+        settings: SiteSettings,
+        in_lease: DevicesInLease,
+        supply: Supply,
+        ledger: Ledger,
+        economy: Economy | None,
+        now_ms: int,
     ) -> None:
         self.policy = policy_named(settings.policy)
+        self.economy = economy
+        self.ahead: PlanAhead | None = None
         self.spare_w = self.late = 0
         self.lapse_ms = math.inf  # when the kept modes next change by themselves
         self._settings, self._in_lease, self._supply = settings, in_lease, supply
@@ -53,6 +63,8 @@ class Planner:
         if request.due_ms > 0:
             window = request.due_ms / self._settings.slot_ms
             self._history.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
+            if self.economy:
+                self.economy.note_arrival(request.due_ms, request.remaining_wh, now_ms)
 
     def fits(self) -> bool:
         """Whether the plan can stand under the supply as it is now."""
@@ -81,6 +93,7 @@ class Planner:
             later_caps_kw=later_kw,
             fuses_a=[max(0, limit_na - taken_na) / NA_PER_A for limit_na, taken_na in fuses_na],
             volts=self._settings.volts,
+            prospects=self.economy.prospects(now_ms) if self.economy else None,
         )
 
     def plan(self, now_ms: int, *, only_raise: bool = False) -> list[Device]:
@@ -89,6 +102,8 @@ class Planner:
         if now_ms != self._planned_ms:  # a replay plans several times at one instant, and must get the same plan
             self._planned_ms = now_ms
             for device in devices.values():
+                if device.entry and device.earlier_w and not device.target_w:
+                    device.entry.pauses += 1
                 device.earlier_w = device.target_w
                 device.behaviour.forget_old(now_ms)
         site = self.snapshot(now_ms)
@@ -101,6 +116,7 @@ class Planner:
         else:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
         finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.last))
+        ends = self._look_ahead(site, plan)
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self.is_anyone_short = self._taken(), False
         reasons = Reasons(self._wiring.tree, site, kept, plan)
@@ -120,12 +136,20 @@ class Planner:
             device.finish_ms, device.shortfall_wh = None, 0
             if device.entry and not device.entry.assumed_energy:
                 if slots < math.inf:
+                    slots = max(slots, min(ends.get(request.id, 0), request.due_slots))
                     device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms))
                 if not device.entry.assumed_deadline:
                     device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.behaviour.uptake))
             if device.summary() != told:
                 changed.append(device)
         return changed
+
+    def _look_ahead(self, site: Snapshot, plan: Plan) -> dict[str, int]:
+        """Returns when the charging that is put off will end."""
+        if site.prospects is None or self._settings.replay:
+            return {}
+        self.ahead = PlanAhead(site, site.prospects, plan, self.policy.bookings_kwh(site))
+        return self.ahead.ends()
 
     def _taken(self) -> Tally:
         taken, devices = Tally(self._wiring.tree), self._in_lease.devices
@@ -157,6 +181,9 @@ class Planner:
             onboard_kwh=(request.onboard_wh + since_wh) / 1000,
             mode_kw=device.counts_as(device.earlier_w) / 1000,
             wiring=device.wiring,
+            waited_slots=(now_ms - entry.asked_ms) * speed / self._settings.slot_ms,
+            pauses=entry.pauses,
+            at_once=entry.assumed_deadline,
         )
 
     def _slot(self, now_ms: int) -> float:

@@ -12,7 +12,8 @@ class Reasons:
     def __init__(self, tree: CircuitTree, site: Snapshot, kept: KeptModes, plan: Plan) -> None:
         self._tree, self._hours, self._kept = tree, site.slot_hours, kept
         self._before = Headroom(site)
-        self._after = Headroom.after(site, plan) if tree else self._before
+        self._after = Headroom.after(site, plan) if tree or site.prospects else self._before
+        self._is_priced = site.prospects is not None
         # For each wiring: the most that it could have, what limits that, and what limits it under the plan.
         self._limits: dict[Wiring | None, tuple[float, str, str]] = {None: (site.cap_kw, "", "")}
 
@@ -32,6 +33,9 @@ class Reasons:
         if device.id in kept.resting:
             return "min_off", ""
         is_short = mode_kw < top_useful_kw(request, self._hours)
+        if is_short and self._is_priced:
+            added_kw = min(kw for kw in request.modes_kw if kw > mode_kw) - mode_kw
+            limit = "price" if added_kw <= self._after.for_kw(wiring) + TOLERANCE_KW else limit
         if kept.reasons.get(device.id) and round(mode_kw * 1000) == kept.floors_w[device.id]:
             return kept.reasons[device.id], limit if is_short else ""
         if is_short:

@@ -26,6 +26,7 @@ from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.commands import Commands
 from aggregator_service.site.device import Device
 from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.economy import Economy
 from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
@@ -52,7 +53,8 @@ class Site:
         self.wiring = SiteWiring(CircuitTree(settings.circuits, settings.volts), settings.wiring)
         self.ledger = Ledger(settings.lease_ms, self.wiring)
         self.stored_holds = StoredHolds(settings, self.ledger, store, now_ms)
-        self.open_requests = OpenRequests(settings, self.wiring, store, clock, now_ms)
+        self.economy = Economy(settings, settings.tariff, store, clock) if settings.tariff else None
+        self.open_requests = OpenRequests(settings, self.wiring, store, clock, self.economy, now_ms)
         self.supply = Supply(settings, self.wiring.tree, store, clock, now_ms)
         self.throttle = Throttle()
         self._store, self._clock = store, clock
@@ -61,7 +63,7 @@ class Site:
         self._overdraw = HiddenOverdraw(self.supply.metering)
         self._standing = StandingRequests(settings, self.in_lease, store, clock)
         self._commands = Commands(self.supply, self.in_lease, store)
-        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, now_ms)
+        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, self.economy, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         self._outbox: list[Message] = []
@@ -82,6 +84,7 @@ class Site:
             topics.to_site(self.settings.id, "command", "+"),
             *(topics.of_site(r.to, "status") for r in routes),
             *self.supply.topics(),
+            *(self.settings.tariff.topics if self.settings.tariff else ()),
         ]
 
     def connected(self) -> None:
@@ -91,6 +94,8 @@ class Site:
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         match topics.levels(topic):
+            case [] if self.economy and self.settings.tariff and topic in self.settings.tariff.topics:
+                self.economy.prices.hear(payload, self._clock.date_s(now_ms))
             case []:
                 self.supply.hear(topic, payload, now_ms, retained=retained)
             case _ if retained:  # of unknown age, so neither a command nor a sign of room
@@ -123,7 +128,11 @@ class Site:
         self.throttle.sweep(now_ms)
         self._outbox += self._standing.commands(now_ms)
         self.in_lease.changed |= self._planner.misses_others(now_ms)
-        if self._follow_supply(now_ms) or self._plan_is_due(now_ms):
+        must_shed = self._follow_supply(now_ms)
+        if self.economy and self.economy.is_due(now_ms):
+            devices_w = sum(device.draw_w for device in self.in_lease.devices.values())
+            self.in_lease.changed |= self.economy.look(self.supply.net_other_w(now_ms) / 1000, devices_w / 1000, now_ms)
+        if must_shed or self._plan_is_due(now_ms):
             self._plan(now_ms)
         elif self._has_more and not self.in_lease.changed and now_ms - self._topped_up_ms >= self._plan_gap_ms():
             self._topped_up_ms = now_ms

@@ -20,6 +20,7 @@ from aggregator_service.supply.available import Supply
 log = logging.getLogger(__name__)
 
 LOAD_SAMPLE_MS = 60_000
+PLAN_MS = 10_000
 
 
 class SiteParts(NamedTuple):
@@ -38,6 +39,7 @@ class StatusPublisher:
         self._settings, self._parts, self._store, self._clock = settings, parts, store, clock
         self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
         self._serial = self._held_w = 0
+        self._plan_due_ms = now_ms
         self._alarms: tuple[str, ...] = ()
 
     def gap_ms(self) -> int:
@@ -63,11 +65,18 @@ class StatusPublisher:
         messages = [Message(topics.of_site(settings.id, "status"), encode(status), retain=True)]
         if supply.circuits or supply.meters:
             messages.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
+        economy, ahead = self._parts.planner.economy, self._parts.planner.ahead
+        if economy and ahead and now_ms >= self._plan_due_ms:
+            self._plan_due_ms, slot_s = now_ms + PLAN_MS, settings.slot_ms / settings.speed / 1000
+            from_s = self._clock.date_s(now_ms) // slot_s * slot_s
+            plan = ahead.message(from_s, slot_s, economy.demand.billed_kw, economy.prices.fault)
+            messages.append(Message(topics.of_site(settings.id, "plan"), encode(plan)))
         return messages
 
     def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
         in_lease, open_requests, supply, ledger, planner, neighbours, throttle = self._parts
         settings, is_open = self._settings, now_ms >= ledger.closed_until_ms
+        lacks_prices = planner.economy and planner.economy.prices.is_wanting(self._clock.date_s(now_ms))
         status = Status(
             online=True,
             instance=instance,
@@ -79,7 +88,7 @@ class StatusPublisher:
             spare_w=max(0, planner.spare_w) if is_open else 0,
             late=planner.late,
             open=len(open_requests.entries),
-            alarms=("flood",) if throttle.flooders else (),
+            alarms=("flood",) * bool(throttle.flooders) + ("prices",) * bool(lacks_prices),
             room_wh=neighbours.load(planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
             reserved=len(neighbours.reserved) if neighbours else 0,
         )

@@ -17,6 +17,7 @@ from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.supply.cap_signal import Signal
 from aggregator_service.supply.device_draw import DeviceTallies
 from aggregator_service.supply.metering import Load, Metering
+from aggregator_service.supply.meters.reader import TOTAL
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +47,11 @@ class Supply:
         for meter in self.metering.meters:
             if topic in meter.reader.topics:
                 meter.reader.hear(topic, payload, now_ms, retained=retained)
+
+    def net_other_w(self, now_ms: int) -> float:
+        """Below 0 where the main meter shows a surplus."""
+        mains = (meter.channels[TOTAL].planned_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
+        return next(mains, self.base_w)
 
     def order(self, cap_w: int | None) -> None:
         """An operator's cap, which holds until it is cleared with None."""

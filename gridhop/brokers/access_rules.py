@@ -46,6 +46,7 @@ def foreign_topics(site: SiteConfig | None) -> dict[str, list[str]]:
     """What each placeholder of the rules stands for."""
     layouts = [meter.layout() for meter in (site.all_meters if site else ()) if meter.is_on_own_broker]
     signals = [site.cap_signal.topic] if site and site.cap_signal and not site.cap_signal.broker else []
+    signals += site.tariff.topics if site and site.tariff else []
     polls = [poll for layout in layouts for poll in layout.polls]
     return {
         "{meter}": [*(topic for layout in layouts for topic in layout.topics), *signals],

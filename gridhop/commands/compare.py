@@ -11,7 +11,7 @@ from gridhop.extras import require
 from gridhop.terminal import err, out, print_json, print_table, progress, within
 from sim_devices.scenarios.scenario import Scenario, load_scenario
 from site_studies.cap_sweep import Sweep, sweep, sweep_table, unmanaged_peak_kw
-from site_studies.comparison import compare, table
+from site_studies.comparison import compare, cost_table, table
 from site_studies.parallel import on_all_cores
 
 log = logging.getLogger(__name__)
@@ -42,10 +42,11 @@ def run(options: argparse.Namespace) -> None:
         check_writable(options.report)
     with progress("policy", len(policies)) as on_done:
         entries = compare(scenario, policies, on_done)
-    bound_kwh = None if options.no_bound else _bound_kwh(scenario)
+    bound_kwh, bound_cost = (None, None) if options.no_bound else _bounds(scenario)
     result: dict[str, object] = {
         "policies": {entry.policy: asdict(entry.score) for entry in entries},
         "bound_late_kwh": bound_kwh,
+        "bound_net_cost": bound_cost,
     }
     sweeps: list[Sweep] = []
     if options.sweep or options.share:
@@ -61,27 +62,34 @@ def run(options: argparse.Namespace) -> None:
         print_json(result)
     else:
         print_table(table(entries, bound_kwh))
+        if scenario.has_money:
+            out.print()
+            print_table(cost_table(entries, bound_cost))
         if sweeps:
             out.print()
             print_table(sweep_table(sweeps, share, peak_kw))
     if options.report:
         from site_studies.reports.comparison_report import sections, sweep_section
-        from site_studies.reports.figures import page
+        from site_studies.reports.figures import Section, page
 
         parts = sections(scenario, entries, bound_kwh)
+        if scenario.has_money:
+            text = "Net cost is what the devices add to the bill, and the worth of the energy that they leave without."
+            parts.insert(1, Section("Money and drivers", text, cost_table(entries, bound_cost)))
         if sweeps:
             parts.insert(1, sweep_section(sweeps, share, peak_kw))
         write_atomically(options.report, page(options.scenario.name, parts))
         err.print(f"Wrote {options.report}.")
 
 
-def _bound_kwh(scenario: Scenario) -> float | None:
+def _bounds(scenario: Scenario) -> tuple[float | None, float | None]:
+    """On late energy; and on net cost, where there is money."""
     try:
         require("highspy", "study")
-        from site_studies.solver.bound import least_late_kwh
+        from site_studies.solver.bound import least_late_kwh, least_net_cost
 
         with err.status("working out the lower bound"):
-            return least_late_kwh(scenario)
+            return least_late_kwh(scenario), least_net_cost(scenario) if scenario.has_money else None
     except (InputError, RunError) as error:
         log.warning("no lower bound: %s", error)
-        return None
+        return None, None

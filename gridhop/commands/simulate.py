@@ -8,7 +8,7 @@ from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback, parse_url
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
 from aggregator_service.settings.files import check_writable
-from gridhop.terminal import err, out, print_json, print_score, progress, within
+from gridhop.terminal import err, out, print_json, print_score, print_site_figures, progress, within
 from sim_devices.replay.offline import replay
 from sim_devices.scenarios.scenario import Scenario, load_scenario
 from sim_devices.scenarios.schedule import Row, save_schedule
@@ -48,6 +48,8 @@ def run(options: argparse.Namespace) -> None:
         return
     out.print(f"policy    {policy.name}")
     print_score(result)
+    if scenario.has_money:
+        print_site_figures(result)
     if traffic:
         out.print(f"messages  {traffic['messages']:,} sent, {traffic['dropped']:,} dropped")
 

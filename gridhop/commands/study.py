@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aggregator_service.errors import InputError
-from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.scheduling.policies import STUDIED_POLICIES
 from aggregator_service.settings.files import write_atomically
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_table, progress, within
@@ -58,7 +58,7 @@ def run(options: argparse.Namespace) -> None:
         ),
     }
     if options.records and "real-data" in chosen:
-        jobs = list(itertools.product(_folded(options.records, CAPS_KW if full else CAPS_KW[1::2]), POLICIES))
+        jobs = list(itertools.product(_folded(options.records, CAPS_KW if full else CAPS_KW[1::2]), STUDIED_POLICIES))
         plans["real-data"] = (paper_experiments.real_data, jobs, experiment_report.real_data_section)
     try:
         options.output.mkdir(parents=True, exist_ok=True)

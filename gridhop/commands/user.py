@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="device",
         help="default: %(default)s",
     )
-    add.add_argument("--site", help="for a meter: the site whose meters' and cap signal's topics it may publish")
+    add.add_argument(
+        "--site", help="for a meter: the site whose meters', cap signal's and prices' topics it may publish"
+    )
     for action in (add, remove, actions.add_parser("list", help="show names and roles")):
         add_config_argument(action)
 

@@ -8,7 +8,7 @@ from typing import Literal
 from msgspec import Struct
 
 from aggregator_service.protocol.units import MS_PER_HOUR
-from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.scheduling.policies import STUDIED_POLICIES
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.site_settings import SiteSettings
 from device_firmware.profile import Profile
@@ -137,7 +137,7 @@ class CarPark:
         self.settings = SiteSettings(
             id="yard",
             cap_w=round(main_w * rng.choice((0.4, 0.7, 1))),
-            policy=rng.choice(["lookahead", "lookahead", *POLICIES]),
+            policy=rng.choice(["lookahead", "lookahead", *STUDIED_POLICIES]),
             slot_ms=900_000,
             lease_ms=rng.choice((9000, 30_000)),
             settle_ms=max(bay.settle_ms for bay in self.bays),

@@ -14,7 +14,7 @@ from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Route
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import margin_ms
-from aggregator_service.scheduling.policies import POLICIES
+from aggregator_service.scheduling.policies import STUDIED_POLICIES
 from aggregator_service.settings.site_settings import SiteSettings
 from device_firmware.profile import Profile
 from device_firmware.request import Request
@@ -53,7 +53,7 @@ class _Trial:
         self.counts: Counter[str] = Counter()
         names = ["a", "b", "c"][: rng.choice((2, 2, 3))]
         self.devices = [self._device(f"d{number}", names) for number in range(rng.randint(4, 7))]
-        policy = rng.choice(["lookahead", "paper", *POLICIES])
+        policy = rng.choice(["lookahead", "paper", *STUDIED_POLICIES])
         self.outlets: dict[str, tuple[Wires, dict[str, Outlet]]] = {}  # of each site that has circuits
         self.sites = [self._site(name, names, policy) for name in names]
         self.machines: dict[str, SiteMachine | DeviceMachine] = {m.name: m for m in self.sites}

@@ -41,6 +41,8 @@ class Replay:
             request, site = progress.request, self.sites[progress.site]
             if request.arrival == slot and self.policy.moves == "reserve":
                 site.history.add(Arrival(slot, request.deadline - slot, request.energy_kwh))
+            if request.arrival == slot and site.market:
+                site.market.experience.note_arrival(Arrival(slot, request.deadline - slot, request.energy_kwh))
             if request.arrival == slot and request.departure:
                 self._leaving[request.departure].append(progress)
             if slot < self.scenario.leaves_at(request):
@@ -59,7 +61,7 @@ class Replay:
         for id, plan in plans.items():
             self._draw(id, plan, slot)
         for progress in self._leaving.pop(slot + 1, ()):
-            self.sites[progress.site].present.pop(progress.request.id, None)
+            self.sites[progress.site].close(progress, slot + 1)
         self.busy = {id: site for id, site in self.busy.items() if site.present}
 
     def _set_off(self, progress: Progress, route: Route, slot: int) -> str:
@@ -72,14 +74,21 @@ class Replay:
 
     def _draw(self, site: str, plan: Plan, slot: int) -> None:
         here, hours = self.sites[site].present, self.scenario.slot_hours
-        for progress in here.values():
+        taken_kwh = 0.0
+        for id, progress in here.items():
+            if progress.mode_kw and not plan.get(id):
+                progress.pauses += 1
             progress.mode_kw = 0.0
         for id, mode_kw in plan.items():
             if not mode_kw:
                 continue
             if (served := here.get(id)) is None:
                 raise BrokenRuleError(f"slot {slot}: the plan for {site!r} names {id!r}, which is not there")
+            taken_kwh += served.remaining_kwh
             served.draw(mode_kw, hours)
+            taken_kwh -= served.remaining_kwh
             self.rows.append(Row(slot, id, site, mode_kw))
             if not served.remaining_kwh:
-                del here[id]
+                self.sites[site].close(served, slot + 1)
+        if market := self.sites[site].market:
+            market.experience.note_import(self.sites[site].site.other_at(slot) + taken_kwh / hours)

@@ -11,6 +11,7 @@ from aggregator_service.scheduling.lookahead.room import Inbound, Load, load_ahe
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
 from device_firmware.move_rules import Neighbour
 from device_firmware.request import Request as DeviceRequest
+from sim_devices.replay.market import ScenarioMarket
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Route, Scenario, Site
 
@@ -33,7 +34,7 @@ def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRe
         {
             "id": request_id,
             "energy_wh": max(1, milli_up(request.energy_kwh)),
-            "remaining_wh": max(1, milli_up(progress.remaining_kwh)),
+            "remaining_wh": max(1, milli_up(progress.remaining_kwh + progress.unneeded_kwh)),
             "due_ms": max(-MAX_TIME_MS, min(due_ms, MAX_TIME_MS)),
             "modes_w": sorted({milli_up(kw) for kw in request.modes_kw}),
             "criticality": request.criticality,
@@ -47,7 +48,7 @@ def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> lis
     return [
         Waiting(
             id=(request := progress.request).id,
-            remaining_kwh=progress.remaining_kwh + trip_kwh,
+            remaining_kwh=progress.remaining_kwh + progress.unneeded_kwh + trip_kwh,
             energy_kwh=request.energy_kwh,
             due_slots=request.deadline - slot,
             modes_kw=request.modes_kw,
@@ -56,6 +57,8 @@ def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> lis
             onboard_kwh=progress.onboard_kwh,
             mode_kw=progress.mode_kw,
             wiring=progress.wiring,
+            waited_slots=slot - request.arrival,
+            pauses=progress.pauses,
         )
         for progress in states
     ]
@@ -68,6 +71,7 @@ class OfflineSite:
         self.present: dict[str, Progress] = {}
         self.reserved: dict[str, tuple[Waiting, int, int]] = {}  # as it asked, when, and when it is due here
         self.history = History()
+        self.market = ScenarioMarket(site, scenario) if scenario.has_money else None
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
 
     def snapshot(self, slot: int) -> Snapshot:
@@ -80,7 +84,18 @@ class OfflineSite:
             later_caps_kw=later_caps_kw(self.site, slot),
             fuses_a=self.site.left_a(slot),
             volts=self.site.volts,
+            prospects=self.market.prospects(slot) if self.market else None,
         )
+
+    def close(self, progress: Progress, boundary: int) -> None:
+        """It is full, or it has left."""
+        request = progress.request
+        if self.present.pop(request.id, None) and self.market:
+            self.market.experience.note_end(
+                stayed=(boundary - request.arrival) / (request.deadline - request.arrival),
+                taken=(request.need_kwh - progress.remaining_kwh) / request.energy_kwh,
+                is_full=not progress.remaining_kwh,
+            )
 
     def load(self, slot: int) -> Load:
         self.reserved = {id: entry for id, entry in self.reserved.items() if entry[2] > slot}

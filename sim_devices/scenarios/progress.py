@@ -6,13 +6,18 @@ from sim_devices.scenarios.scenario import Request, Route
 
 
 class Progress:
-    __slots__ = ("has_moved", "mode_kw", "onboard_kwh", "ready", "remaining_kwh", "request", "site", "wiring")
+    __slots__ = (
+        "has_moved", "mode_kw", "onboard_kwh", "pauses", "ready", "remaining_kwh", "request", "site", "unneeded_kwh",
+        "wiring",
+    )  # fmt: skip
 
     def __init__(self, request: Request) -> None:
         self.request = request
         self.site = request.site
         self.ready = request.arrival  # the first slot in which it may draw or move at `site`
-        self.remaining_kwh = request.energy_kwh
+        self.remaining_kwh = request.need_kwh
+        self.unneeded_kwh = request.energy_kwh - request.need_kwh  # it asks for this too, and will be full first
+        self.pauses = 0  # begun, counted by a replay
         self.onboard_kwh = request.initial_kwh
         self.mode_kw = 0.0
         self.has_moved = False

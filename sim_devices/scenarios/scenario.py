@@ -45,6 +45,9 @@ class Site(Struct, frozen=True, omit_defaults=True, dict=True):
     circuits: tuple[Circuit, ...] = ()
     volts: Volts = USUAL_VOLTS
     other_kw: Signed | tuple[Signed, ...] = 0.0  # other load less own generation
+    price_per_kwh: Signed | tuple[Signed, ...] = 0.0
+    export_per_kwh: Signed | tuple[Signed, ...] = 0.0
+    demand_charge_per_kw: Amount = 0.0
 
     def __post_init__(self) -> None:
         CircuitTree(self.circuits, self.volts)
@@ -58,6 +61,21 @@ class Site(Struct, frozen=True, omit_defaults=True, dict=True):
 
     def other_at(self, slot: int) -> float:
         return self.other_kw[slot] if isinstance(self.other_kw, tuple) else self.other_kw
+
+    def price_at(self, slot: int) -> float:
+        return self.price_per_kwh[slot] if isinstance(self.price_per_kwh, tuple) else self.price_per_kwh
+
+    def export_at(self, slot: int) -> float:
+        return self.export_per_kwh[slot] if isinstance(self.export_per_kwh, tuple) else self.export_per_kwh
+
+    @property
+    def is_priced(self) -> bool:
+        return bool(self.price_per_kwh or self.export_per_kwh or self.demand_charge_per_kw)
+
+    @property
+    def own_peak_kw(self) -> float:
+        """The highest import without the devices."""
+        return max(0.0, max(self.other_kw) if isinstance(self.other_kw, tuple) else self.other_kw)
 
     def left_kw(self, slot: int) -> float:
         """The cap less the other load. Export raises no limit."""
@@ -93,6 +111,7 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
     circuit: Id | None = None
     phases: tuple[int, ...] = PHASES
     amps_per_kw: AmpsPerKw | None = None
+    full_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
 
     def __post_init__(self) -> None:
         force_setattr(self, "modes_kw", tuple(sorted(set(self.modes_kw))))
@@ -101,6 +120,10 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
         for name, slot in (("deadline", self.deadline), ("departure", self.departure)):
             if slot is not None and slot <= self.arrival:
                 raise InputError(f"{name}: {slot} must be after the arrival, {self.arrival}")
+
+    @property
+    def need_kwh(self) -> float:
+        return self.energy_kwh if self.full_kwh is None else min(self.energy_kwh, self.full_kwh)
 
     def wiring_at(self, site: Site, *, has_moved: bool) -> Wiring | None:
         """After a move it is on the main fuse."""
@@ -116,6 +139,7 @@ class Scenario(Struct, frozen=True, omit_defaults=True, kw_only=True):
     slot_minutes: Annotated[float, Meta(ge=0.01, le=1440)]
     slots: Annotated[int, Meta(ge=1, le=MAX_SLOTS)]
     start: str | None = None
+    worth_per_kwh: Amount | None = None
     sites: Annotated[tuple[Site, ...], Meta(min_length=1, max_length=MAX_SITES)]
     routes: tuple[Route, ...] = ()
     requests: Annotated[tuple[Request, ...], Meta(max_length=MAX_REQUESTS)]
@@ -130,6 +154,14 @@ class Scenario(Struct, frozen=True, omit_defaults=True, kw_only=True):
     @property
     def slot_hours(self) -> float:
         return self.slot_minutes / 60
+
+    @property
+    def has_money(self) -> bool:
+        return self.worth_per_kwh is not None or any(site.is_priced for site in self.sites)
+
+    @property
+    def scored_worth_per_kwh(self) -> float:
+        return 1.0 if self.worth_per_kwh is None else self.worth_per_kwh
 
     def routes_from(self) -> dict[str, list[Route]]:
         """Each site's routes, the cheapest first, ties to the lower site id."""
@@ -166,7 +198,7 @@ def _check_unique(section: str, key: str, values: Iterable[str]) -> None:
 def _check_references(scenario: Scenario) -> None:
     sites = {site.id: site for site in scenario.sites}
     for index, site in enumerate(scenario.sites):
-        for key in ("cap_kw", "other_kw"):
+        for key in ("cap_kw", "other_kw", "price_per_kwh", "export_per_kwh"):
             if isinstance(values := getattr(site, key), tuple) and len(values) != scenario.slots:
                 raise InputError(f"sites[{index}].{key}: {len(values)} values for {scenario.slots} slots")
     for index, route in enumerate(scenario.routes):

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from aggregator_service.errors import InputError
 from aggregator_service.scheduling.loss import lateness_weights, move_loss
+from sim_devices.scenarios.bill import Delivered, added_cost
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Route, Scenario
 from sim_devices.scenarios.schedule import Row
@@ -23,9 +24,22 @@ class Outcome(Struct, frozen=True, gc=False):
     finished: int | None  # the boundary at which it was complete
     moves: int
     switches: int  # changes of mode, pauses included, between its first draw and its last
+    pauses: int
+    missing_kwh: float  # of its need, when it left or at the end
 
 
-class Score(Struct, frozen=True):
+class SiteFigures(Struct, frozen=True, kw_only=True):
+    """What drivers and the bill notice. They are keywords, so that `Score` keeps the order of its own fields."""
+
+    missing_kwh: float = 0
+    under_half: int = 0
+    empty: int = 0
+    pauses: int = 0
+    cost: float = 0
+    net_cost: float = 0
+
+
+class Score(SiteFigures, frozen=True):
     loss: float
     late_kwh: float
     energy_kwh: float
@@ -44,11 +58,14 @@ def format_loss(loss: float) -> str:
 
 
 def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
-    results = outcomes(scenario, schedule)
+    delivered_kwh: Delivered = defaultdict(float)
+    results = outcomes(scenario, schedule, delivered_kwh)
+    missing_kwh, cost = sum(outcome.missing_kwh for outcome in results), added_cost(scenario, delivered_kwh)
+    lacking = [o.missing_kwh / request.need_kwh for o, request in zip(results, scenario.requests, strict=True)]
     return Score(
         loss=sum(outcome.loss for outcome in results),
         late_kwh=round(sum(outcome.late_kwh for outcome in results), 6),
-        energy_kwh=round(sum(request.energy_kwh for request in scenario.requests), 6),
+        energy_kwh=round(sum(request.need_kwh for request in scenario.requests), 6),
         requests=len(results),
         on_time=sum(
             outcome.finished is not None and outcome.finished <= request.deadline
@@ -56,11 +73,17 @@ def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
         ),
         moves=sum(outcome.moves for outcome in results),
         switches=sum(outcome.switches for outcome in results),
+        missing_kwh=round(missing_kwh, 6),
+        under_half=sum(share > 0.5 + 1e-9 for share in lacking),
+        empty=sum(share >= 1 for share in lacking),
+        pauses=sum(outcome.pauses for outcome in results),
+        cost=round(cost, 6),
+        net_cost=round(cost + scenario.scored_worth_per_kwh * missing_kwh, 6),
     )
 
 
-def outcomes(scenario: Scenario, schedule: Iterable[Row]) -> list[Outcome]:
-    """One outcome for each request, in the scenario's order."""
+def outcomes(scenario: Scenario, schedule: Iterable[Row], delivered_kwh: Delivered | None = None) -> list[Outcome]:
+    """One outcome for each request, in the scenario's order. What priced sites deliver is added to `delivered_kwh`."""
     rows: dict[str, list[Row]] = {request.id: [] for request in scenario.requests}
     loads_kw: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     for row in sorted(schedule, key=attrgetter("slot")):
@@ -69,7 +92,8 @@ def outcomes(scenario: Scenario, schedule: Iterable[Row]) -> list[Outcome]:
         rows[row.request].append(row)
         loads_kw[row.site][row.slot] += row.kw
     routes = {(route.origin, route.to): route for route in scenario.routes}
-    results = [_follow(scenario, request, rows[request.id], routes) for request in scenario.requests]
+    billed_kwh = delivered_kwh if scenario.has_money else None
+    results = [_follow(scenario, request, rows[request.id], routes, billed_kwh) for request in scenario.requests]
     for site in scenario.sites:
         for slot, kw in loads_kw[site.id].items():
             if kw > (cap_kw := site.left_kw(slot)) + 1e-6:
@@ -106,11 +130,17 @@ def _check_fuses(scenario: Scenario, rows: dict[str, list[Row]]) -> None:
             )
 
 
-def _follow(scenario: Scenario, request: Request, rows: list[Row], routes: dict[tuple[str, str], Route]) -> Outcome:
+def _follow(
+    scenario: Scenario,
+    request: Request,
+    rows: list[Row],
+    routes: dict[tuple[str, str], Route],
+    billed_kwh: Delivered | None,
+) -> Outcome:
     progress = Progress(request)
     deadline, end, leaves = request.deadline, scenario.scored_until(request), scenario.leaves_at(request)
     hours = scenario.slot_hours
-    loss, late_kwh, moves, switches = 0.0, request.energy_kwh, 0, 0
+    loss, late_kwh, moves, switches, pauses = 0.0, request.need_kwh, 0, 0, 0
     unscored = deadline  # the first boundary that is not yet in the loss
     last_draw: Row | None = None
     for row in rows:
@@ -126,17 +156,21 @@ def _follow(scenario: Scenario, request: Request, rows: list[Row], routes: dict[
             loss += move_loss(route.kwh)
             moves += 1
         else:
+            if billed_kwh is not None:
+                billed_kwh[row.site, row.slot] += min(row.kw * hours, progress.remaining_kwh)
             progress.draw(row.kw, hours)
             progress.ready = row.slot + 1
             if last_draw:
-                switches += 2 if row.slot > last_draw.slot + 1 else row.kw != last_draw.kw
+                has_paused = row.slot > last_draw.slot + 1
+                switches, pauses = switches + (2 if has_paused else row.kw != last_draw.kw), pauses + has_paused
             last_draw = row
         if row.slot < deadline:
             late_kwh = progress.remaining_kwh
     if progress.remaining_kwh:
         loss += progress.remaining_kwh * lateness_weights(request.criticality, unscored - deadline, end - deadline)
     finished = None if progress.remaining_kwh else progress.ready
-    return Outcome(request.id, loss, late_kwh if deadline <= scenario.slots else 0.0, finished, moves, switches)
+    late_kwh = late_kwh if deadline <= scenario.slots else 0.0
+    return Outcome(request.id, loss, late_kwh, finished, moves, switches, pauses, progress.remaining_kwh)
 
 
 def _fault(progress: Progress, row: Row, route: Route | None, leaves: int) -> str | None:

@@ -13,7 +13,9 @@ from msgspec import Struct
 
 from aggregator_service.scheduling.policies import POLICIES
 
-COLOURS = dict(zip(POLICIES, ("#0b7a62", "#d1495b", "#edae49", "#3d6fb4", "#8d6cab", "#7a7a7a"), strict=False))
+COLOURS = dict(
+    zip(POLICIES, ("#0b7a62", "#d1495b", "#edae49", "#3d6fb4", "#8d6cab", "#7a7a7a", "#9c6644"), strict=False)
+)
 
 matplotlib.rcParams.update(
     {

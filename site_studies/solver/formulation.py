@@ -42,17 +42,17 @@ class Formulation:
         first = (request.site, request.circuit is not None)
         places = {(site, False): slots or 2 for site, slots in away.items() if len(away) > 1} | {first: 0}
         dearest_kwh = max((r.kwh / r.slots for site in away for r in self._routes[site]), default=0) * request.mobile
-        most_kwh = request.energy_kwh + dearest_kwh * (leaves - request.arrival)
+        most_kwh = request.need_kwh + dearest_kwh * (leaves - request.arrival)
 
         def balance(slot: int) -> int:
             # remaining(slot + 1) >= remaining(slot) - delivered + trip
-            return program.row(("balance", id, slot), lower=request.energy_kwh if slot == request.arrival else 0)
+            return program.row(("balance", id, slot), lower=request.need_kwh if slot == request.arrival else 0)
 
         def charge(slot: int) -> int:
             # on board(slot) = initial + energy - remaining(slot), since a trip adds to one what it takes from the other
             if slot == request.arrival:
                 return program.row(("charge", id, slot), upper=request.initial_kwh)
-            return program.row(("charge", id, slot), upper=request.initial_kwh + request.energy_kwh)
+            return program.row(("charge", id, slot), upper=request.initial_kwh + request.need_kwh)
 
         def node(place: Place, slot: int) -> int:
             supply = 1 if (place, slot) == (first, request.arrival) else 0
@@ -61,7 +61,7 @@ class Formulation:
         def arc(place: Place, slot: int, to: Place, until: int) -> dict[int, float]:
             return {node(place, slot): 1, **({node(to, until): -1} if until < leaves else {})}
 
-        may_run_short = most_kwh - request.energy_kwh > request.initial_kwh
+        may_run_short = most_kwh - request.need_kwh > request.initial_kwh
         for slot in range(request.arrival, leaves):
             for place in (place for place, slots in places.items() if request.arrival + slots <= slot):
                 site, on_branch = place

@@ -12,7 +12,7 @@ from tests.support.tools import EXAMPLE
 def test_compare_has_every_policy_and_the_bound_and_keeps_names_as_text(cli, tmp_path):
     (tmp_path / "s.json").write_text(EXAMPLE.read_text().replace("garage", "<script>$x^$"))
     result = cli("compare", "s.json", "--json", "-o", "report.html")
-    assert (len(result["policies"]), result["bound_late_kwh"]) == (6, 0)
+    assert (len(result["policies"]), result["bound_late_kwh"]) == (7, 0)
     assert result["policies"]["paper"] == {
         k: v for k, v in cli("simulate", "s.json", "--policy", "paper", "--json").items() if k != "policy"
     }
@@ -49,3 +49,12 @@ def test_the_real_data_table_holds_what_was_measured():
     ]
     table = experiment_report.real_data_section(rows + [row | {"leave": True} for row in rows]).table
     assert float(table[1][1].replace(",", "")) == pytest.approx(rows[0]["loss"], rel=0.01)
+
+
+def test_compare_bounds_the_net_cost_where_there_is_money(cli, tmp_path):
+    data = json.loads(EXAMPLE.read_text())
+    data["sites"] = [site | {"price_per_kwh": 0.25} for site in data["sites"]]
+    (tmp_path / "s.json").write_text(json.dumps(data))
+    result = cli("compare", "s.json", "--json", "-o", "report.html")
+    assert result["bound_net_cost"] == pytest.approx(0.25 * result["policies"]["paper"]["energy_kwh"])
+    assert "Money and drivers" in (tmp_path / "report.html").read_text()

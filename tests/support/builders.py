@@ -11,7 +11,7 @@ from aggregator_service.site.state_machine import Site
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from device_firmware.move_rules import ROOM_SLOTS
-from sim_devices.scenarios.scenario import parse_scenario
+from sim_devices.scenarios.scenario import parse_scenario, scenario_text
 
 HOUR_MS = 3_600_000
 TRIP_MS = HOUR_MS // 4
@@ -130,6 +130,18 @@ def scenarios(draw, max_requests=12, max_slots=10):
     return scenario(
         *requests, sites=sites, routes=routes, slots=slots, slot_minutes=draw(st.sampled_from([20, 30, 60]))
     )
+
+
+@st.composite
+def priced_scenarios(draw):
+    data = json.loads(scenario_text(draw(scenarios())))
+    prices = st.sampled_from([-0.1, 0, 0.1, 0.3, 2])
+    for site in data["sites"]:
+        site["price_per_kwh"] = draw(prices | st.lists(prices, min_size=data["slots"], max_size=data["slots"]))
+        site["export_per_kwh"], site["demand_charge_per_kw"] = draw(prices), draw(st.sampled_from([0, 0.2, 15]))
+    for each in data["requests"]:
+        each["full_kwh"] = draw(st.sampled_from([None, 0.5, 4]))
+    return parse_scenario(data | {"worth_per_kwh": draw(st.sampled_from([None, 0, 1]))})
 
 
 def full_status(serial, room_wh_a_slot):

@@ -82,6 +82,8 @@ class Yard:
         _, _, kind, name, what, *_ = message.topic.split("/")
         if what == "status":
             self.status = json.loads(message.payload)
+        elif what == "plan":
+            self.plan = json.loads(message.payload)
         elif what == "supply":
             self.supply = json.loads(message.payload)
         elif kind == "devices" and name in self.loads:

@@ -12,6 +12,7 @@ const ALARMS = {
   stale: "has fallen silent. Its figures are out of date.",
   starting: "is waiting out old leases before it gives power.",
   meter_silent: "hears nothing from its meter, and assumes the worst case.",
+  prices: "gets no usable prices from its feed, and guesses them. Its log has the cause.",
   signal_silent: "hears nothing from the signal that sets its cap, and uses the cap for that case.",
   over_fuse: "is drawing more than one of its fuses takes.",
   over_cap: "is drawing more than its cap.",

@@ -12,12 +12,14 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.protocol import messages
 from aggregator_service.protocol.units import milli_down, milli_up
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.wiring import WiringSettings
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
 from sim_devices.replay.live.names import wire_names
 from sim_devices.replay.live.post import CountedDevice, Post, count_down
 from sim_devices.replay.live.site_process import SiteProcess
+from sim_devices.replay.market import ScenarioMarket
 from sim_devices.replay.offline_site import device_request, later_caps_kw, slot_ms
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Scenario, Site
@@ -66,6 +68,7 @@ class _LiveReplay:
         self.site_names = wire_names(site.id for site in scenario.sites)
         self.device_names = wire_names(request.id for request in scenario.requests)
         self.routes = scenario.routes_from()
+        self.markets = {site.id: ScenarioMarket(site, scenario) for site in scenario.sites if scenario.has_money}
         self.sites: dict[str, SiteProcess] = {}
         self.newcomers: dict[str, dict[str, WiringSettings]] = defaultdict(dict)  # that each site must be told of
         self.devices: dict[CountedDevice, Progress] = {}  # each with the true state of its load
@@ -130,6 +133,7 @@ class _LiveReplay:
             volts=site.volts,
             plan_gap_ms=0,
             replay=True,
+            tariff=TariffSettings() if self.markets else None,
         )
 
     async def _connect(self, requests: list[Request]) -> None:
@@ -195,12 +199,15 @@ class _LiveReplay:
         for site in self.scenario.sites:
             caps_w = [milli_down(kw) for kw in (site.left_kw(slot), *later_caps_kw(site, slot))]
             child, newcomers = self.sites[self.site_names[site.id]], self.newcomers.pop(site.id, {})
-            calls.append(child.call("tick", self.now_ms, caps_w, site.left_a(slot), newcomers, advise))
+            market = self.markets.get(site.id)
+            money = market and (market.terms(slot), market.new_others_kw(slot), market.experience.peak_kw)
+            calls.append(child.call("tick", self.now_ms, caps_w, site.left_a(slot), newcomers, money, advise))
         for published in await asyncio.gather(*calls):
             self.post.sites_sent(published)
         await self.post.deliver()
 
     def _record(self, slot: int) -> None:
+        hours, imports_kw = self.scenario.slot_hours, {site.id: site.other_at(slot) for site in self.scenario.sites}
         for device, progress in self.devices.items():
             agent, request = device.agent, progress.request
             if agent.site != self.site_names[progress.site]:
@@ -213,4 +220,7 @@ class _LiveReplay:
             elif agent.output_w:
                 mode_kw = next(kw for kw in request.modes_kw if milli_up(kw) == agent.output_w)
                 self.rows.append(Row(slot, request.id, progress.site, mode_kw))
-                progress.draw(mode_kw, self.scenario.slot_hours)
+                imports_kw[progress.site] += min(mode_kw, progress.remaining_kwh / hours)
+                progress.draw(mode_kw, hours)
+        for id, market in self.markets.items():
+            market.experience.note_import(imports_kw[id])

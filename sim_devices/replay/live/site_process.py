@@ -15,6 +15,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link
 from aggregator_service.protocol import topics
 from aggregator_service.safety.stored_holds import vouch
+from aggregator_service.scheduling.prospects import Terms
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import WiringSettings
 from aggregator_service.site.state_machine import Site
@@ -100,11 +101,14 @@ class _Child:
         caps_w: list[int],
         fuses_a: Sequence[float],
         newcomers: dict[str, WiringSettings],
+        money: tuple[Terms, dict[int, float], float] | None,
         advise: bool,
     ) -> list[str]:
         """Returns the topics published."""
         assert self.link
         self._site.supply.script(caps_w[0], caps_w[1:], fuses_a)
+        if money and self._site.economy:
+            self._site.economy.script(*money)
         for device, wiring in newcomers.items() if fuses_a else ():
             self._site.wiring.connect(device, wiring)
         mail, self._sealed = self._sealed, []

@@ -16,7 +16,7 @@ def test_case_15_a_full_car_gives_way_and_is_tried_again_now_and_then(policy):
     yard.run(5)
     second = yard.add("second", takes=lambda w: w).ask(30, 30, [7400])
     yard.run(3600, 5)
-    assert runs(second.modes)[0][1] * 5 <= 120
+    assert second.modes.index(7400) * 5 <= 120
     assert 2 <= sum(mode_w > 0 for mode_w, _ in runs(full.modes)) <= 3
     assert second.modes.count(7400) > 0.9 * len(second.modes)
 

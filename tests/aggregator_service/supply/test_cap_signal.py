@@ -26,7 +26,8 @@ def test_case_24_a_dimmed_site_follows_at_once_and_the_heat_pump_keeps_its_lowes
     yard.site.receive("grid/dim", b"ON", yard.now_ms)
     yard.run(30)
     assert max(yard.totals_w[30:]) <= 4200
-    assert (min(pump.modes), car.modes[-1], pump.grants[-1]["reason"]) == (2000, 1400, "essential")
+    shares = (4000, 0, "top") if policy == "equal-share" else (2000, 1400, "essential")  # the pump has had least
+    assert (min(pump.modes), car.modes[-1], pump.grants[-1]["reason"]) == shares
     assert yard.status["cap_source"] == "signal"
 
 

@@ -1,0 +1,117 @@
+"""What a site learns from its own past: how long cars stay, how much they take, when they come, and its other load."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from msgspec import Struct, field
+
+from aggregator_service.scheduling.model import Arrival
+from aggregator_service.scheduling.prospects import STEPS, Prospects, Series, Terms
+
+PRIOR_CARS = 4  # the weight of what a site assumes before it has seen any
+PRIOR_LEAVING = 0.02  # in each tenth of the stated stay
+MEMORY_CARS = 1000
+MEMORY_DAYS = 7
+MAX_ARRIVALS = 20_000
+SURPRISE_HOURS = 3  # in which a departure from the usual other load fades
+
+
+class Survival(Struct):
+    """Of those that reached each step, how many ended there. One that ended otherwise counts as far as it got."""
+
+    reached: list[float] = field(default_factory=lambda: [0.0] * STEPS)
+    ended: list[float] = field(default_factory=lambda: [0.0] * STEPS)
+
+    def note(self, share: float, *, has_ended: bool) -> None:
+        steps, kept = max(0.0, share) * STEPS + 1e-6, 1 - 1 / MEMORY_CARS
+        for step in range(STEPS):
+            is_here = has_ended and step == int(steps)
+            self.reached[step] = kept * self.reached[step] + max(is_here, min(1.0, max(0.0, steps - step)))
+            self.ended[step] = kept * self.ended[step] + is_here
+
+    def curve(self, prior: float) -> Series:
+        """A step that few have reached is taken to be like the mean step."""
+        mean = (sum(self.ended) + STEPS * PRIOR_CARS * prior) / (sum(self.reached) + STEPS * PRIOR_CARS)
+        hazard = (np.array(self.ended) + PRIOR_CARS * mean) / (np.array(self.reached) + PRIOR_CARS)
+        return np.concatenate(([1.0], np.cumprod(1 - hazard)))
+
+
+class Experience(Struct, kw_only=True, dict=True):
+    slot_hours: float
+    stays: Survival = field(default_factory=Survival)
+    appetites: Survival = field(default_factory=Survival)
+    arrivals: list[Arrival] = []
+    usual_other_kw: list[float | None] = []  # for each slot of the day
+    peak_kw: float = 0
+
+    @property
+    def day_slots(self) -> int:
+        return max(1, round(24 / self.slot_hours))
+
+    def note_arrival(self, arrival: Arrival) -> None:
+        self.arrivals.append(arrival)
+        oldest = arrival.slot - MEMORY_DAYS * self.day_slots
+        while len(self.arrivals) > MAX_ARRIVALS or self.arrivals[0].slot < oldest:
+            del self.arrivals[0]
+        self.__dict__.pop("_arrivals", None)
+
+    def note_end(self, stayed: float, taken: float, *, is_full: bool) -> None:
+        """The shares of its stated stay and energy. Of a car that is full, we do not learn when it would leave."""
+        self.stays.note(stayed, has_ended=not is_full)
+        self.appetites.note(taken, has_ended=is_full)
+        self.__dict__.pop("_curves", None)
+
+    def note_other(self, slot: int, other_kw: float) -> None:
+        """Once for each slot."""
+        self.usual_other_kw = self.usual_other_kw or [None] * self.day_slots
+        usual_kw = self.usual_other_kw[slot % self.day_slots]
+        self.usual_other_kw[slot % self.day_slots] = other_kw if usual_kw is None else 0.75 * usual_kw + other_kw / 4
+        self.note_import(other_kw)
+
+    def note_import(self, import_kw: float) -> None:
+        self.peak_kw = max(self.peak_kw, import_kw)
+
+    def prospects(self, slot: float, other_kw: float, terms: Terms) -> Prospects:
+        (staying, taking), slots = self._curves, len(terms.price_per_kwh)
+        coming_kwh, due_kwh = self._coming(slot, slots)
+        share = (taking.sum() - (1 + taking[-1]) / 2) / STEPS
+        return Prospects(
+            terms=terms,
+            peak_kw=self.peak_kw,
+            other_kw=self._other_kw(math.floor(slot), other_kw, slots),
+            coming_kw=coming_kwh * (share / self.slot_hours),
+            coming_due_kwh=due_kwh * share,
+            staying=staying,
+            taking=taking,
+        )
+
+    @cached_property
+    def _curves(self) -> tuple[Series, Series]:
+        return self.stays.curve(PRIOR_LEAVING), self.appetites.curve(0)
+
+    @cached_property
+    def _arrivals(self) -> Series:
+        return np.array([(a.slot, a.window_slots, a.energy_kwh) for a in self.arrivals], float).reshape(-1, 3).T
+
+    def _other_kw(self, slot: int, now_kw: float, slots: int) -> Series:
+        if not self.usual_other_kw:
+            return np.full(slots, float(now_kw))
+        usual_kw = np.array(self.usual_other_kw, float).take(np.arange(slot, slot + slots), mode="wrap")
+        usual_kw[np.isnan(usual_kw)] = now_kw
+        usual_kw += (now_kw - usual_kw[0]) * np.exp(np.arange(slots) * (-self.slot_hours / SURPRISE_HOURS))
+        return usual_kw
+
+    def _coming(self, slot: float, slots: int) -> tuple[Series, Series]:
+        """The next day is like the same day a week ago; in the first week, like the mean of the days so far."""
+        made, window, energy = self._arrivals
+        days = min(MEMORY_DAYS, int((slot - made[0]) / self.day_slots + 0.5)) if len(made) else 0
+        if not days:
+            return np.zeros(slots), np.zeros(slots)
+        is_like = made < slot - (MEMORY_DAYS - 1) * self.day_slots if days == MEMORY_DAYS else made < slot
+        is_like &= made > slot - days * self.day_slots
+        window, energy = np.maximum(1, window[is_like].round()), energy[is_like] / (1 if days == MEMORY_DAYS else days)
+        begins = np.ceil((made[is_like] - slot - 0.5) % self.day_slots).clip(1, slots).astype(np.intp)
+        ends = np.minimum(begins + window, slots + 1).astype(np.intp)
+        changes = np.bincount(begins, energy / window, slots + 2) - np.bincount(ends, energy / window, slots + 2)
+        return changes.cumsum()[:slots], np.bincount(ends, energy, slots + 2).cumsum()[1 : slots + 1]

@@ -1,0 +1,27 @@
+"""The import that a site with a demand charge keeps to."""
+
+import math
+
+import numpy as np
+
+from aggregator_service.scheduling.lookahead.needs import Needs
+from aggregator_service.scheduling.prospects import Prospects
+
+BUSY_DAYS = 0.5  # the share of the days left on which a higher peak is expected to be of use again
+
+
+def level_kw(prospects: Prospects, needs: Needs, slot_hours: float) -> float:
+    """The peak that is billed anyway, or the least that serves all in time, as far as that is worth its charge."""
+    terms = prospects.terms
+    if not terms.demand_charge_per_kw:
+        return math.inf
+    ends = np.arange(1, len(prospects.other_kw) + 1)
+    can_wait_kwh = needs.top_kwh[:, None] * np.maximum(0, needs.due_slots[:, None] - ends)
+    due_kwh = np.maximum(0, needs.kwh[:, None] - can_wait_kwh).sum(axis=0) + prospects.coming_due_kwh
+    levels_kw = (due_kwh / slot_hours + prospects.other_kw.cumsum()) / ends
+    if terms.worth_per_kwh is not None:
+        days = 1 + BUSY_DAYS * terms.billed_slots * slot_hours / 24
+        gain_per_kw = (terms.worth_per_kwh - terms.price_per_kwh).cumsum() * slot_hours * days
+        levels_kw = levels_kw[gain_per_kw >= terms.demand_charge_per_kw]
+    for_anyone_kw = float(prospects.other_kw.min()) + max(request.modes_kw[0] for request in needs.requests)
+    return max(prospects.peak_kw, for_anyone_kw, float(levels_kw.max(initial=0)))

@@ -1,0 +1,92 @@
+"""From bookings to modes: who gets the present slot."""
+
+import math
+from bisect import bisect_left
+
+import numpy as np
+
+from aggregator_service.scheduling.headroom import Headroom
+from aggregator_service.scheduling.lookahead.needs import Needs
+from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Plan, Snapshot, Waiting
+from aggregator_service.scheduling.modes import highest_fitting_kw, top_useful_kw
+from aggregator_service.scheduling.prospects import Prospects, Series
+
+START_RISK = 0.02  # of leaving early, above which a car starts as it arrives
+HALF_RISK = 0.1  # the same, above which it wants its first half at once
+FILL_RISK = 0.2  # of cars being full before they have what they asked for, above which more of them run at once
+GENTLE_SHARE = 0.7  # of its top mode, that each then gets first: a car that fills up wastes the rest of its slot
+CAUTIOUS_CHANCE = 0.95  # that a car stays as long as its first half is planned with
+HALF_SLACK_HOURS = 0.5
+SHORTEST_PAUSE_HOURS = 0.75
+PAUSE_EVERY_HOURS = 24  # a car is paused by choice once, and once more for each of these that it stays
+
+
+def share(site: Snapshot, prospects: Prospects, needs: Needs, booked_kwh: Series, level_kw: float) -> Plan:
+    requests, hours, other_kw = needs.requests, site.slot_hours, float(prospects.other_kw[0])
+    is_strict = prospects.terms.worth_per_kwh is None
+    order = _order(needs, hours, is_strict=is_strict)
+    half_kwh = np.minimum(needs.to_half_kwh, needs.top_kwh) * (needs.leaving > HALF_RISK)
+    wanted_kw = np.maximum(booked_kwh[:, 0], half_kwh) / hours
+    must_kw = (needs.kwh - needs.top_kwh * np.maximum(0, needs.due_slots - 1)).clip(0, needs.top_kwh) / hours
+    tops_kw = [
+        _mode_for(request, kw, hours) if kw >= request.modes_kw[0] / 2 or min(kw, must) > TOLERANCE_KWH else 0.0
+        for request, kw, must in zip(requests, wanted_kw.tolist(), must_kw.tolist(), strict=True)
+    ]
+    first_kwh = np.array([request.modes_kw[0] for request in requests]) * (0.9 * hours)
+    starts = ((needs.got_kwh < first_kwh) & (needs.leaving > START_RISK)).tolist()
+    is_due_soon = (booked_kwh[:, : math.ceil(SHORTEST_PAUSE_HOURS / hours)].sum(axis=1) > TOLERANCE_KWH).tolist()
+    floors = [n for n in order if starts[n]]
+    floors += [
+        n
+        for n in order
+        if requests[n].mode_kw and _keeps_running(requests[n], hours, is_due_soon[n] and not tops_kw[n])
+    ]
+    budget_kw = level_kw - other_kw
+    if (
+        0 < wanted_kw.sum() <= TOLERANCE_KW - other_kw and not must_kw.any()
+    ):  # all of it is surplus: buy none to round up
+        floors += [n for n in order if tops_kw[n]]
+        budget_kw = max(-other_kw, sum(requests[n].modes_kw[0] for n in set(floors)))
+    room, plan = Headroom(site), dict[str, float]()
+    for number in order if is_strict else ():
+        if must_kw[number] > TOLERANCE_KWH:
+            _raise(requests[number], _mode_for(requests[number], must_kw[number], hours), plan, room)
+    room.spare_kw = min(room.spare_kw, budget_kw - sum(plan.values()))
+    for number in floors:
+        _raise(requests[number], requests[number].modes_kw[0], plan, room)
+    for number in order if prospects.taking[-1] < 1 - FILL_RISK and not is_strict else ():
+        _raise(requests[number], min(tops_kw[number], GENTLE_SHARE * requests[number].modes_kw[-1]), plan, room)
+    for number in order:
+        _raise(requests[number], tops_kw[number], plan, room)
+    return plan
+
+
+def _order(needs: Needs, hours: float, *, is_strict: bool) -> list[int]:
+    """Least laxity first. Ahead of all, unless deadlines are strict, come those that may leave with less than half."""
+    rank = (needs.due_slots if is_strict else needs.stay_slots(0.5)) - needs.kwh / needs.top_kwh
+    if not is_strict:
+        sure_slots = needs.stay_slots(CAUTIOUS_CHANCE)
+        is_at_risk = (needs.to_half_kwh > 0) & (
+            sure_slots - needs.to_half_kwh / needs.top_kwh < HALF_SLACK_HOURS / hours
+        )
+        rank = np.where(is_at_risk, sure_slots + 2 * needs.got_kwh / needs.top_kwh - 1e9, rank)
+    order: list[int] = rank.argsort(kind="stable").tolist()
+    return order
+
+
+def _keeps_running(request: Waiting, hours: float, would_be_short: bool) -> bool:
+    return would_be_short or request.pauses > request.waited_slots * hours // PAUSE_EVERY_HOURS
+
+
+def _mode_for(request: Waiting, kw: float, hours: float) -> float:
+    """The lowest that gives this much in the slot, or in what is left of it before the deadline."""
+    modes_kw, kw = request.modes_kw, kw / request.due_slots if 0 < request.due_slots < 1 else kw
+    return min(top_useful_kw(request, hours), modes_kw[bisect_left(modes_kw, kw - TOLERANCE_KWH, 0, len(modes_kw) - 1)])
+
+
+def _raise(request: Waiting, top_kw: float, plan: dict[str, float], room: Headroom) -> None:
+    if top_kw > (held_kw := plan.get(request.id, 0.0)):
+        kw = highest_fitting_kw(request.modes_kw, min(top_kw, held_kw + room.for_kw(request.wiring)))
+        if kw > held_kw:
+            plan[request.id] = kw
+            room.take(request.wiring, kw - held_kw)

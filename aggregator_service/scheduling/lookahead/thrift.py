@@ -1,0 +1,25 @@
+"""`lookahead`'s modes: by expected net cost where the site knows money, and otherwise by deadlines alone."""
+
+from aggregator_service.scheduling.lookahead import packing, peak
+from aggregator_service.scheduling.lookahead.booking import book
+from aggregator_service.scheduling.lookahead.needs import Needs
+from aggregator_service.scheduling.lookahead.sharing import share
+from aggregator_service.scheduling.model import Plan, Snapshot
+from aggregator_service.scheduling.prospects import Series
+
+
+def plan(site: Snapshot) -> Plan:
+    if (prospects := site.prospects) is None or not site.requests:
+        return packing.plan(site)
+    needs = Needs(site, prospects)
+    level_kw = peak.level_kw(prospects, needs, site.slot_hours)
+    return share(site, prospects, needs, book(site, prospects, needs, level_kw), level_kw)
+
+
+def bookings_kwh(site: Snapshot) -> dict[str, Series]:
+    """What each request expects in each slot, where `plan` goes by cost."""
+    if (prospects := site.prospects) is None or not site.requests:
+        return {}
+    needs = Needs(site, prospects)
+    booked_kwh = book(site, prospects, needs, peak.level_kw(prospects, needs, site.slot_hours))
+    return {request.id: kwh for request, kwh in zip(needs.requests, booked_kwh, strict=True)}

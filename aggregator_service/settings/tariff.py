@@ -1,0 +1,108 @@
+"""What a site pays for energy and for its peak. docs/tariffs.md has the keys."""
+
+import itertools
+from datetime import datetime
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta, Struct, field
+
+from aggregator_service.errors import InputError
+from aggregator_service.mqtt.broker_address import is_loopback
+from aggregator_service.protocol.units import Amount
+from aggregator_service.settings.foreign_topics import check_topic
+from aggregator_service.settings.timetable import DAYS, Day, is_within, minute_of_day
+
+Price = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Word = Annotated[str, Meta(max_length=200)]
+FeedKind = Literal["entsoe", "nordpool", "energy-charts", "octopus", "tibber", "file", "mqtt"]
+_REQUIRED: dict[FeedKind, tuple[str, ...]] = {
+    "entsoe": ("area", "token"),
+    "nordpool": ("area", "currency"),
+    "energy-charts": ("area",),
+    "octopus": ("area", "product"),
+    "tibber": ("token",),
+    "file": ("path",),
+    "mqtt": ("topic",),
+}
+
+
+class FeedSettings(Struct, frozen=True):
+    kind: FeedKind
+    area: Word = ""
+    token: Word = ""
+    currency: Word = ""
+    product: Word = ""
+    home: Annotated[int, Meta(ge=1)] = 1
+    path: str = ""
+    topic: Word = ""
+    url: str = ""  # in place of the service's own
+    factor: Annotated[float, Meta(gt=0, le=1e6)] = 1  # into the tariff's currency
+    max_price_per_kwh: Amount = 20
+
+    def __post_init__(self) -> None:
+        if missing := [key for key in _REQUIRED[self.kind] if not getattr(self, key)]:
+            raise InputError(f"{missing[0]}: a feed of the kind {self.kind} needs it")
+        if not (self.token.isascii() and self.token.isprintable()):
+            raise InputError("token: expected printable ASCII")
+        if self.topic:
+            check_topic("topic", self.topic)
+        url = urlsplit(self.url)
+        if self.url and not (
+            url.hostname and (url.scheme == "https" or (url.scheme == "http" and is_loopback(url.hostname)))
+        ):
+            raise InputError("url: expected https://, or http:// on loopback")
+
+    def __repr__(self) -> str:
+        """Without the token."""
+        return f"FeedSettings({self.source})"
+
+    @property
+    def source(self) -> str:
+        parts = (self.kind, self.area, self.currency, self.product, self.path, self.topic, self.home, self.factor)
+        return " ".join(str(part) for part in parts if part)
+
+
+class PricePeriod(Struct, frozen=True):
+    start: str = field(name="from")
+    end: str = field(name="to")
+    price_per_kwh: Price
+    days: tuple[Day, ...] = DAYS
+
+    def __post_init__(self) -> None:
+        minute_of_day("from", self.start)
+        minute_of_day("to", self.end)
+
+
+class DemandStep(Struct, frozen=True):
+    up_to_kw: Amount
+    price: Amount  # for a month
+
+
+class TariffSettings(Struct, frozen=True):
+    price_per_kwh: Price = 0
+    periods: Annotated[tuple[PricePeriod, ...], Meta(max_length=200)] = ()
+    feed: FeedSettings | None = None
+    tax_percent: Annotated[float, Meta(ge=0, le=1000)] = 0
+    export_per_kwh: Price = 0
+    worth_per_kwh: Amount | None = None
+    demand_charge_per_kw: Amount = 0
+    demand_steps: Annotated[tuple[DemandStep, ...], Meta(max_length=100)] = ()
+    demand_minutes: Literal[15, 30, 60] = 15
+    demand_days: Annotated[int, Meta(ge=1, le=10)] = 1
+
+    def __post_init__(self) -> None:
+        if self.demand_steps and self.demand_charge_per_kw:
+            raise InputError("demand_steps: give these or `demand_charge_per_kw`, not both")
+        if any(b.up_to_kw <= a.up_to_kw or b.price < a.price for a, b in itertools.pairwise(self.demand_steps)):
+            raise InputError("demand_steps: expected them in rising order")
+
+    @property
+    def topics(self) -> list[str]:
+        return [self.feed.topic] if self.feed and self.feed.kind == "mqtt" else []
+
+    def price_at(self, local: datetime, spot_per_kwh: float) -> float:
+        """The first period that covers the moment takes the place of `price_per_kwh`."""
+        moment = local.weekday(), local.hour * 60 + local.minute
+        own = (p.price_per_kwh for p in self.periods if is_within(p.start, p.end, p.days, *moment))
+        return (spot_per_kwh + next(own, self.price_per_kwh)) * (1 + self.tax_percent / 100)

@@ -1,0 +1,1 @@
+"""Prices, the feeds that bring them, and the peak that is billed."""

@@ -1,0 +1,81 @@
+"""The price at any moment: the tariff's own part, and the feed's as far as it is known or can be guessed."""
+
+import logging
+from bisect import bisect_right
+from datetime import datetime
+from operator import attrgetter
+from zoneinfo import ZoneInfo
+
+from aggregator_service.settings.tariff import TariffSettings
+from aggregator_service.storage.store import Store
+from aggregator_service.tariffs.rates import FeedError, Rate, listed_rates
+
+log = logging.getLogger(__name__)
+
+DAY_S = 86_400
+KEPT_DAYS = 8  # before and after the present
+MAX_RATES = 5000
+GUESS_PREMIUM = 0.05  # so that a known price wins against the same one guessed
+
+
+class Prices:
+    def __init__(self, tariff: TariffSettings, zone: str, store: Store) -> None:
+        self.revision, self.fault = 0, ""
+        self._tariff, self._zone, self._store = tariff, ZoneInfo(zone), store
+        self._rates = store.read("prices", list[Rate]).get(tariff.feed.source, []) if tariff.feed else []
+
+    def at(self, date_s: float) -> float:
+        """A guess is the price at that time on the latest known day. It never makes energy too dear to buy."""
+        local, worth = datetime.fromtimestamp(date_s, self._zone), self._tariff.worth_per_kwh
+        if (spot := self._spot(date_s)) is not None or not self._tariff.feed:
+            return self._tariff.price_at(local, spot or 0)
+        earlier = (self._spot(date_s - days * DAY_S) for days in range(1, KEPT_DAYS + 3))
+        guess = next((spot for spot in earlier if spot is not None), self._rates[-1].per_kwh if self._rates else 0)
+        price = self._tariff.price_at(local, guess + GUESS_PREMIUM * abs(guess))
+        return price if worth is None else min(price, worth)
+
+    def known_s(self, date_s: float) -> float:
+        """How far ahead the feed's prices reach; 0 if there is none for this moment."""
+        return 0 if self._spot(date_s) is None else self._rates[-1].end_s - date_s
+
+    def is_wanting(self, date_s: float) -> bool:
+        return bool(self._tariff.feed and (self.fault or not self.known_s(date_s)))
+
+    def hear(self, payload: bytes, date_s: float) -> None:
+        try:
+            self.take(listed_rates(payload), date_s)
+        except FeedError as error:
+            self.fail(error)
+
+    def take(self, rates: list[Rate], date_s: float) -> None:
+        """Raises `FeedError`, and keeps what it had, if any of them is absurd."""
+        feed = self._tariff.feed
+        assert feed
+        from_s, to_s = date_s - KEPT_DAYS * DAY_S, date_s + KEPT_DAYS * DAY_S
+        new = {
+            r.start_s: r._replace(per_kwh=r.per_kwh * feed.factor)
+            for r in rates
+            if r.end_s > from_s and r.start_s < to_s
+        }
+        for rate in new.values():
+            if not abs(rate.per_kwh) <= feed.max_price_per_kwh:
+                raise FeedError(f"{rate.per_kwh:g} a kWh is past `max_price_per_kwh`; check its unit, and `factor`")
+            if rate.end_s <= rate.start_s:
+                raise FeedError("a price ends before it starts")
+        if len(new) > MAX_RATES:
+            raise FeedError(f"it has {len(new)} prices within {KEPT_DAYS} days; the limit is {MAX_RATES}")
+        first_s, last_s = min(new, default=to_s), max((rate.end_s for rate in new.values()), default=to_s)
+        kept = [rate for rate in self._rates if rate.end_s > from_s and not first_s <= rate.start_s < last_s]
+        self.fault = ""
+        if (merged := sorted([*kept, *new.values()])[-MAX_RATES:]) != self._rates:
+            self._rates, self.revision = merged, self.revision + 1
+            self._store.put("prices", feed.source, merged, urgent=False)
+
+    def fail(self, error: FeedError) -> None:
+        if str(error) != self.fault and self._tariff.feed:
+            log.warning("no prices from %s: %s", self._tariff.feed.kind, error)
+        self.fault = str(error)
+
+    def _spot(self, date_s: float) -> float | None:
+        index = bisect_right(self._rates, date_s, key=attrgetter("start_s")) - 1
+        return self._rates[index].per_kwh if index >= 0 and date_s < self._rates[index].end_s else None

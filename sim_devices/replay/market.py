@@ -1,0 +1,35 @@
+"""What a scenario's site may know of money and other load in a slot: prices ahead, and only the past of the rest."""
+
+import numpy as np
+
+from aggregator_service.scheduling.lookahead.experience import Experience
+from aggregator_service.scheduling.prospects import Prospects, Terms, horizon_slots
+from sim_devices.scenarios.scenario import Scenario, Site
+
+
+class ScenarioMarket:
+    def __init__(self, site: Site, scenario: Scenario) -> None:
+        self.experience = Experience(slot_hours=scenario.slot_hours)
+        self._site, self._scenario = site, scenario
+        self._prices, self._exports = np.atleast_1d(site.price_per_kwh), np.atleast_1d(site.export_per_kwh)
+        self._unseen = 0  # the first slot whose other load has not been noted
+
+    def terms(self, slot: int) -> Terms:
+        ahead = np.arange(slot, slot + horizon_slots(self._scenario.slot_hours))
+        return Terms(
+            price_per_kwh=self._prices.take(ahead, mode="clip"),
+            export_per_kwh=self._exports.take(ahead, mode="clip"),
+            demand_charge_per_kw=self._site.demand_charge_per_kw,
+            billed_slots=self._scenario.slots - slot,
+            worth_per_kwh=self._scenario.worth_per_kwh,
+        )
+
+    def new_others_kw(self, slot: int) -> dict[int, float]:
+        """The other load of each slot that has not been told yet, up to this one."""
+        slots, self._unseen = range(self._unseen, slot + 1) if self._site.other_kw else (), slot + 1
+        return {past: self._site.other_at(past) for past in slots}
+
+    def prospects(self, slot: int) -> Prospects:
+        for past, other_kw in self.new_others_kw(slot).items():
+            self.experience.note_other(past, other_kw)
+        return self.experience.prospects(slot, self._site.other_at(slot), self.terms(slot))
