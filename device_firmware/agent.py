@@ -80,7 +80,7 @@ class Agent:
     def obey(self, command: "dict[str, Any]", now_ms: int) -> None:
         """Start, change or cancel a request. A refusal is a ValueError."""
         new_id = f"{self.lease.boot}-{self.revision}"
-        request = commands.request_after(command, self.request, self.profile, self.plugged, new_id)
+        request = commands.obey(command, self.request, self.profile, self.plugged, new_id)
         if request is not self.request:
             self.start(request, now_ms)
 

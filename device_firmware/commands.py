@@ -12,31 +12,31 @@ _AT_START = ("id", "energy_wh", "due_ms", "modes_w", "criticality", "mobile", "o
 _CHANGEABLE = ("energy_wh", "due_ms", "criticality", "mobile")
 
 
-def request_after(
-    command: "dict[str, Any]", present: Request | None, profile: Profile, plugged: bool, new_id: str
+def obey(
+    command: "dict[str, Any]", request: Request | None, profile: Profile, plugged: bool, id: str
 ) -> Request | None:
-    """The request that the device has once it has obeyed: `present` itself if nothing changes."""
-    action, is_open = command.get("do"), present is not None and present.remaining_wh > 0
+    """The request that the device has once it has obeyed: `request` itself if nothing changes."""
+    action, is_open = command.get("do"), request is not None and request.remaining_wh > 0
     if action == "start":
         data = _merged(profile.defaults, command, _AT_START)
-        data["id"] = data.get("id", new_id)
-        request = _checked(profile, data)
-        if present and present.id == request.id:
-            return present
+        data["id"] = data.get("id", id)
+        started = _checked(profile, data)
+        if request and request.id == started.id:
+            return request
         if is_open:
             raise ValueError("do: a request is open; change or cancel it")
         if not plugged:
             raise ValueError("do: nothing is plugged in")
-        if any(mode_w not in profile.defaults.get("modes_w", request.modes_w) for mode_w in request.modes_w):
+        if any(mode_w not in profile.defaults.get("modes_w", started.modes_w) for mode_w in started.modes_w):
             raise ValueError("modes_w: this device has only " + str(profile.defaults["modes_w"]))
-        return request
+        return started
     if action not in ("change", "cancel"):
         raise ValueError("do: expected start, change or cancel")
-    if present and is_open and command.get("id", present.id) == present.id:
-        return _changed(profile, present, command) if action == "change" else None
+    if request and is_open and command.get("id", request.id) == request.id:
+        return _changed(profile, request, command) if action == "change" else None
     if action == "change" or is_open:
         raise ValueError("id: there is no such open request")
-    return present
+    return request
 
 
 def _changed(profile: Profile, request: Request, wishes: "dict[str, Any]") -> Request:
