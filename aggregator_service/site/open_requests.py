@@ -85,7 +85,7 @@ class OpenRequests:
         request = completed(stated, self._delivered_wh(stated, entry, now_ms))
         deadline_ms = now_ms + request.due_ms / self._settings.speed
         if entry is None:
-            before_wh = request.energy_wh - request.remaining_wh
+            before_wh = _counted_wh(request)
             entry = OpenRequest(request, report.boot, report.name, now_ms, deadline_ms, before_wh, now_ms, now_ms)
             entry.impossible = not before_wh and self._out_of_reach(device, stated)
             self._open(device, entry, now_ms)
@@ -95,8 +95,8 @@ class OpenRequests:
             entry.boot, entry.lag_ms, changed = report.boot, lag_ms, True
         elif self._has_new_terms(stated, entry, deadline_ms):
             entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(device, stated), True
-        taken_wh = self._taken_wh(entry, now_ms)
         if self._economy:
+            taken_wh = self._taken_wh(entry, now_ms)
             added_wh = max(0, _counted_wh(request) - _counted_wh(entry.request))
             entry.cost = (entry.cost or 0) + added_wh / 1000 * self._economy.device_price_per_kwh
         entry.request, entry.deadline_ms, entry.seen_ms = request, deadline_ms - entry.lag_ms, now_ms

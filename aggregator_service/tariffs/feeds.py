@@ -14,6 +14,7 @@ from aggregator_service.settings.tariff import FeedSettings
 from aggregator_service.tariffs import entsoe
 from aggregator_service.tariffs.download import download
 from aggregator_service.tariffs.rates import (
+    DAY_S,
     MAX_BYTES,
     FeedError,
     Moment,
@@ -24,7 +25,6 @@ from aggregator_service.tariffs.rates import (
     parse,
 )
 
-DAY_S = 86_400
 MAX_PAGES = 20
 
 

@@ -8,11 +8,10 @@ from zoneinfo import ZoneInfo
 
 from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.storage.store import Store
-from aggregator_service.tariffs.rates import FeedError, Rate, listed_rates
+from aggregator_service.tariffs.rates import DAY_S, FeedError, Rate, listed_rates
 
 log = logging.getLogger(__name__)
 
-DAY_S = 86_400
 KEPT_DAYS = 8  # before and after the present
 MAX_RATES = 5000
 GUESS_PREMIUM = 0.05  # so that a known price wins against the same one guessed

@@ -8,6 +8,7 @@ from msgspec import Meta, Struct
 
 from aggregator_service.protocol.plain_words import explain
 
+DAY_S = 86_400
 MAX_BYTES = 2**22
 
 Moment = Annotated[datetime, Meta(tz=True)]
