@@ -7,6 +7,9 @@ from aggregator_service.protocol.messages import Report
 
 JUDGE_AFTER_MS = 30_000  # at a mode, at least, before a low draw is believed
 MEMORY_MS = 900_000  # after which an unused or overdrawn grant gets another chance
+FIRST_EXCESS_MS = 30_000  # for which a first overdraw is remembered, since it may be a stale reading
+EXCESS_GROWTH = 8  # of that time, whenever one comes back
+SAME_EXCESS = 0.8  # a share of the highest so far, above which an overdraw has not eased
 IDLE_AFTER_MS = 60_000  # without drawing, at least, before its grant is given away
 IDLE_SHARE = 0.05  # of its lowest mode, below which it counts as not drawing
 LONGEST_IDLE_MS = 7_200_000  # between tries; each may pause another car
@@ -26,6 +29,7 @@ class LoadBehaviour:
     ceiling_until_ms: float = math.inf
     excess_w: int = 0  # what it draws above its mode
     excess_until_ms: float = math.inf
+    excess_for_ms: int = 0
     earlier_w: int = 0  # the mode from which it was lowered, while that may still show
     lowered_ms: float = -math.inf
     late_samples: int = 0  # since it should have settled; the first may be its sensor's lag
@@ -57,6 +61,8 @@ class LoadBehaviour:
         ):  # another car, perhaps
             self.uptake, self.ceiling_w, self.still_ms = 1.0, None, math.inf
             self.idle_until_ms, self.idle_for_ms = -math.inf, MEMORY_MS
+        if now_ms >= self.excess_until_ms:
+            self.excess_w, self.excess_until_ms = 0, math.inf
         self._judge_excess(before, report, report.draw_w, now_ms)
         if not (report.mode_w and request):
             self.still_ms = math.inf
@@ -71,8 +77,6 @@ class LoadBehaviour:
     def forget_old(self, now_ms: int) -> None:
         if now_ms >= self.ceiling_until_ms:
             self.ceiling_w, self.uptake, self.ceiling_until_ms = None, 1.0, math.inf
-        if now_ms >= self.excess_until_ms:
-            self.excess_w, self.excess_until_ms = 0, math.inf
 
     def _conclusions(self) -> tuple[object, ...]:
         return self.ceiling_w, self.excess_w, self.idle_until_ms, self._planned_uptake
@@ -89,8 +93,10 @@ class LoadBehaviour:
             self.late_samples += 1
             if draw_w <= mode_w or self.late_samples > 1:
                 self.earlier_w = 0
-        if (excess_w := draw_w - max(mode_w, self.earlier_w)) > 0 and excess_w >= self.excess_w:
-            self.excess_w, self.excess_until_ms = excess_w, now_ms + MEMORY_MS
+        if (excess_w := draw_w - max(mode_w, self.earlier_w)) > SAME_EXCESS * self.excess_w:
+            if not self.excess_w:
+                self.excess_for_ms = min(MEMORY_MS, EXCESS_GROWTH * self.excess_for_ms) or FIRST_EXCESS_MS
+            self.excess_w, self.excess_until_ms = max(self.excess_w, excess_w), now_ms + self.excess_for_ms
 
     def _judge_stillness(self, lowest_w: int, ramp_ms: int, now_ms: int) -> None:
         self.still_ms = min(self.still_ms, now_ms)

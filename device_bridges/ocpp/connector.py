@@ -8,12 +8,12 @@ from msgspec import Struct, field, to_builtins
 from aggregator_service.protocol.units import MS_PER_HOUR
 from device_bridges.ocpp import calls
 from device_bridges.ocpp.car_meter import CarMeter
-from device_bridges.ocpp.charger_clock import OLD_S
+from device_bridges.ocpp.charger_clock import AGREE_S, OLD_S
 from device_bridges.ocpp.charges import Charge, Charges
 from device_bridges.ocpp.commissioning import View
 from device_bridges.ocpp.condition import condition
 from device_bridges.ocpp.connector_agent import ConnectorAgent, steps_a
-from device_bridges.ocpp.limit import IGNORED_MS, Limit, LimitState
+from device_bridges.ocpp.limit import FOLLOW_MS, IGNORED_MS, Limit, LimitState
 from device_bridges.ocpp.profile_writer import Exchange, ProfileWriter, Wish
 from device_bridges.ocpp.readings import Reading
 from device_bridges.ocpp.station import Station
@@ -100,12 +100,13 @@ class Connector:
     def hear_reading(self, reading: Reading, at_s: float, now_ms: int) -> None:
         """A reading of the open charge, whose energy has been counted."""
         charge, age_s = self.state.charges.open, self._station.memory.clock.date_s(now_ms) - at_s
-        if charge is None or age_s > OLD_S:
-            return
+        taken_ms = now_ms - max(0, age_s - 1) * 1000
+        if charge is None or age_s > OLD_S or (age_s > AGREE_S and taken_ms < self.limit.accepted_ms + FOLLOW_MS):
+            return  # it was queued, and tells nothing of the limit that holds now
         self._is_asked_only, self._heard_ms = self._asked_ms > self._heard_ms, now_ms
         terminals = self._meter.read(reading, charge.terminals, now_ms)
         if terminals is not None:
-            self.limit.measure(self._meter.amps, now_ms - max(0, age_s - 1) * 1000, now_ms)
+            self.limit.measure(self._meter.amps, taken_ms, now_ms)
             if self.agent.draw_w is None or abs((self._draw_w(now_ms) or 0) - self.agent.draw_w) > DRAW_NEWS_W:
                 self.due_ms = now_ms
             if terminals != charge.terminals and not self._station.config.safe_a:

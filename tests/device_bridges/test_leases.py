@@ -83,6 +83,19 @@ def test_what_a_charger_that_is_cut_off_may_draw_is_left_out_of_the_plan():
 
 
 @both_versions
+def test_readings_that_were_queued_before_a_lease_ran_out_are_no_overdraw(version):
+    first = charger(version=version, max_a=16, config={"min_off_seconds": 0})
+    ocpp, site = {"lease_seconds": 15, "reading_seconds": 3}, {"lease_seconds": 6}
+    depot = charging(first, ocpp=ocpp, site=site)
+    depot.site.site.supply.order(0)
+    depot.sockets["cp1"].is_cut, depot.sockets["cp1"].lag_ms = True, 200
+    depot.run(25)
+    depot.sockets["cp1"].is_cut = False
+    assert seconds_until(depot, lambda: depot.report().get("draw_w"), 20) is None
+    assert depot.status["alarms"] == []
+
+
+@both_versions
 @pytest.mark.parametrize("quirk", ["refuses_profiles", "relative_only"])
 def test_a_charger_that_refuses_the_default_counts_in_full_even_when_the_bridge_is_gone(version, quirk):
     depot = Depot(charger(quirk, version=version, max_a=16), charger())

@@ -53,6 +53,16 @@ def test_a_draw_that_stays_high_is_remembered():
     assert site.grant("car")["mode_w"] == 0
 
 
+def test_one_high_reading_is_soon_forgiven_and_a_habit_is_not():
+    site, high_s, refused_s = SiteDriver(cap_w=4000), (10, 100, 400), []
+    for second in range(0, 1400, 5):
+        site.say("relay", report(second, request=None, draw_w=3700 * (second in high_s)), second * 1000)
+        site.say("car", report(second, request=need(modes_w=[3700])), second * 1000)
+        if not site.grant("car")["mode_w"]:
+            refused_s.append(second)
+    assert refused_s == [*range(10, 40, 5), *range(100, 340, 5), *range(400, 1300, 5)]
+
+
 @pytest.mark.parametrize(("draw_w", "load_w"), [(12.5, 13), (-2, 0), (-0.4, 0), (7000.0, 7000)])
 def test_case_19_measurements_are_rounded(draw_w, load_w):
     site = SiteDriver(cap_w=20_000)
