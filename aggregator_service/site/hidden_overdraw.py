@@ -25,6 +25,7 @@ STAGGER_MS = 90_000  # so that devices that were caught together are tried apart
 @dataclass(slots=True)
 class _Watch:
     meter: Meter
+    channel: OtherLoad  # its own phase where the meter has that, since other phases' unused grants hide an excess
     started_ms: int
     other_w: float  # the other load before it started
     reading_w: float
@@ -47,10 +48,16 @@ class HiddenOverdraw:
         if not device.granted_w:
             if watch:
                 watch.stopped_ms = now_ms
+                watch.mode_w = watch.mode_w or device.counts_as(device.report.mode_w)
         elif device.report.draw_w is None and not device.report.mode_w:
             meter = self._metering.above(device.wiring.circuits if device.wiring else (0,))
-            if meter and (total := meter.channels[TOTAL]).reading_w is not None and not meter.is_silent(now_ms):
-                self._watches[device.id] = _Watch(meter, now_ms, total.steady_w, total.reading_w, total.read_ms)
+            if meter is None or meter.is_silent(now_ms):
+                return
+            phases = device.wiring.phases if device.wiring and device.wiring.known else ()
+            channel = meter.channels.get(phases[0] if len(phases) == 1 else TOTAL) or meter.channels[TOTAL]
+            if channel.reading_w is not None:
+                other_w = min(channel.steady_w, channel.most_w + (meter.traits.noise_w or 0))
+                self._watches[device.id] = _Watch(meter, channel, now_ms, other_w, channel.reading_w, channel.read_ms)
 
     def review(self, devices: Mapping[str, Device], now_ms: int) -> bool:
         """Returns whether the plan should change."""
@@ -69,18 +76,18 @@ class HiddenOverdraw:
         return changed
 
     def _is_open(self, device: Device, watch: _Watch, now_ms: int) -> bool:
-        total, traits = watch.meter.channels[TOTAL], watch.meter.traits
-        if total.read_ms != watch.read_ms:
-            watch.read_ms, least_w = total.read_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
+        channel, traits = watch.channel, watch.meter.traits
+        if channel.read_ms != watch.read_ms:
+            watch.read_ms, least_w = channel.read_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
             is_on = watch.stopped_ms is None
-            if _ignores_a_cut(device, watch, total, least_w) if is_on else _took_it_along(watch, total, least_w):
+            if _ignores_a_cut(device, watch, channel, least_w) if is_on else _took_it_along(watch, channel, least_w):
                 self._catch(device.id, watch.takes_w, now_ms)
                 return False
         blind_ms = traits.lag_ms + traits.period_ms
         if watch.stopped_ms is None:
             watched_ms = WATCH_MS if watch.takes_w else max(2 * RAMP_MS, device.report.ramp_ms) + blind_ms
             return now_ms - watch.started_ms <= watched_ms
-        is_suspect = bool(watch.takes_w) and watch.fair_readings < FAIR_READINGS
+        is_suspect = watch.fair_readings < FAIR_READINGS
         return is_suspect and now_ms - watch.stopped_ms <= device.report.settle_ms + blind_ms
 
     def _catch(self, device: str, takes_w: int, now_ms: int) -> None:
@@ -90,8 +97,8 @@ class HiddenOverdraw:
         log.warning("%s takes about %d W whatever it is granted, by the site's meter", device, takes_w)
 
 
-def _ignores_a_cut(device: Device, watch: _Watch, total: OtherLoad, least_w: float) -> bool:
-    mode_w, excess_w = device.counts_as(device.granted_w), total.least_w - watch.other_w
+def _ignores_a_cut(device: Device, watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
+    mode_w, excess_w = device.counts_as(device.granted_w), channel.least_w - watch.other_w
     if excess_w <= least_w:
         return False
     cut_w, takes_w = watch.mode_w - mode_w, round(mode_w + excess_w)
@@ -101,7 +108,11 @@ def _ignores_a_cut(device: Device, watch: _Watch, total: OtherLoad, least_w: flo
     return cut_w >= least_w and takes_w >= watch.takes_w - cut_w / 4
 
 
-def _took_it_along(watch: _Watch, total: OtherLoad, least_w: float) -> bool:
+def _took_it_along(watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
+    if not watch.takes_w:  # another meter may have had it stopped before this one told
+        if watch.mode_w and (excess_w := channel.least_w - watch.other_w) > least_w:
+            watch.takes_w = round(watch.mode_w + excess_w)
+        return False
     fair_w = watch.reading_w + watch.takes_w - watch.mode_w
-    watch.fair_readings += abs((total.reading_w or 0) - fair_w) <= watch.mode_w / 10
-    return bool(watch.takes_w) and total.most_w < watch.other_w + least_w
+    watch.fair_readings += abs((channel.reading_w or 0) - fair_w) <= watch.mode_w / 10
+    return channel.most_w < watch.other_w + least_w

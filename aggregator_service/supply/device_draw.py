@@ -40,16 +40,18 @@ class DeviceTallies:
 @dataclass(slots=True)
 class Extremes:
     least_measured_w: float
+    most_measured_w: float
     least_assumed_w: float
     least_raised_w: float
     most_held_w: float
 
     @classmethod
     def of(cls, draw: Draw) -> "Extremes":
-        return cls(draw.measured_w, draw.assumed_w, draw.raised_w, draw.held_w)
+        return cls(draw.measured_w, draw.measured_w, draw.assumed_w, draw.raised_w, draw.held_w)
 
     def widen(self, other: "Extremes") -> None:
         self.least_measured_w = min(self.least_measured_w, other.least_measured_w)
+        self.most_measured_w = max(self.most_measured_w, other.most_measured_w)
         self.least_assumed_w = min(self.least_assumed_w, other.least_assumed_w)
         self.least_raised_w = min(self.least_raised_w, other.least_raised_w)
         self.most_held_w = max(self.most_held_w, other.most_held_w)

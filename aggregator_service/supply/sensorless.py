@@ -33,7 +33,8 @@ class SensorlessCredit:
         reported_w = max(0, devices.least_measured_w - self._measured_w)
         kept_w = self.credit_w - max(0, min(reported_w, min(self._rest_w, other_w) - (net_w - self.credit_w)))
         before_w = max(min(other_w, self._before_raise_w), self._rest_w - reported_w)
-        self.credit_w = min(now.assumed_w, max(0, kept_w, net_w - before_w))
+        # A late reading may hold the most that devices with a sensor drew, and that is no rise.
+        self.credit_w = min(now.assumed_w, max(0, kept_w, reading_w - devices.most_measured_w - before_w))
         self.gained_w = max(0, self.credit_w - kept_w)
         self._rest_w, self._measured_w = net_w - self.credit_w, devices.least_measured_w
         if not is_ramping:

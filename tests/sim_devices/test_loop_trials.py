@@ -21,9 +21,14 @@ def test_a_seed_always_tells_the_same_story():
     assert run_loop_trial(2) == run_loop_trial(2)
 
 
-@pytest.mark.parametrize("seed", [2299, 3769])
+@pytest.mark.parametrize("seed", [2299, 3769, 17555])
 def test_no_raise_slips_through_as_hidden_load_is_counted_in_part(seed):
     assert run_loop_trial(seed)["changes of mode on lively days"]
+
+
+@pytest.mark.parametrize("seed", [3687, 12791], ids=["beside unused grants", "stopped by another meter"])
+def test_a_car_that_takes_more_than_its_grant_is_found(seed):
+    assert run_loop_trial(seed)["overloads"] < 10
 
 
 def raises_need_only_fit_the_plan(self, now_ms, update=OtherLoad.update):
