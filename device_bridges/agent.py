@@ -23,7 +23,6 @@ class BridgedAgent(Agent):
         self.lease_ms = 0  # of the last grant
         self.recorded = ""  # the closed request that the site last acknowledged
         self.left_out: set[str] = set()  # `energy_wh` and `due_ms`, while the request only stands in for them
-        self.tag = ""
         self._memory = memory
         self._in_force_w = 0
         self._stated: dict[str, Any] = {}
@@ -68,8 +67,6 @@ class BridgedAgent(Agent):
                 request["delivered_wh"] = request.pop("energy_wh") - request.pop("remaining_wh")
             if "due_ms" in self.left_out:
                 del request["due_ms"]
-            if self.tag:
-                request["tag"] = self.tag
         super()._report(report | self._stated)
 
     def _mode_in_force_w(self) -> int:

@@ -8,8 +8,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_AT_START = ("id", "energy_wh", "due_ms", "modes_w", "criticality", "mobile", "onboard_wh", "interruptible")
-_CHANGEABLE = ("energy_wh", "due_ms", "criticality", "mobile")
+_CHANGEABLE = ("energy_wh", "due_ms", "criticality", "mobile", "at_once")
+_AT_START = _CHANGEABLE + ("id", "modes_w", "onboard_wh", "interruptible", "tag")
 
 
 def obey(

@@ -21,6 +21,8 @@ class Request:
         self.mobile = fields.flag(data, "mobile")
         self.onboard_wh = fields.whole(data, "onboard_wh", 0, fields.MAX_ENERGY_WH, 0)
         self.interruptible = fields.flag(data, "interruptible", True)
+        self.at_once = fields.flag(data, "at_once")
+        self.tag = fields.text(data, "tag", 64, "")
 
     def deliver(self, energy_wh: int) -> None:
         energy_wh = min(energy_wh, self.remaining_wh)
@@ -32,7 +34,7 @@ class Request:
         self.onboard_wh -= trip_wh
 
     def as_dict(self) -> "dict[str, Any]":
-        return {
+        data = {
             "id": self.id,
             "energy_wh": self.energy_wh,
             "remaining_wh": self.remaining_wh,
@@ -43,3 +45,8 @@ class Request:
             "onboard_wh": self.onboard_wh,
             "interruptible": self.interruptible,
         }
+        if self.at_once:
+            data["at_once"] = True
+        if self.tag:
+            data["tag"] = self.tag
+        return data

@@ -68,6 +68,7 @@ class StatedRequest(Struct, frozen=True, gc=False):
     interruptible: bool = True
     delivered_wh: WattHours | None = None  # in place of `remaining_wh`
     tag: Tag = ""
+    at_once: bool = False
 
     def __post_init__(self) -> None:
         if self.energy_wh is None and self.remaining_wh:
@@ -206,6 +207,7 @@ class Status(Struct, frozen=True):
     export_w: Count | UnsetType = UNSET
     tightest: str | UnsetType = UNSET
     tightest_spare_ma: int | UnsetType = UNSET
+    starts_in_ms: Count | UnsetType = UNSET
 
 
 class CircuitStatus(Struct, frozen=True):
@@ -237,12 +239,15 @@ class SitePlan(Struct, frozen=True):
 
     from_s: float
     slot_s: float
-    price_per_kwh: list[float]
+    cap_w: list[int]
     other_w: list[int]
     load_w: list[int]
     charging: dict[str, list[tuple[int, int]]]  # for each device: from which slot, up to which
-    peak_w: int
-    fault: str
+    price_per_kwh: list[float] = []
+    cost_ahead: dict[str, float] = {}
+    cost_so_far: dict[str, float] = {}
+    peak_w: int = 0
+    fault: str = ""
 
 
 class Command(Struct, frozen=True):
@@ -268,6 +273,7 @@ class Finished(Struct, frozen=True):
     ended_s: float
     tag: str = ""
     cost: float | None = None
+    cost_at_once: float | None = None  # had it drawn its top mode from its arrival
 
 
 class LoadSample(Struct, frozen=True, omit_defaults=True):
@@ -276,6 +282,8 @@ class LoadSample(Struct, frozen=True, omit_defaults=True):
     base_w: int
     load_w: int
     phases_ma: tuple[int, ...] = ()  # through the main fuse, other load included
+    surplus_w: int = 0  # of generation over the other load
+    price_per_kwh: float | None = None
 
 
 class Finding(Struct, frozen=True):

@@ -29,6 +29,7 @@ class Waiting(Struct, frozen=True, gc=False):
     waited_slots: float = 0  # since it was made
     pauses: int = 0  # that it has begun
     at_once: bool = False  # it does not wait for a lower price
+    tag: str = ""  # its driver's
 
 
 class Arrival(Struct, frozen=True, gc=False, order=True):

@@ -1,6 +1,7 @@
 """What a site that pays for energy expects of the slots ahead. Each array starts with the present slot."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from msgspec import Struct
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 HORIZON_HOURS = 36
 MAX_SLOTS = 288
+MAX_DRIVERS = 5000
 STEPS = 10  # in which a stated stay, and a stated energy, are followed
 
 Series = NDArray[np.float64]
@@ -28,6 +30,19 @@ class Terms(Struct, frozen=True, kw_only=True):
     margin_slots: float = 0  # by which charging should be done before each deadline
 
 
+class Driver(Struct, array_like=True):
+    """How often one driver has left early and filled up early, and how often the site's usual driver would have."""
+
+    left: float = 0
+    usually_left: float = 0
+    filled: float = 0
+    usually_filled: float = 0
+
+    def risks(self) -> tuple[float, float]:
+        """Of each, as a multiple of the usual. An unknown driver's are 1."""
+        return (1 + self.left) / (1 + self.usually_left), (1 + self.filled) / (1 + self.usually_filled)
+
+
 class Prospects(Struct, frozen=True, kw_only=True):
     """Those, and what it has learnt from its own past."""
 
@@ -38,3 +53,4 @@ class Prospects(Struct, frozen=True, kw_only=True):
     coming_due_kwh: Series  # of the same, due by the end of each slot
     staying: Series  # the share of cars that are still there, at even steps from arrival to the deadline
     taking: Series  # the share that are not yet full, at even steps from nothing to all that they asked for
+    drivers: Mapping[str, Driver] = {}  # by tag

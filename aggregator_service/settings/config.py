@@ -183,7 +183,8 @@ class Config(Struct, frozen=True):
         site = self.site(site_id)
         routes = sorted((route for route in self.routes if route.origin == site_id), key=lambda r: (r.kwh, r.to))
         leases_s = [relay.lease_seconds for relay in self.relays if relay.site == site_id]
-        leases_s += [self.ocpp.lease_seconds] * any(charger.site == site_id for charger in self.chargers)
+        has_chargers = any(charger.site == site_id for charger in self.chargers)
+        leases_s += [self.ocpp.lease_seconds] * has_chargers
         return SiteSettings(
             id=site.id,
             cap_w=milli_down(site.cap_kw),
@@ -196,7 +197,7 @@ class Config(Struct, frozen=True):
             timezone=self.timezone or "UTC",
             meters=site.all_meters,
             cap_signal=site.cap_signal,
-            tariff=site.tariff,
+            tariff=site.tariff or (TariffSettings() if has_chargers else None),  # so that it plans for real drivers
             circuits=site.circuits,
             volts=site.volts,
             wiring=site.wiring | wiring_at(site_id, self.chargers, self.relays),

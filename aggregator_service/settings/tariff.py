@@ -90,12 +90,22 @@ class TariffSettings(Struct, frozen=True):
     demand_steps: Annotated[tuple[DemandStep, ...], Meta(max_length=100)] = ()
     demand_minutes: Literal[15, 30, 60] = 15
     demand_days: Annotated[int, Meta(ge=1, le=10)] = 1
+    currency: Annotated[str, Meta(pattern=r"^([A-Z]{3})?\Z")] = ""  # for display
 
     def __post_init__(self) -> None:
         if self.demand_steps and self.demand_charge_per_kw:
             raise InputError("demand_steps: give these or `demand_charge_per_kw`, not both")
         if any(b.up_to_kw <= a.up_to_kw or b.price < a.price for a, b in itertools.pairwise(self.demand_steps)):
             raise InputError("demand_steps: expected them in rising order")
+
+    @property
+    def has_prices(self) -> bool:
+        return bool(self.price_per_kwh or self.periods or self.feed)
+
+    def demand_charge(self, billed_kw: float) -> float:
+        """For a month."""
+        steps = (step.price for step in self.demand_steps if billed_kw <= step.up_to_kw)
+        return next(steps, self.demand_steps[-1].price) if self.demand_steps else self.demand_charge_per_kw * billed_kw
 
     @property
     def topics(self) -> list[str]:

@@ -32,11 +32,11 @@ class ClosedRequests:
                 deadline_s=date_s(now_ms if entry.assumed_deadline else entry.deadline_ms),
                 ended_s=date_s(now_ms),
                 tag=entry.tag,
-                cost=entry.cost and round(entry.cost, 4),
+                **_costs(entry),
             )
         )
 
-    def add_own(self, device: str, name: str, closed: Closed, cost: float | None) -> None:
+    def add_own(self, device: str, name: str, closed: Closed, entry: OpenRequest | None) -> None:
         """It is on disk before the grant that acknowledges it goes out."""
         if closed.id in (recorded := self._recorded.get(device, [])):
             return
@@ -56,6 +56,11 @@ class ClosedRequests:
                 deadline_s=closed.deadline_s or closed.ended_s,
                 ended_s=closed.ended_s,
                 tag=closed.tag,
-                cost=cost and round(cost, 4),
+                **_costs(entry),
             )
         )
+
+
+def _costs(entry: OpenRequest | None) -> dict[str, float | None]:
+    costs = {"cost": entry.cost, "cost_at_once": entry.cost_at_once} if entry else {}
+    return {name: cost and round(cost, 4) for name, cost in costs.items()}

@@ -39,7 +39,7 @@ class DevicesInLease:
         counted = replace(report, mode_w=device.counts_as(report.mode_w)) if device and device.takes_w else report
         self._ledger.report(device_id, counted, self._settings.lease_for_ms(report.lease_ms), now_ms)
         if report.closed:
-            self._open_requests.record(device_id, report.name, report.closed)
+            self._open_requests.record(device_id, report.name, report.closed, now_ms)
         if report.moving:
             self._open_requests.update(device_id, report, now_ms)
             self._drop(device_id)

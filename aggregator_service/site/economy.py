@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
+from aggregator_service.protocol.messages import StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.experience import Experience
 from aggregator_service.scheduling.model import Arrival
-from aggregator_service.scheduling.prospects import Prospects, Series, Terms, horizon_slots
+from aggregator_service.scheduling.prospects import MAX_SLOTS, Prospects, Series, Terms, horizon_slots
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.tariff import TariffSettings
+from aggregator_service.site.habits import Habits, Visit
 from aggregator_service.site.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -27,7 +29,9 @@ PRICE_STEP_S = 900  # prices change on the quarter of an hour
 class Economy:
     def __init__(self, settings: SiteSettings, tariff: TariffSettings, store: Store, clock: WallClock) -> None:
         self.prices, self.demand = Prices(tariff, settings.timezone, store), Demand(tariff, settings.timezone, store)
-        self.device_price_per_kwh = 0.0  # at present, with the surplus at its export price
+        self._device_price_per_kwh = 0.0  # at present, with the surplus at its export price
+        self._surpluses_kw: dict[int, float] = {}  # in the latest slots
+        self._habits = Habits(store)
         self._settings, self._tariff, self._store, self._clock = settings, tariff, store, clock
         self._slot_s, hours = settings.slot_ms / settings.speed / 1000, settings.slot_ms / MS_PER_HOUR
         self._experience = store.read("experience", Experience).get(str(settings.slot_ms), Experience(slot_hours=hours))
@@ -60,10 +64,12 @@ class Economy:
             if self._settings.meters and self._noted_slot is not None:
                 self._experience.note_other(slot, self._other_kw)
             self._noted_slot = slot
+            self._surpluses_kw = {past: kw for past, kw in self._surpluses_kw.items() if past > slot - MAX_SLOTS}
             self._store.put("experience", str(self._settings.slot_ms), self._experience, urgent=False)
+        self._surpluses_kw[slot] = max(0, -self._other_kw)
         before, prices = self._priced, self._prices(now_ms)
         own = min(1, max(0, -other_kw) / devices_kw) if devices_kw else 0
-        self.device_price_per_kwh = own * self._tariff.export_per_kwh + (1 - own) * float(prices[0])
+        self._device_price_per_kwh = own * self._tariff.export_per_kwh + (1 - own) * float(prices[0])
         matters = min(self._other_kw, self._planned_other_kw) < 0 or self.demand.terms()[1]
         if matters and abs(self._other_kw - self._planned_other_kw) > NEWS_KW and now_ms - self._news_ms >= NEWS_MS:
             self._planned_other_kw, self._news_ms = self._other_kw, now_ms
@@ -74,10 +80,38 @@ class Economy:
         self._experience.note_arrival(Arrival(self._slot(now_ms), due_ms / self._settings.slot_ms, remaining_wh / 1000))
 
     def note_end(self, entry: OpenRequest, taken_wh: float, now_ms: int, *, is_full: bool) -> None:
-        """Only what a driver has stated can turn out otherwise."""
+        """Only what was stated, or taken from a habit, can turn out otherwise."""
+        if entry.tag and entry.assumed_energy and taken_wh:
+            visit = Visit(self._clock.date_s(entry.asked_ms), (now_ms - entry.asked_ms) / 1000, round(taken_wh))
+            if entry.assumed_deadline and (habit := self._habits.of(entry.tag, visit.asked_s)):
+                self._experience.note_end(visit.stayed_s / max(1, habit.ready_s), 0, entry.tag, is_full=False)
+            self._habits.note(entry.tag, visit)
         if not (entry.assumed_deadline or entry.assumed_energy) and entry.deadline_ms > entry.asked_ms:
             stayed = (now_ms - entry.asked_ms) / (entry.deadline_ms - entry.asked_ms)
-            self._experience.note_end(stayed, taken_wh / entry.request.energy_wh, is_full=is_full)
+            self._experience.note_end(stayed, taken_wh / entry.request.energy_wh, entry.tag, is_full=is_full)
+
+    def usual(self, stated: StatedRequest, entry: OpenRequest | None, now_ms: int) -> tuple[int | None, int | None]:
+        """Its driver's usual energy, and the time left until the car should be ready, as far as these are known."""
+        if not stated.tag or (stated.energy_wh and stated.due_ms is not None):
+            return None, None
+        asked_ms = entry.asked_ms if entry else now_ms
+        if (habit := self._habits.of(stated.tag, self._clock.date_s(asked_ms))) is None:
+            return None, None
+        due_ms = round((asked_ms + 1000 * habit.ready_s - now_ms) * self._settings.speed)
+        return habit.energy_wh, due_ms if due_ms > MARGIN_MS else None
+
+    def bill(self, entry: OpenRequest, added_wh: int, now_ms: int) -> None:
+        """Add to its cost, and to what it would have cost at its top mode from its arrival."""
+        if not self._tariff.has_prices:
+            return
+        entry.cost, entry.cost_at_once = entry.cost or 0, entry.cost_at_once or 0
+        if added_wh > 0:
+            top_w, before_wh = max(entry.request.modes_w), entry.counted_wh - entry.delivered_before_wh
+            then_ms = min(now_ms, entry.asked_ms + round(before_wh / top_w * MS_PER_HOUR / self._settings.speed))
+            own = min(1, self._surpluses_kw.get(math.floor(self._slot(then_ms)), 0) * 1000 / top_w)
+            price_then = own * self._tariff.export_per_kwh + (1 - own) * self.prices.at(self._clock.date_s(then_ms))
+            entry.cost += added_wh / 1000 * self._device_price_per_kwh
+            entry.cost_at_once += added_wh / 1000 * price_then
 
     def prospects(self, now_ms: int) -> Prospects:
         if (terms := self._scripted) is None:

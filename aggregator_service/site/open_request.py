@@ -1,27 +1,47 @@
 """A request that is open at a site."""
 
-from dataclasses import dataclass
+from typing import Any
+
+from msgspec import Struct
 
 from aggregator_service.protocol.messages import Request
 
 
-@dataclass(slots=True)
-class OpenRequest:
+class RequestFacts(Struct, kw_only=True, omit_defaults=True):
+    """Those that are stored as they are."""
+
     request: Request
     boot: str
     name: str
-    asked_ms: int
-    deadline_ms: float
+    lag_ms: int  # by how much the device's countdown is behind, having stood still during a power cut
     delivered_before_wh: int  # when it came here; less than 0 if trips have added more than it has drawn
-    seen_ms: int
-    saved_ms: int
-    lag_ms: int = 0  # by how much the device's countdown is behind, having stood still during a power cut
-    impossible: bool = False  # it could not be met even with the site to itself
+    impossible: bool  # it could not be met even with the site to itself
     assumed_energy: bool = False
     assumed_deadline: bool = False
+    at_once: bool = False  # it does not wait for a lower price
     tag: str = ""
     keeps_records: bool = False  # the device sends its own record when the request has ended
+    pauses: int = 0
+    cost: float | None = None  # of its energy so far; None at a site without prices
+    cost_at_once: float | None = None
+
+    def facts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in RequestFacts.__struct_fields__}
+
+
+class StoredRequest(RequestFacts, kw_only=True):
+    asked_s: float
+    deadline_s: float
+
+
+class OpenRequest(RequestFacts, kw_only=True):
+    asked_ms: int
+    deadline_ms: float
+    seen_ms: int
+    saved_ms: int
     drawing_w: int = 0  # by its last report
     is_sated: bool = False  # when it last had a mode, it did not draw
-    pauses: int = 0
-    cost: float | None = None  # of its energy so far; None at a site without a tariff
+
+    @property
+    def counted_wh(self) -> int:
+        return self.request.energy_wh - self.request.remaining_wh

@@ -1,6 +1,6 @@
 """The requests that are open at a site. They outlast a device's silence and the site's restarts."""
 
-from msgspec import Struct
+from copy import copy
 
 from aggregator_service.protocol.messages import Closed, Report, Request, StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
@@ -10,29 +10,12 @@ from aggregator_service.site.assumed_needs import completed
 from aggregator_service.site.closed_requests import ClosedRequests
 from aggregator_service.site.economy import Economy
 from aggregator_service.site.load_behaviour import IDLE_SHARE
-from aggregator_service.site.open_request import OpenRequest
+from aggregator_service.site.open_request import OpenRequest, StoredRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 
 PROGRESS_MS = 30_000  # between writes that hold only progress
 LOST_MS = 86_400_000  # of silence, after which a request is given up
-
-
-class _Stored(Struct, frozen=True, omit_defaults=True):
-    request: Request
-    boot: str
-    name: str
-    asked_s: float
-    deadline_s: float
-    lag_ms: int
-    delivered_before_wh: int
-    impossible: bool
-    assumed_energy: bool = False
-    assumed_deadline: bool = False
-    tag: str = ""
-    keeps_records: bool = False
-    pauses: int = 0
-    cost: float | None = None
 
 
 class OpenRequests:
@@ -50,24 +33,13 @@ class OpenRequests:
         self._records = ClosedRequests(store, clock)
         self.entries = {
             device: OpenRequest(
-                request=stored.request,
-                boot=stored.boot,
-                name=stored.name,
+                **stored.facts(),
                 asked_ms=clock.instant_ms(stored.asked_s),
                 deadline_ms=clock.instant_ms(stored.deadline_s),
-                delivered_before_wh=stored.delivered_before_wh,
                 seen_ms=now_ms,
                 saved_ms=now_ms,
-                lag_ms=stored.lag_ms,
-                impossible=stored.impossible,
-                assumed_energy=stored.assumed_energy,
-                assumed_deadline=stored.assumed_deadline,
-                tag=stored.tag,
-                keeps_records=stored.keeps_records,
-                pauses=stored.pauses,
-                cost=stored.cost,
             )
-            for device, stored in store.read("request", _Stored).items()
+            for device, stored in store.read("request", StoredRequest).items()
         }
         self._unrecorded: dict[str, OpenRequest] = {}  # the last that ended, of each device that keeps records
         self.arrivals: list[tuple[str, Request]] = []  # new here since the last plan
@@ -82,12 +54,23 @@ class OpenRequests:
             entry, changed = None, True
         if report.moving or stated is None or not (entry or stated.is_open):
             return changed
-        request = completed(stated, self._delivered_wh(stated, entry, now_ms))
+        usual_wh, usual_due_ms = self._economy.usual(stated, entry, now_ms) if self._economy else (None, None)
+        request = completed(stated, self._delivered_wh(stated, entry, now_ms), usual_wh, usual_due_ms)
+        at_once = stated.at_once or (stated.due_ms is None and usual_due_ms is None)
         deadline_ms = now_ms + request.due_ms / self._settings.speed
         if entry is None:
-            before_wh = _counted_wh(request)
-            entry = OpenRequest(request, report.boot, report.name, now_ms, deadline_ms, before_wh, now_ms, now_ms)
-            entry.impossible = not before_wh and self._out_of_reach(device, stated)
+            entry = OpenRequest(
+                request=request,
+                boot=report.boot,
+                name=report.name,
+                lag_ms=0,
+                delivered_before_wh=_counted_wh(request),
+                impossible=not _counted_wh(request) and self._out_of_reach(device, stated),
+                asked_ms=now_ms,
+                deadline_ms=deadline_ms,
+                seen_ms=now_ms,
+                saved_ms=now_ms,
+            )
             self._open(device, entry, now_ms)
             changed = True
         elif report.boot != entry.boot:
@@ -97,11 +80,11 @@ class OpenRequests:
             entry.lag_ms, entry.impossible, changed = 0, self._out_of_reach(device, stated), True
         if self._economy:
             taken_wh = self._taken_wh(entry, now_ms)
-            added_wh = max(0, _counted_wh(request) - _counted_wh(entry.request))
-            entry.cost = (entry.cost or 0) + added_wh / 1000 * self._economy.device_price_per_kwh
+            self._economy.bill(entry, _counted_wh(request) - entry.counted_wh, now_ms)
+        changed |= (at_once, stated.tag) != (entry.at_once, entry.tag)
         entry.request, entry.deadline_ms, entry.seen_ms = request, deadline_ms - entry.lag_ms, now_ms
         entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
-        entry.tag, entry.keeps_records = stated.tag, report.keeps_records
+        entry.at_once, entry.tag, entry.keeps_records = at_once, stated.tag, report.keeps_records
         entry.drawing_w = report.mode_w if report.draw_w is None else report.draw_w
         if report.mode_w:
             entry.is_sated = entry.drawing_w < IDLE_SHARE * report.mode_w and _counted_wh(request) > 0
@@ -122,14 +105,14 @@ class OpenRequests:
             self._records.add_open(device, entry, outcome, now_ms)
         self._store.put("request", device, None)
 
-    def record(self, device: str, name: str, closed: Closed) -> None:
+    def record(self, device: str, name: str, closed: Closed, now_ms: int) -> None:
         """Its cost is known if the site has seen the request, and the rest is taken at the present price."""
         known = (self.entries.get(device), self._unrecorded.get(device))
-        entry, cost = next((entry for entry in known if entry and entry.request.id == closed.id), None), None
-        if self._economy and entry and entry.cost is not None:
-            unseen_wh = max(0, closed.delivered_wh - _counted_wh(entry.request)) + max(0, entry.delivered_before_wh)
-            cost = entry.cost + unseen_wh / 1000 * self._economy.device_price_per_kwh
-        self._records.add_own(device, name, closed, cost)
+        entry = next((copy(entry) for entry in known if entry and entry.request.id == closed.id), None)
+        if self._economy and entry:
+            unseen_wh = max(0, closed.delivered_wh - entry.counted_wh) + max(0, entry.delivered_before_wh)
+            self._economy.bill(entry, unseen_wh, now_ms)
+        self._records.add_own(device, name, closed, entry)
 
     def sweep(self, now_ms: int) -> None:
         if now_ms - self._swept_ms >= 60_000:
@@ -152,7 +135,7 @@ class OpenRequests:
     def _taken_wh(self, entry: OpenRequest, now_ms: int) -> int:
         """By its last report, and its draw since."""
         elapsed_ms = min(now_ms - entry.seen_ms, self._settings.lease_ms) * self._settings.speed
-        return _counted_wh(entry.request) + round(entry.drawing_w * elapsed_ms / MS_PER_HOUR)
+        return entry.counted_wh + round(entry.drawing_w * elapsed_ms / MS_PER_HOUR)
 
     def _has_new_terms(self, stated: StatedRequest, entry: OpenRequest, deadline_ms: float) -> bool:
         known = entry.request
@@ -178,22 +161,8 @@ class OpenRequests:
 
     def _save(self, device: str, entry: OpenRequest, *, urgent: bool) -> None:
         entry.saved_ms = entry.seen_ms
-        stored = _Stored(
-            request=entry.request,
-            boot=entry.boot,
-            name=entry.name,
-            asked_s=self._clock.date_s(entry.asked_ms),
-            deadline_s=self._clock.date_s(entry.deadline_ms),
-            lag_ms=entry.lag_ms,
-            delivered_before_wh=entry.delivered_before_wh,
-            impossible=entry.impossible,
-            assumed_energy=entry.assumed_energy,
-            assumed_deadline=entry.assumed_deadline,
-            tag=entry.tag,
-            keeps_records=entry.keeps_records,
-            pauses=entry.pauses,
-            cost=entry.cost,
-        )
+        date_s = self._clock.date_s
+        stored = StoredRequest(**entry.facts(), asked_s=date_s(entry.asked_ms), deadline_s=date_s(entry.deadline_ms))
         self._store.put("request", device, stored, urgent=urgent)
 
 

@@ -1,4 +1,4 @@
-"""The plan as people see it: the load ahead, and when each device will charge."""
+"""The plan as people see it: the load ahead, when each device will charge, and what that will cost."""
 
 from collections.abc import Mapping
 
@@ -6,33 +6,75 @@ import numpy as np
 
 from aggregator_service.protocol.messages import SitePlan
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot
-from aggregator_service.scheduling.prospects import Prospects, Series
+from aggregator_service.scheduling.prospects import Series, horizon_slots
 
 
 class PlanAhead:
-    def __init__(self, site: Snapshot, prospects: Prospects, plan: Plan, bookings_kwh: Mapping[str, Series]) -> None:
-        self._prospects, self._ids = prospects, list(bookings_kwh)
-        self._kw = np.zeros((len(self._ids), len(prospects.other_kw)))
-        for row_kw, (id, booked_kwh) in zip(self._kw, bookings_kwh.items(), strict=True):
-            row_kw[: len(booked_kwh)], row_kw[0] = booked_kwh / site.slot_hours, plan.get(id, 0)
+    def __init__(self, site: Snapshot, plan: Plan, bookings_kwh: Mapping[str, Series], finish_slots: Series) -> None:
+        """Where nothing is booked, each request is taken to charge evenly up to its expected finish."""
+        self._site, self._plan, self._bookings_kwh, self._finish_slots = site, plan, bookings_kwh, finish_slots
 
-    def ends(self) -> dict[str, int]:
+    def booked_ends(self) -> dict[str, int]:
         """The boundary at which each device's last booking ends."""
-        ends = ((self._kw > TOLERANCE_KWH) * np.arange(1, self._kw.shape[1] + 1)).max(axis=1)
-        return dict(zip(self._ids, ends.tolist(), strict=True))
+        if not self._bookings_kwh:
+            return {}
+        is_booked = np.array(list(self._bookings_kwh.values())) > TOLERANCE_KWH
+        ends = (is_booked * np.arange(1, is_booked.shape[1] + 1)).max(axis=1)
+        return dict(zip(self._bookings_kwh, ends.tolist(), strict=True))
 
-    def message(self, from_s: float, slot_s: float, peak_kw: float, fault: str) -> SitePlan:
-        charging: dict[str, list[tuple[int, int]]] = {id: [] for id in self._ids}
-        rows, edges = np.diff(self._kw > TOLERANCE_KWH, prepend=False, append=False).nonzero()
+    def message(self, date_s: float, slot_s: float, cap_w: list[int], other_w: int) -> SitePlan:
+        """`date_s` is when the plan was made. The last of `cap_w` holds from then on."""
+        site, prospects, slots = self._site, self._site.prospects, horizon_slots(self._site.slot_hours)
+        ids = [request.id for request in site.requests]
+        kw = self._booked_kw(ids, slots) if self._bookings_kwh else self._even_kw(slots, date_s % slot_s / slot_s)
+        charging: dict[str, list[tuple[int, int]]] = {id: [] for id in ids}
+        rows, edges = np.diff(kw > TOLERANCE_KWH, prepend=False, append=False).nonzero()
         for row, start, end in zip(rows[::2].tolist(), edges[::2].tolist(), edges[1::2].tolist(), strict=True):
-            charging[self._ids[row]].append((start, end))
+            charging[ids[row]].append((start, end))
         return SitePlan(
-            from_s=from_s,
+            from_s=date_s // slot_s * slot_s,
             slot_s=slot_s,
-            price_per_kwh=self._prospects.terms.price_per_kwh.round(5).tolist(),
-            other_w=(self._prospects.other_kw * 1000).round().astype(int).tolist(),
-            load_w=(self._kw.sum(axis=0) * 1000).round().astype(int).tolist(),
+            cap_w=(cap_w + cap_w[-1:] * slots)[:slots],
+            other_w=_watts(prospects.other_kw) if prospects else [other_w] * slots,
+            load_w=_watts(kw.sum(axis=0)),
             charging=charging,
-            peak_w=round(peak_kw * 1000),
-            fault=fault,
+            price_per_kwh=prospects.terms.price_per_kwh.round(5).tolist() if prospects else [],
+            cost_ahead=dict(zip(ids, self._costs(kw).round(3).tolist(), strict=False)),
         )
+
+    def _booked_kw(self, ids: list[str], slots: int) -> Series:
+        kw = np.zeros((len(ids), slots))
+        booked_kwh = np.array([self._bookings_kwh[id] for id in ids])
+        kw[:, : booked_kwh.shape[1]] = booked_kwh / self._site.slot_hours
+        kw[:, 0] = [self._plan.get(id, 0) for id in ids]
+        return kw
+
+    def _even_kw(self, slots: int, elapsed: float) -> Series:
+        """One that waits starts as late as its top mode allows."""
+        site, ends = self._site, np.minimum(self._finish_slots, 1e9)
+        rows = [(r.remaining_kwh, r.modes_kw[-1], self._plan.get(r.id, 0)) for r in site.requests]
+        left_kwh, top_kw, now_kw = np.array(rows, float).reshape(-1, 3).T
+        starts = np.where(now_kw > 0, 0, np.maximum(1, ends - left_kwh / top_kw / site.slot_hours))
+        even_kw = np.minimum(top_kw, left_kwh / np.maximum(ends - starts, 1e-6) / site.slot_hours)
+        begins = np.arange(slots) - elapsed
+        kw: Series = (np.minimum(ends[:, None], begins + 1) - np.maximum(starts[:, None], begins)).clip(0, 1)
+        kw *= np.where(ends < 1e9, even_kw, now_kw)[:, None]
+        kw[:, 0] = now_kw
+        return kw
+
+    def _costs(self, kw: Series) -> Series:
+        """Of no more than each needs, with its share of the surplus at the export price."""
+        site, prospects = self._site, self._site.prospects
+        if prospects is None:
+            return np.zeros(0)
+        own = (np.maximum(0, -prospects.other_kw) / np.maximum(kw.sum(axis=0), 1e-9)).clip(max=1)
+        prices = own * prospects.terms.export_per_kwh + (1 - own) * prospects.terms.price_per_kwh
+        left_kwh = np.array([request.remaining_kwh for request in site.requests], float)
+        kwh = np.diff(np.minimum(kw.cumsum(axis=1) * site.slot_hours, left_kwh[:, None]), prepend=0)
+        costs: Series = kwh @ prices
+        return costs
+
+
+def _watts(kw: Series) -> list[int]:
+    watts: list[int] = (kw * 1000).round().astype(int).tolist()
+    return watts

@@ -11,7 +11,7 @@ from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.forecast import History
-from aggregator_service.scheduling.model import Arrival, Plan, Snapshot, Waiting
+from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
@@ -47,6 +47,7 @@ class Planner:
         self.policy = policy_named(settings.policy)
         self.economy = economy
         self.ahead: PlanAhead | None = None
+        self.ahead_ms = now_ms  # when that was worked out
         self.spare_w = self.late = 0
         self.lapse_ms = math.inf  # when the kept modes next change by themselves
         self._settings, self._in_lease, self._supply = settings, in_lease, supply
@@ -115,8 +116,10 @@ class Planner:
             plan = plan_within(self.policy, site, kept)
         else:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
-        finish_slots, shortfall_kwh = (v.tolist() for v in project(site, plan, self.policy.order, kept.last))
-        ends = self._look_ahead(site, plan)
+        finish_slots, shortfall_kwh = project(site, plan, self.policy.order, kept.last)
+        if not self._settings.replay:
+            self.ahead, self.ahead_ms = PlanAhead(site, plan, self.policy.bookings_kwh(site), finish_slots), now_ms
+        ends = self.ahead.booked_ends() if self.ahead else {}
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self.is_anyone_short = self._taken(), False
         reasons = Reasons(self._wiring.tree, site, kept, plan)
@@ -125,7 +128,7 @@ class Planner:
             "%s: %g kW for %d requests, %d W spare", self._settings.id, site.cap_kw, len(site.requests), self.spare_w
         )
         real_slot_ms, changed = self._settings.slot_ms / self._settings.speed, []
-        for request, slots, short_kwh in zip(site.requests, finish_slots, shortfall_kwh, strict=True):
+        for request, slots, short_kwh in zip(site.requests, finish_slots.tolist(), shortfall_kwh.tolist(), strict=True):
             device, mode_kw = devices[request.id], plan.get(request.id, 0)
             told = device.summary()
             device.target_w, device.planned = _own_mode_w(device, round(mode_kw * 1000)), True
@@ -143,13 +146,6 @@ class Planner:
             if device.summary() != told:
                 changed.append(device)
         return changed
-
-    def _look_ahead(self, site: Snapshot, plan: Plan) -> dict[str, int]:
-        """Returns when the charging that is put off will end."""
-        if site.prospects is None or self._settings.replay:
-            return {}
-        self.ahead = PlanAhead(site, site.prospects, plan, self.policy.bookings_kwh(site))
-        return self.ahead.ends()
 
     def _taken(self) -> Tally:
         taken, devices = Tally(self._wiring.tree), self._in_lease.devices
@@ -183,7 +179,8 @@ class Planner:
             wiring=device.wiring,
             waited_slots=(now_ms - entry.asked_ms) * speed / self._settings.slot_ms,
             pauses=entry.pauses,
-            at_once=entry.assumed_deadline,
+            at_once=entry.at_once,
+            tag=entry.tag,
         )
 
     def _slot(self, now_ms: int) -> float:

@@ -3,13 +3,17 @@
 import logging
 from typing import NamedTuple
 
+from msgspec import UNSET
+from msgspec.structs import replace
+
 from aggregator_service.protocol import topics
-from aggregator_service.protocol.messages import LoadSample, Message, Status, SupplyStatus, encode
+from aggregator_service.protocol.messages import LoadSample, Message, SitePlan, Status, SupplyStatus, encode
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.devices_in_lease import DevicesInLease
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
+from aggregator_service.site.plan_ahead import PlanAhead
 from aggregator_service.site.planner import Planner
 from aggregator_service.site.status import with_figures
 from aggregator_service.site.throttle import Throttle
@@ -21,6 +25,7 @@ log = logging.getLogger(__name__)
 
 LOAD_SAMPLE_MS = 60_000
 PLAN_MS = 10_000
+PLAN_MS_A_REQUEST = 20
 
 
 class SiteParts(NamedTuple):
@@ -39,7 +44,9 @@ class StatusPublisher:
         self._settings, self._parts, self._store, self._clock = settings, parts, store, clock
         self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
         self._serial = self._held_w = 0
-        self._plan_due_ms = now_ms
+        self._plan_sent_ms = now_ms - PLAN_MS
+        self._told_ahead: PlanAhead | None = None
+        self._costs_when_planned: dict[str, float] = {}
         self._alarms: tuple[str, ...] = ()
 
     def gap_ms(self) -> int:
@@ -58,20 +65,49 @@ class StatusPublisher:
             log.warning("%s: alarms: %s %s", settings.id, ", ".join(status.alarms) or "none", flooders)
         self._alarms = status.alarms
         if now_ms >= self._sample_due_ms:
-            self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // settings.speed
-            phases_ma = tuple(sum(two) for c in supply.circuits[:1] for two in zip(c.other_ma, c.load_ma, strict=True))
-            date_s = self._clock.date_s(now_ms)
-            self._store.append(LoadSample(date_s, status.cap_w, status.base_w, status.load_w, phases_ma))
+            self._sample(status, supply, now_ms)
         messages = [Message(topics.of_site(settings.id, "status"), encode(status), retain=True)]
         if supply.circuits or supply.meters:
             messages.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
-        economy, ahead = self._parts.planner.economy, self._parts.planner.ahead
-        if economy and ahead and now_ms >= self._plan_due_ms:
-            self._plan_due_ms, slot_s = now_ms + PLAN_MS, settings.slot_ms / settings.speed / 1000
-            from_s = self._clock.date_s(now_ms) // slot_s * slot_s
-            plan = ahead.message(from_s, slot_s, economy.demand.billed_kw, economy.prices.fault)
+        if plan := self._plan(now_ms):
             messages.append(Message(topics.of_site(settings.id, "plan"), encode(plan)))
         return messages
+
+    def _sample(self, status: Status, supply: SupplyStatus, now_ms: int) -> None:
+        economy, tariff, date_s = self._parts.planner.economy, self._settings.tariff, self._clock.date_s(now_ms)
+        self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // self._settings.speed
+        main = supply.circuits[:1]
+        self._store.append(
+            LoadSample(
+                at_s=date_s,
+                cap_w=status.cap_w,
+                base_w=status.base_w,
+                load_w=status.load_w,
+                phases_ma=tuple(sum(two) for c in main for two in zip(c.other_ma, c.load_ma, strict=True)),
+                surplus_w=max(0, -round(self._parts.supply.net_other_w(now_ms))),
+                price_per_kwh=round(economy.prices.at(date_s), 5) if economy and tariff and tariff.has_prices else None,
+            )
+        )
+
+    def _plan(self, now_ms: int) -> SitePlan | None:
+        """A small site tells a new one at once."""
+        settings, planner, supply = self._settings, self._parts.planner, self._parts.supply
+        is_new, entries = planner.ahead is not self._told_ahead, self._parts.open_requests.entries
+        gap_ms = min(PLAN_MS, PLAN_MS_A_REQUEST * len(entries)) if is_new else PLAN_MS
+        if planner.ahead is None or now_ms - self._plan_sent_ms < gap_ms:
+            return None
+        self._plan_sent_ms, self._told_ahead = now_ms, planner.ahead
+        date_s, slot_s = self._clock.date_s(planner.ahead_ms), settings.slot_ms / settings.speed / 1000
+        plan = planner.ahead.message(date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w)
+        if not (planner.economy and settings.tariff):
+            return plan
+        plan = replace(plan, peak_w=round(planner.economy.demand.billed_kw * 1000), fault=planner.economy.prices.fault)
+        if not settings.tariff.has_prices:
+            return replace(plan, price_per_kwh=[], cost_ahead={})
+        costs = {id: round(entries[id].cost or 0, 3) for id in plan.charging if id in entries}
+        self._costs_when_planned = costs if is_new else self._costs_when_planned
+        ahead = {id: round(plan.cost_ahead[id] + self._costs_when_planned.get(id, 0) - costs[id], 3) for id in costs}
+        return replace(plan, cost_so_far=costs, cost_ahead=ahead)
 
     def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
         in_lease, open_requests, supply, ledger, planner, neighbours, throttle = self._parts
@@ -91,5 +127,6 @@ class StatusPublisher:
             alarms=("flood",) * bool(throttle.flooders) + ("prices",) * bool(lacks_prices),
             room_wh=neighbours.load(planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
             reserved=len(neighbours.reserved) if neighbours else 0,
+            starts_in_ms=UNSET if is_open else round(ledger.closed_until_ms - now_ms),
         )
         return with_figures(status, in_lease, supply, ledger, now_ms)

@@ -31,6 +31,7 @@ class Charge(Struct, omit_defaults=True):
     heard_s: float = 0  # when we learned that it had ended
     wanted_wh: int | None = None
     due_s: float | None = None
+    at_once: bool = False
     cancelled: bool = False
     terminals: tuple[int, ...] = ()  # that the car uses, if not all
 

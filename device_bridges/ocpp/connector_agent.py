@@ -47,23 +47,37 @@ class ConnectorAgent(BridgedAgent):
             return
         energy_wh, date_s = charge.wanted_wh or MAX_ENERGY_WH, self._memory.clock.date_s(now_ms)
         due_ms = MAX_TIME_MS if charge.due_s is None else round((charge.due_s - date_s) * 1000 * self.profile.speed)
-        terms = {"energy_wh": energy_wh, "remaining_wh": max(0, energy_wh - charge.whole_wh), "modes_w": modes_w}
+        terms: dict[str, Any] = {
+            "energy_wh": energy_wh,
+            "remaining_wh": max(0, energy_wh - charge.whole_wh),
+            "modes_w": modes_w,
+        }
+        terms |= {"at_once": charge.at_once, "tag": charge.drivers_tag}
         self.start(Request({"id": charge.id, "due_ms": max(-MAX_TIME_MS, min(due_ms, MAX_TIME_MS)), **terms}), now_ms)
         self.left_out = {key for key, value in (("energy_wh", charge.wanted_wh), ("due_ms", charge.due_s)) if not value}
-        self.tag = charge.drivers_tag
 
     def obey(self, command: dict[str, Any], now_ms: int) -> None:
         if command.get("do") == "start":
             raise ValueError("do: a charger starts a request by itself when a car is plugged in")
         if command.get("mobile"):
             raise ValueError("mobile: a charger cannot move")
+        if self._asks_for_more(command) and self.request and self.charge:
+            self.request.energy_wh, self.request.remaining_wh = self.charge.whole_wh + 1, 1
         super().obey(command, now_ms)
         if charge := self.charge:
             self.is_changed, charge.cancelled = True, self.request is None
+            charge.at_once = bool(self.request and self.request.at_once)
             if self.request and "energy_wh" not in self.left_out:
                 charge.wanted_wh = self.request.energy_wh
             if self.request and "due_ms" not in self.left_out:
                 charge.due_s = max(1, self._memory.clock.date_s(now_ms + self.request.due_ms / self.profile.speed))
+
+    def _asks_for_more(self, command: dict[str, Any]) -> bool:
+        """A car that has had what was asked for is still plugged in, so its request can go on."""
+        energy_wh, charge = command.get("energy_wh"), self.charge
+        if not (charge and command.get("do") == "change" and command.get("id", charge.id) == charge.id):
+            return False
+        return not self.needs_energy and isinstance(energy_wh, int) and charge.whole_wh < energy_wh <= MAX_ENERGY_WH
 
     def _carry_out(self, command: dict[str, Any], now_ms: int) -> dict[str, Any]:
         if command.get("do") != "test":

@@ -40,6 +40,7 @@ def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRe
             "criticality": request.criticality,
             "mobile": request.mobile,
             "onboard_wh": max(0, milli_down(progress.onboard_kwh)),
+            "tag": request.tag,
         }
     )
 
@@ -59,6 +60,7 @@ def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> lis
             wiring=progress.wiring,
             waited_slots=slot - request.arrival,
             pauses=progress.pauses,
+            tag=request.tag,
         )
         for progress in states
     ]
@@ -94,6 +96,7 @@ class OfflineSite:
             self.market.experience.note_end(
                 stayed=(boundary - request.arrival) / (request.deadline - request.arrival),
                 taken=(request.need_kwh - progress.remaining_kwh) / request.energy_kwh,
+                tag=request.tag,
                 is_full=not progress.remaining_kwh,
             )
 

@@ -1,4 +1,5 @@
 import json
+import random
 
 import pytest
 
@@ -20,6 +21,22 @@ def test_the_devices_apply_the_offline_schedule(cli, broker, tmp_path, policy):
     assert offline["moves"] > 0
     assert live == offline | {"messages": live["messages"], "dropped": 0}
     assert (tmp_path / "live.csv").read_text() == (tmp_path / "offline.csv").read_text()
+
+
+def test_with_prices_sun_and_drivers_who_leave_early_it_gives_the_offline_figures(cli, tmp_path):
+    rng, hours = random.Random(1), range(96)
+    site = {"id": "x", "cap_kw": 20, "demand_charge_per_kw": 0.5, "export_per_kwh": 0.05}
+    site |= {"price_per_kwh": [0.1 + 0.3 * (7 < h % 24 < 21) for h in hours]}
+    site |= {"other_kw": [2 - 9 * (9 < h % 24 < 15) for h in hours]}
+    cars = [
+        request(f"r{n}", arrival=3 * n, deadline=3 * n + 12, energy_kwh=30, modes_kw=[1.4, 3.7, 7.4, 11])
+        | {"departure": 3 * n + rng.randint(3, 14), "full_kwh": rng.randint(8, 35), "tag": f"tag{n % 4}"}
+        for n in range(26)
+    ]
+    data = scenario_data(*cars, sites=[site], routes=[], slots=96, worth_per_kwh=1)
+    (tmp_path / "s.json").write_text(json.dumps(data))
+    offline, live = (cli("simulate", "s.json", "--json", *flags) for flags in ([], ["--live"]))
+    assert (live["cost"], live["net_cost"]) == pytest.approx((offline["cost"], offline["net_cost"]), rel=0.02)
 
 
 def test_the_traffic_really_crosses_the_broker_and_nothing_stays_retained(cli, broker):

@@ -120,6 +120,23 @@ def test_a_site_learns_whether_its_drivers_leave_early():
     assert (dear_kwh(stays=10), dear_kwh(stays=5)) == (0, 10)
 
 
+def test_a_site_learns_which_of_its_drivers_leaves_early():
+    def last_dear_kwh(tags):
+        days = [
+            request(f"{n}-{day}", arrival=24 * day, deadline=24 * day + 10, departure=24 * day + stays, energy_kwh=10)
+            | {"tag": tag}
+            for day in range(30)
+            for n, (tag, stays) in enumerate(zip(tags, (5, 10), strict=True))
+        ]
+        case = yard(*days, slots=24 * 30, price_per_kwh=([0.5] * 8 + [0.1] * 16) * 30, worth_per_kwh=1)
+        rows = [row for row in gridhop.simulate(case).schedule if 24 * 29 <= row.slot < 24 * 29 + 8]
+        return [sum(row.kw for row in rows if row.request == f"{n}-29") for n in range(2)]
+
+    hasty, punctual = last_dear_kwh(("hasty", "punctual"))
+    assert hasty == 10 and punctual <= 5
+    assert len(set(last_dear_kwh(("", "")))) == 1
+
+
 def test_real_sites_against_an_independent_implementation():
     with reference("sites/reference.csv").open() as file:
         known = {(row["scenario"], row["policy"]): row for row in csv.DictReader(file)}

@@ -7,11 +7,12 @@ import numpy as np
 from msgspec import Struct, field
 
 from aggregator_service.scheduling.model import Arrival
-from aggregator_service.scheduling.prospects import STEPS, Prospects, Series, Terms
+from aggregator_service.scheduling.prospects import MAX_DRIVERS, STEPS, Driver, Prospects, Series, Terms
 
 PRIOR_CARS = 4  # the weight of what a site assumes before it has seen any
 PRIOR_LEAVING = 0.02  # in each tenth of the stated stay
 MEMORY_CARS = 1000
+MEMORY_VISITS = 20  # of one driver
 MEMORY_DAYS = 7
 MAX_ARRIVALS = 20_000
 SURPRISE_HOURS = 3  # in which a departure from the usual other load fades
@@ -44,6 +45,7 @@ class Experience(Struct, kw_only=True, dict=True):
     arrivals: list[Arrival] = []
     usual_other_kw: list[float | None] = []  # for each slot of the day
     peak_kw: float = 0
+    drivers: dict[str, Driver] = {}  # the longest unseen first
 
     @property
     def day_slots(self) -> int:
@@ -56,8 +58,10 @@ class Experience(Struct, kw_only=True, dict=True):
             del self.arrivals[0]
         self.__dict__.pop("_arrivals", None)
 
-    def note_end(self, stayed: float, taken: float, *, is_full: bool) -> None:
+    def note_end(self, stayed: float, taken: float, tag: str, *, is_full: bool) -> None:
         """The shares of its stated stay and energy. Of a car that is full, we do not learn when it would leave."""
+        if tag:
+            self._note_driver(tag, stayed, taken, is_full=is_full)
         self.stays.note(stayed, has_ended=not is_full)
         self.appetites.note(taken, has_ended=is_full)
         self.__dict__.pop("_curves", None)
@@ -84,7 +88,23 @@ class Experience(Struct, kw_only=True, dict=True):
             coming_due_kwh=due_kwh * share,
             staying=staying,
             taking=taking,
+            drivers=self.drivers,
         )
+
+    def _note_driver(self, tag: str, stayed: float, taken: float, *, is_full: bool) -> None:
+        driver, kept = self.drivers.pop(tag, Driver()), 1 - 1 / MEMORY_VISITS
+        usually_left, usually_filled = (
+            -math.log(np.interp(share * STEPS, range(STEPS + 1), curve))
+            for share, curve in zip((stayed, taken), self._curves, strict=True)
+        )
+        self.drivers[tag] = Driver(
+            left=kept * driver.left + (not is_full and stayed < 1),
+            usually_left=kept * driver.usually_left + usually_left,
+            filled=kept * driver.filled + (is_full and taken < 1 - 1e-3),
+            usually_filled=kept * driver.usually_filled + usually_filled,
+        )
+        if len(self.drivers) > MAX_DRIVERS:
+            del self.drivers[next(iter(self.drivers))]
 
     @cached_property
     def _curves(self) -> tuple[Series, Series]:

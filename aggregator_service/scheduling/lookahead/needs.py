@@ -20,26 +20,29 @@ class Needs:
         self.got_kwh = np.maximum(0, self._energy_kwh - self._asked_kwh)
         self._stated_slots = np.maximum(self._waited + self.due_slots, 1e-6)
         self.due_slots -= prospects.terms.margin_slots
+        # A driver's chances are the site's, raised to the power of that driver's risk.
+        risks = [driver.risks() if (driver := prospects.drivers.get(r.tag)) else (1, 1) for r in self.requests]
+        self._leave_risk, self._fill_risk = np.array(risks, float).T
         self._still_there = np.interp(self._waited / self._stated_slots, _SHARES, prospects.staying)
         self._unfilled = np.interp(self.got_kwh / self._energy_kwh, _SHARES, prospects.taking)
         self.kwh = self._asked_kwh if prospects.terms.worth_per_kwh is None else self._enough_kwh(BOOKED_CHANCE)
         self.to_half_kwh = (self._enough_kwh(HALF_CHANCE) - self.got_kwh) / 2
-        self.leaving = 1 - prospects.staying[-1] / self._still_there  # the chance that it goes before its deadline
+        self.leaving = 1 - (prospects.staying[-1] / self._still_there) ** self._leave_risk  # before its deadline
 
     def staying(self, slots: int) -> Series:
         """For each car and slot before its deadline, the chance that it is still there."""
         shares = (self._waited[:, None] + np.arange(slots)) / self._stated_slots[:, None]
         chances: Series = np.interp(shares, _SHARES, self._prospects.staying) / self._still_there[:, None]
-        return chances
+        return chances ** self._leave_risk[:, None] if self._prospects.drivers else chances
 
     def stay_slots(self, chance: float) -> Series:
         """How much longer each stays, with this chance; at most until its deadline."""
-        share = np.interp(-chance * self._still_there, -self._prospects.staying, _SHARES)
+        share = np.interp(-(chance ** (1 / self._leave_risk)) * self._still_there, -self._prospects.staying, _SHARES)
         slots: Series = np.maximum(0, share * self._stated_slots - self._waited)
         return slots
 
     def _enough_kwh(self, chance: float) -> Series:
         """What more would fill each car, with this chance."""
-        share = np.interp((chance - 1) * self._unfilled, -self._prospects.taking, _SHARES)
+        share = np.interp(-((1 - chance) ** (1 / self._fill_risk)) * self._unfilled, -self._prospects.taking, _SHARES)
         kwh: Series = np.minimum(self._asked_kwh, np.maximum(share * self._energy_kwh - self.got_kwh, self.top_kwh))
         return kwh

@@ -32,19 +32,9 @@ def share(site: Snapshot, prospects: Prospects, needs: Needs, booked_kwh: Series
         _mode_for(request, kw, hours) if kw >= request.modes_kw[0] / 2 or min(kw, must) > TOLERANCE_KWH else 0.0
         for request, kw, must in zip(requests, wanted_kw.tolist(), must_kw.tolist(), strict=True)
     ]
-    first_kwh = np.array([request.modes_kw[0] for request in requests]) * (0.9 * hours)
-    starts = ((needs.got_kwh < first_kwh) & (needs.leaving > START_RISK)).tolist()
-    is_due_soon = (booked_kwh[:, : math.ceil(SHORTEST_PAUSE_HOURS / hours)].sum(axis=1) > TOLERANCE_KWH).tolist()
-    floors = [n for n in order if starts[n]]
-    floors += [
-        n
-        for n in order
-        if requests[n].mode_kw and _keeps_running(requests[n], hours, is_due_soon[n] and not tops_kw[n])
-    ]
-    budget_kw = level_kw - other_kw
-    if (
-        0 < wanted_kw.sum() <= TOLERANCE_KW - other_kw and not must_kw.any()
-    ):  # all of it is surplus: buy none to round up
+    floors, budget_kw = _floors(needs, order, booked_kwh, tops_kw, hours), level_kw - other_kw
+    is_all_surplus = 0 < wanted_kw.sum() <= TOLERANCE_KW - other_kw and not must_kw.any()
+    if is_all_surplus:  # buy none to round up
         floors += [n for n in order if tops_kw[n]]
         budget_kw = max(-other_kw, sum(requests[n].modes_kw[0] for n in set(floors)))
     room, plan = Headroom(site), dict[str, float]()
@@ -72,6 +62,17 @@ def _order(needs: Needs, hours: float, *, is_strict: bool) -> list[int]:
         rank = np.where(is_at_risk, sure_slots + 2 * needs.got_kwh / needs.top_kwh - 1e9, rank)
     order: list[int] = rank.argsort(kind="stable").tolist()
     return order
+
+
+def _floors(needs: Needs, order: list[int], booked_kwh: Series, tops_kw: list[float], hours: float) -> list[int]:
+    """Those that get their lowest mode first: cars that have just come, then cars that should not be paused."""
+    requests = needs.requests
+    first_kwh = np.array([request.modes_kw[0] for request in requests]) * (0.9 * hours)
+    starts = ((needs.got_kwh < first_kwh) & (needs.leaving > START_RISK)).tolist()
+    is_due_soon = (booked_kwh[:, : math.ceil(SHORTEST_PAUSE_HOURS / hours)].sum(axis=1) > TOLERANCE_KWH).tolist()
+    running = (n for n in order if requests[n].mode_kw)
+    kept = [n for n in running if _keeps_running(requests[n], hours, is_due_soon[n] and not tops_kw[n])]
+    return [n for n in order if starts[n]] + kept
 
 
 def _keeps_running(request: Waiting, hours: float, would_be_short: bool) -> bool:

@@ -14,6 +14,7 @@ from aggregator_service.protocol.units import milli_down, milli_up
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.wiring import WiringSettings
+from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
 from sim_devices.replay.live.names import wire_names
@@ -104,7 +105,7 @@ class _LiveReplay:
         leaving = []
         for device, progress in self.devices.items():
             if not progress.remaining_kwh:
-                device.agent.finish()
+                self._finish(device.agent, progress)
                 leaving.append(device)
             elif progress.request.departure == slot:
                 device.agent.start(None, self.now_ms)
@@ -115,6 +116,14 @@ class _LiveReplay:
             del self.devices[device]
         await asyncio.gather(*(device.close() for device in leaving))
         self._record(slot)
+
+    def _finish(self, agent: Agent, progress: Progress) -> None:
+        """A car that is full early first tells what it really took, as a charger's meter would."""
+        if progress.unneeded_kwh and agent.request:
+            agent.give_up_lease(self.now_ms)
+            agent.request.remaining_wh = milli_up(progress.unneeded_kwh)
+            agent.tick(self.now_ms)
+        agent.finish()
 
     def _settings(self, site: Site, policy: str) -> SiteSettings:
         routes = tuple(

@@ -39,12 +39,14 @@ def test_a_car_waits_for_the_night_rate_is_told_why_and_its_cost_is_recorded():
     assert yard.plan["from_s"] + start * 900 == MIDNIGHT_S + 22 * 3600
     assert yard.plan["load_w"][start] == 5000 and end - start in (8, 9)
     promised_h = 3 + car.grants[-1]["finish_ms"] / HOUR_MS
+    promised_cost = yard.plan["cost_so_far"]["car"] + yard.plan["cost_ahead"]["car"]
     yard.run(4 * 3600, 30)
     assert car.finished_h == pytest.approx(promised_h, abs=0.3)
     assert [mode for mode, _ in runs(car.modes)].count(0) <= 3
     ((_, row),) = yard.store.page(Finished, 2**62, 9)
     dear_kwh = sum(car.draws[: 4 * 120]) / 120_000
     assert row.cost == pytest.approx(dear_kwh * 0.375 + (20 - dear_kwh) * 0.125, abs=0.03)
+    assert (row.cost, row.cost_at_once) == pytest.approx((promised_cost, 20 * 0.375), abs=0.05)
 
 
 def test_case_22_the_peak_stays_low_and_outlasts_a_restart():
@@ -94,6 +96,43 @@ def test_a_request_without_a_deadline_does_not_wait_for_a_lower_price():
     site = SiteDriver(date_s=MIDNIGHT_S, policy="lookahead", tariff=tariff)
     site.say("car", report(request={"id": "r", "modes_w": [2000, 9000], "delivered_wh": 15_000}))
     assert site.grant("car")["mode_w"] == 9000
+
+
+def test_now_outranks_the_price_until_it_is_taken_back():
+    yard = priced(18, TariffSettings(0.3, (PricePeriod("22:00", "06:00", 0.1),)))
+    car = yard.add("car").ask(30, 12, [2000, 8000])
+    modes_w = []
+    for at_once in (False, True, False):
+        car.agent.obey({"do": "change", "at_once": at_once}, yard.now_ms)
+        yard.run(1200 if modes_w else 9000, 60)
+        modes_w.append(car.modes[-5])
+    assert modes_w[:2] == [0, 8000] and modes_w[2] < 8000
+
+
+def test_a_tag_that_always_stays_the_night_waits_for_the_night_rate_with_nothing_stated():
+    tariff = TariffSettings(0.3, (PricePeriod("22:00", "06:00", 0.1),))
+    site = SiteDriver(date_s=MIDNIGHT_S + 18 * 3600, policy="lookahead", tariff=tariff, lease_ms=HOUR_MS)
+
+    def visit(day, tag, hour=0):
+        request, now_ms = {"id": f"r{day}", "modes_w": [9000], "tag": tag}, (24 * day + hour) * HOUR_MS
+        site.say("cp", report(3 * day, request=request | {"delivered_wh": 10_000}), now_ms)
+        mode_w = site.grant("cp")["mode_w"]
+        site.say("cp", report(3 * day + 1, request=request | {"delivered_wh": 10_000}), now_ms + 12 * HOUR_MS)
+        site.say("cp", report(3 * day + 2, request=None), now_ms + 12 * HOUR_MS)
+        return mode_w
+
+    assert [visit(day, "regular") for day in range(5)] == [9000] * 4 + [0]
+    site = SiteDriver(store=site.store, date_s=site.date_s, policy="lookahead", tariff=tariff, lease_ms=HOUR_MS)
+    assert (visit(5, "regular"), visit(6, "stranger"), visit(7, "regular", hour=-6)) == (0, 9000, 9000)
+
+
+def test_a_site_without_a_tariff_publishes_a_plan_too():
+    yard = Yard(MIDNIGHT_S, cap_w=5000)
+    yard.add("first").ask(5, 2, [5000])
+    yard.add("second").ask(10, 9, [5000])
+    yard.run(2)
+    assert yard.plan["charging"] == {"first": [[0, 4]], "second": [[4, 12]]}
+    assert (yard.plan["load_w"][:13], yard.plan["price_per_kwh"]) == ([5000] * 12 + [0], [])
 
 
 def test_a_chargers_own_record_gets_its_cost():
