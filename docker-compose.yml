@@ -1,5 +1,5 @@
-# Mosquitto, five sites, the bridge, a simulated fleet and the dashboard. docs/dashboard.md explains it.
-# To let real boards join, set GRIDHOP_HOST to this machine's address on their network.
+# Mosquitto, five sites, the bridge, a simulated fleet and the dashboard. docs/containers.md explains it.
+# To let real boards join, set GRIDHOP_HOST in .env to this machine's address on their network.
 
 x-service: &service
   build: .
@@ -29,6 +29,13 @@ services:
     restart: "no"
     depends_on: {}
 
+  watch: # touches a file in alive/ for each part that it hears, so that the health checks cost next to nothing
+    <<: *service
+    command: [gridhop, health, --watch, alive]
+    depends_on:
+      init:
+        condition: service_completed_successfully
+
   broker:
     <<: *service
     command: [gridhop, broker, --mosquitto]
@@ -37,7 +44,7 @@ services:
     healthcheck:
       <<: *check
       interval: 5s
-      test: [CMD, gridhop, health]
+      test: [CMD, sh, -c, "find alive/broker -mmin -0.5 | grep -q ."]
     depends_on:
       init:
         condition: service_completed_successfully
@@ -47,49 +54,49 @@ services:
     command: [gridhop, serve, --site, depot]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --site, depot]
+      test: [CMD, sh, -c, "find alive/site-depot -mmin -0.5 | grep -q ."]
 
   harbour:
     <<: *service
     command: [gridhop, serve, --site, harbour]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --site, harbour]
+      test: [CMD, sh, -c, "find alive/site-harbour -mmin -0.5 | grep -q ."]
 
   mall:
     <<: *service
     command: [gridhop, serve, --site, mall]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --site, mall]
+      test: [CMD, sh, -c, "find alive/site-mall -mmin -0.5 | grep -q ."]
 
   office:
     <<: *service
     command: [gridhop, serve, --site, office]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --site, office]
+      test: [CMD, sh, -c, "find alive/site-office -mmin -0.5 | grep -q ."]
 
   station:
     <<: *service
     command: [gridhop, serve, --site, station]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --site, station]
+      test: [CMD, sh, -c, "find alive/site-station -mmin -0.5 | grep -q ."]
 
   bridge: # for the fleet's OCPP chargers
     <<: *service
     command: [gridhop, bridge]
     healthcheck:
       <<: *check
-      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 9000))"]
+      test: [CMD, bash, -c, ": </dev/tcp/127.0.0.1/9000"]
 
   fleet:
     <<: *service
     command: [gridhop, fleet, --bridge-host, bridge]
     healthcheck:
       <<: *check
-      test: [CMD, gridhop, health, --device, sim-160] # the last to be used, so it is seldom on the road
+      test: [CMD, sh, -c, "find alive/fleet -mmin -0.5 | grep -q ."]
 
   dashboard:
     <<: *service
@@ -98,7 +105,7 @@ services:
       - "127.0.0.1:8080:8080"
     healthcheck:
       <<: *check
-      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/readyz')"]
+      test: [CMD, bash, -c, "exec 3<>/dev/tcp/127.0.0.1/8080; printf 'GET /readyz HTTP/1.0\\r\\n\\r\\n' >&3; grep -q ' 200 ' <&3"]
 
 volumes:
   state:

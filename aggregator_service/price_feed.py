@@ -22,7 +22,7 @@ async def keep_fetched(feed: FeedSettings, prices: Prices) -> None:
     retry_s = FIRST_RETRY_S
     while True:
         try:
-            prices.take(await _fetch_apart(feed), time.time())
+            prices.take(await fetch_apart(feed), time.time())
             wait_s = max(EAGER_S, min(IDLE_S, prices.known_s(time.time()) - SHORT_S))
             retry_s = FIRST_RETRY_S
         except FeedError as error:
@@ -31,7 +31,7 @@ async def keep_fetched(feed: FeedSettings, prices: Prices) -> None:
         await asyncio.sleep(FILE_S if feed.kind == "file" else wait_s)
 
 
-def _fetch_apart(feed: FeedSettings) -> asyncio.Future[list[Rate]]:
+def fetch_apart(feed: FeedSettings) -> asyncio.Future[list[Rate]]:
     """In a daemon thread, since the loop's own would keep a site from stopping until the feed has answered."""
     future: Future[list[Rate]] = Future()
 

@@ -21,6 +21,8 @@ COMMANDS = {
     "solve": "find a scenario's exact optimum",
     "study": "run the paper's experiments",
     "init": "write the configuration of a new installation",
+    "run": "run the broker, sites, bridge and dashboard that the configuration needs",
+    "check": "try the configuration, broker, meters, prices and chargers, and say what to fix",
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
     "bridge": "drive OCPP chargers and relays; or test a charger",

@@ -1,8 +1,16 @@
 """Libraries that a site's service does not need are installed as extras."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 
 from aggregator_service.errors import RunError
+
+DASHBOARD_MODULES = ("aiohttp", "prometheus_client", "segno")
+BRIDGE_MODULES = ("aiohttp", "ocpp")
+
+
+def has(modules: Iterable[str]) -> bool:
+    return all(map(find_spec, modules))
 
 
 def require(module: str, extra: str) -> None:

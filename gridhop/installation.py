@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.broker_address import is_loopback
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.scheduling.policies import DEFAULT_POLICY
 from aggregator_service.settings.bridged import BRIDGE
@@ -21,6 +22,7 @@ from gridhop.brokers.access_rules import write_mosquitto_files
 from gridhop.demo.setup import demo_config
 from gridhop.extras import require
 from gridhop.logins import OPERATOR, Logins, read_secret
+from sim_devices import weather
 from sim_devices.fleet import device_names
 
 DEMO_SPEED = 60
@@ -30,12 +32,17 @@ def add_config_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-c", "--config", type=Path, default=Path("gridhop.toml"), help="default: %(default)s")
 
 
-def template(tls_host: str | None = None, speed: int | None = None, *, demo: bool = False) -> str:
+def broker_table(tls_host: str | None) -> str:
     broker = 'url = "mqtt://127.0.0.1:1883"  # where `gridhop broker` listens, or any other MQTT 3.1.1 broker'
     if tls_host:
         names = (("ca", "ca.pem"), ("certificate", "broker.pem"), ("key", "broker.key"))
         broker = f'url = "mqtts://{tls_host}:8883"\nlisten = "0.0.0.0"  # every network of this machine'
         broker += "".join(f'\n{key} = "gridhop-state/tls/{name}"' for key, name in names)
+    return broker
+
+
+def template(tls_host: str | None = None, speed: int | None = None, *, demo: bool = False) -> str:
+    broker = broker_table(tls_host)
     if demo:
         listen = f'listen = "{"0.0.0.0" if tls_host else "127.0.0.1"}:9000"'
         return demo_config(broker, DEFAULT_POLICY, speed or DEMO_SPEED, ocpp=listen if find_spec("ocpp") else None)
@@ -63,6 +70,8 @@ def complete(config: Config) -> Config:
             logins.ensure(site.id, "site")
         for name in device_names(config.fleet.devices):
             logins.ensure(name, "device")
+        if config.fleet.weather and not logins.path(weather.LOGIN).exists():
+            logins.add(weather.LOGIN, "meter", config.fleet.weather)
         if config.chargers or config.relays:
             logins.ensure(BRIDGE, "bridge")
         for charger in config.chargers:
@@ -86,8 +95,26 @@ def issue_certificate(config: Config, hosts: list[str]) -> Path:
     return folder
 
 
-def server_tls(certificate: str | None, key: str | None, lack: str) -> ssl.SSLContext:
-    """`lack` is the error if there is no certificate."""
+def bridge_tls(config: Config) -> ssl.SSLContext | None:
+    if not (config.chargers and config.ocpp.needs_tls):
+        return None
+    pair = config.ocpp if config.ocpp.certificate else config.broker
+    lack = "ocpp.listen: beyond loopback it needs `certificate` and `key` (`gridhop init --tls`), or allow_plaintext"
+    return _server_tls(config, pair.certificate, pair.key, lack)
+
+
+def dashboard_tls(config: Config, host: str, *, plaintext: bool) -> ssl.SSLContext | None:
+    if plaintext or config.dashboard.plaintext or is_loopback(host):
+        return None
+    pair = config.dashboard if config.dashboard.certificate else config.broker
+    lack = "--host: beyond loopback the dashboard needs the certificate of `gridhop init --tls`, or --plaintext"
+    return _server_tls(config, pair.certificate, pair.key, lack)
+
+
+def _server_tls(config: Config, certificate: str | None, key: str | None, lack: str) -> ssl.SSLContext:
+    """`lack` is the error if there is no certificate, not even one of `gridhop init --tls`."""
+    if not certificate and (issued := Path(config.state_dir) / "tls/broker.pem").exists():
+        certificate, key = str(issued), str(issued.with_suffix(".key"))
     if not (certificate and key):
         raise InputError(lack)
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)

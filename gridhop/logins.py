@@ -20,7 +20,7 @@ FORMAT = 1
 OPERATOR = "operator"
 CHARGER_KEY_BYTES = 10  # 20 characters: OCPP asks for at least 16, and many chargers take no more than 20
 
-Role = Literal["device", "site", "operator", "viewer", "meter", "bridge", "charger", "relay"]
+Role = Literal["device", "site", "operator", "viewer", "home", "meter", "bridge", "charger", "relay"]
 
 
 class Login(Struct, frozen=True, omit_defaults=True):

@@ -1,22 +1,20 @@
 """The HTTP routes. `openapi.py` describes them."""
 
-import csv
-import io
 import secrets
 from collections.abc import Callable
 from datetime import UTC, datetime
-from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import msgspec
 from aiohttp import web
 from msgspec import Meta, Struct
 
 from aggregator_service.dashboard import views
+from aggregator_service.dashboard.bills import closed_requests
+from aggregator_service.dashboard.http import STATIC, body_of, csv_response, json_response, query_of
 from aggregator_service.dashboard.metrics import exposition
 from aggregator_service.dashboard.picture import Picture
 from aggregator_service.dashboard.views import DeviceView, MoveView, SiteView
-from aggregator_service.errors import InputError
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import (
@@ -24,17 +22,11 @@ from aggregator_service.protocol.messages import (
     Due,
     Finished,
     LoadSample,
-    RefusedError,
     Watts,
-    decode,
-    encode,
 )
-from aggregator_service.protocol.plain_words import explain
-from aggregator_service.settings.files import spreadsheet_text
 
-STATIC = Path(__file__).parent / "static"
 MAX_CHARTS = 24
-Body = TypeVar("Body")
+PAGES = {"/": "index.html", "/site": "site.html", "/sheet": "sheet.html"}
 
 
 class Overview(Struct):
@@ -68,6 +60,7 @@ class RequestTerms(Struct, forbid_unknown_fields=True, omit_defaults=True):
     energy_wh: Annotated[int, Meta(ge=1, le=MAX_ENERGY_WH)] | None = None
     due_ms: Due | None = None
     mobile: bool | None = None
+    at_once: bool | None = None
 
 
 class Api:
@@ -78,7 +71,7 @@ class Api:
     def routes(self) -> list[web.AbstractRouteDef]:
         request = "/api/devices/{device}/request"
         return [
-            web.get("/", self.page),
+            *(web.get(path, self.page) for path in PAGES),
             web.static("/static", STATIC),
             web.get("/healthz", self.health),
             web.get("/readyz", self.health),
@@ -98,8 +91,8 @@ class Api:
             self._devices = (quarter, views.device_views(self._picture, monotonic_ms()))
         return self._devices[1]
 
-    async def page(self, _request: web.Request) -> web.StreamResponse:
-        return web.FileResponse(STATIC / "index.html")
+    async def page(self, request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(STATIC / PAGES[request.path])
 
     async def health(self, request: web.Request) -> web.Response:
         connected = self._is_connected()
@@ -117,13 +110,12 @@ class Api:
         sites = views.site_views(picture, now_ms)
         history = {site.id: list(picture.sites[site.id].history) for site in sites[:MAX_CHARTS]}
         counts, moves = views.count_states(self.device_views()), views.move_views(picture, now_ms)
-        return _json(Overview(self._is_connected(), sites, history, counts, moves, picture.move_count, picture.demo))
+        return json_response(
+            Overview(self._is_connected(), sites, history, counts, moves, picture.move_count, picture.demo)
+        )
 
     async def devices(self, request: web.Request) -> web.Response:
-        try:
-            query = msgspec.convert(dict(request.query), DeviceQuery, strict=False)
-        except msgspec.ValidationError as error:
-            raise InputError(explain(error)) from error
+        query = query_of(request, DeviceQuery)
         words = query.q.casefold()
         found = [
             device
@@ -133,32 +125,25 @@ class Api:
             and words in f"{device.id} {device.name}".casefold()
         ]
         found.sort(key=lambda device: (device.kind != "board", views.STATES.index(device.state), device.id))
-        return _json(DevicePage(len(found), found[query.offset : query.offset + query.limit]))
+        return json_response(DevicePage(len(found), found[query.offset : query.offset + query.limit]))
 
     async def load(self, request: web.Request) -> web.Response:
         samples: list[LoadSample] = (await self._operator.tell_site(self._site(request), {"do": "load"})).load
-        return _json(samples[::-1])
+        return json_response(samples[::-1])
 
     async def finished(self, request: web.Request) -> web.Response:
         """Fails rather than leave out a site that does not answer."""
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(["site", *(name.removesuffix("_s") for name in Finished.__struct_fields__)])
+        rows: list[list[object]] = [["site", *(name.removesuffix("_s") for name in Finished.__struct_fields__)]]
         for site in [self._site(request)] if "site" in request.query else sorted(self._picture.sites):
-            before: int | None = 2**62
-            while before is not None:
-                answer = await self._operator.tell_site(site, {"do": "finished", "before": before})
-                for row in answer.finished:
-                    *cells, cost = msgspec.structs.astuple(row)
-                    writer.writerow([*map(_cell, (site, *cells)), cost])
-                before = answer.next
-        headers = {"Content-Disposition": 'attachment; filename="finished.csv"'}
-        return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)
+            async for row in closed_requests(self._operator, site):
+                fields = msgspec.structs.asdict(row).items()
+                rows.append([site, *(_date(value) if name.endswith("_s") else value for name, value in fields)])
+        return csv_response("finished.csv", rows)
 
     async def cap(self, request: web.Request) -> web.Response:
         order: dict[str, Any] = {"do": "clear_cap"}
         if request.method == "PUT":
-            order = {"do": "set_cap", "cap_w": (await _body(request, CapChange)).cap_w}
+            order = {"do": "set_cap", "cap_w": (await body_of(request, CapChange)).cap_w}
         await self._operator.tell_site(self._site(request), order)
         return web.Response(status=204)
 
@@ -167,7 +152,7 @@ class Api:
             raise web.HTTPNotFound(reason="there is no such device")
         command = {"do": {"POST": "start", "PATCH": "change", "DELETE": "cancel"}[request.method]}
         if request.method != "DELETE":
-            command |= msgspec.to_builtins(await _body(request, RequestTerms))
+            command |= msgspec.to_builtins(await body_of(request, RequestTerms))
         if request.method == "POST":  # with an id, a repeated command starts nothing twice
             command["id"] = f"web-{secrets.token_hex(4)}"
         await self._operator.tell_device(device, command)
@@ -186,18 +171,5 @@ class Api:
         return site
 
 
-def _json(value: object) -> web.Response:
-    return web.Response(body=encode(value), content_type="application/json")
-
-
-async def _body(request: web.Request, kind: type[Body]) -> Body:
-    try:
-        return decode(await request.read() or b"{}", kind)
-    except RefusedError as error:
-        raise InputError(str(error)) from error
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, float):
-        return datetime.fromtimestamp(value, UTC).isoformat(timespec="seconds")
-    return spreadsheet_text(value) if isinstance(value, str) else value
+def _date(date_s: float) -> str:
+    return datetime.fromtimestamp(date_s, UTC).isoformat(timespec="seconds")

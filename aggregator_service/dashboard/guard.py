@@ -39,7 +39,9 @@ def guard(token: str) -> Middleware:
 
 
 def _needs_token(request: web.Request) -> bool:
-    if request.method not in ("GET", "HEAD"):
+    if request.path.startswith("/d/"):  # a driver's link is its own key
+        return False
+    if request.method not in ("GET", "HEAD") or request.path == "/api/links":
         return True
     if not request.path.startswith(("/api/", "/metrics")):  # the page itself and the health checks hold no data
         return False

@@ -6,6 +6,9 @@ from typing import Any
 import msgspec
 
 from aggregator_service.dashboard.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
+from aggregator_service.dashboard.drivers.routes import LinkPage, LinkQuery, MoveChoice, WishChange
+from aggregator_service.dashboard.drivers.view import DriverView
+from aggregator_service.dashboard.site_routes import Month, TagQuery, Timeline
 from aggregator_service.protocol.messages import LoadSample
 
 _REQUEST = "/api/devices/{device}/request"
@@ -21,6 +24,14 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
     ("get", "/api/devices", "Devices: boards first, then those most in need of attention", None, DevicePage),
     ("get", "/api/finished.csv", "The closed requests that the sites have stored", None, "text/csv"),
     ("get", "/api/sites/{site}/load", "The site's last 1,000 stored load samples", None, list[LoadSample]),
+    ("get", "/api/sites/{site}/timeline", "Its plan, and when each device has charged and will", None, Timeline),
+    ("get", "/api/sites/{site}/month", "This month's closed requests in sum, and its peak", None, Month),
+    ("get", "/api/tags.csv", "Energy and cost by month, site and tag", None, "text/csv"),
+    ("get", "/api/links", "Drivers' links with their QR codes, 200 at a time; always needs the token", None, LinkPage),
+    ("delete", "/api/devices/{device}/link", "Revoke the device's link, and so make a new one", None, None),
+    ("get", "/d/{link}/state", "The link's device, as its driver sees it", None, DriverView),
+    ("post", "/d/{link}/wish", "How much by when, or now", WishChange, None),
+    ("post", "/d/{link}/move", "Accept the offer of another site", MoveChoice, None),
     ("put", "/api/sites/{site}/cap", "Override the cap", CapChange, None),
     ("delete", "/api/sites/{site}/cap", "Go back to the configured cap", None, None),
     ("post", _REQUEST, "Start a request, with the device's defaults for what is left out", RequestTerms, None),
@@ -37,20 +48,20 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
     ("get", "/healthz", "200 while the dashboard runs", None, "application/json"),
     ("get", "/readyz", "200 while it reaches the broker, 503 otherwise", None, "application/json"),
 ]
+_QUERIES = {"/api/devices": DeviceQuery, "/api/tags.csv": TagQuery, "/api/links": LinkQuery}
 _FAILURE = {
-    "description": "400 refused, 401 no token, 404 unknown, 504 no answer",
+    "description": "400 refused, 401 no token, 404 unknown, 409 out of date, 429 too many, 504 no answer",
     "content": {"application/json": {"schema": {"type": "object", "properties": {"error": {"type": "string"}}}}},
 }
 
 
 def describe() -> dict[str, Any]:
-    kinds = [DeviceQuery, Overview, DevicePage, list[LoadSample], CapChange, RequestTerms]
+    records = (kind for *_, body, answer in _OPERATIONS for kind in (body, answer))
+    kinds = [*_QUERIES.values(), *dict.fromkeys(kind for kind in records if kind and not isinstance(kind, str))]
     references, components = msgspec.json.schema_components(kinds, ref_template="#/components/schemas/{name}")
     as_json = {kind: {"application/json": {"schema": schema}} for kind, schema in zip(kinds, references, strict=True)}
-    queries = {
-        "/api/devices": components.pop("DeviceQuery")["properties"],
-        "/api/finished.csv": {"site": {"type": "string"}},
-    }
+    queries = {path: components.pop(kind.__name__)["properties"] for path, kind in _QUERIES.items()}
+    queries["/api/finished.csv"] = {"site": {"type": "string"}}
     paths: dict[str, dict[str, Any]] = {}
     for method, path, summary, body, answer in _OPERATIONS:
         parameters = [
@@ -64,7 +75,7 @@ def describe() -> dict[str, Any]:
         paths.setdefault(path, {})[method] = {
             "summary": summary,
             "parameters": parameters,
-            "security": [{"token": []}, {}] if method == "get" else [{"token": []}],
+            "security": _security(method, path),
             "responses": (success if answer else {"204": {"description": "Done"}}) | {"default": _FAILURE},
             **({"requestBody": {"content": as_json[body]}} if body else {}),
         }
@@ -74,3 +85,9 @@ def describe() -> dict[str, Any]:
         "paths": paths,
         "components": {"schemas": components, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     }
+
+
+def _security(method: str, path: str) -> list[dict[str, list[str]]]:
+    if path.startswith("/d/"):
+        return []
+    return [{"token": []}, {}] if method == "get" and path != "/api/links" else [{"token": []}]

@@ -9,11 +9,13 @@ from msgspec.structs import replace
 
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import (
+    MAX_PLAN_BYTES,
     MAX_SUPPLY_BYTES,
     Grant,
     Refusal,
     RefusedError,
     Report,
+    SitePlan,
     Status,
     SupplyStatus,
     decode,
@@ -21,6 +23,8 @@ from aggregator_service.protocol.messages import (
 )
 
 HISTORY_S = 300
+CHARGED_S = 86_400  # for which the times that a device has charged are kept
+MAX_SPANS = 30
 MAX_SITES = 2000
 MAX_DEVICES = 100_000
 FORGET_MS = 3_600_000
@@ -34,6 +38,9 @@ class SeenSite:
     online: bool = False
     seen_ms: int = 0
     history: deque[tuple[float, int, int, int] | None] = field(default_factory=lambda: deque(maxlen=HISTORY_S))
+    plan: SitePlan | None = None
+    planned_ms: int = 0
+    charged_s: dict[str, list[list[float]]] = field(default_factory=dict)  # for each device: from when, until when
 
     def state(self, now_ms: int) -> str:
         if not self.online:
@@ -46,6 +53,7 @@ class SeenDevice:
     site: str
     report: Report
     seen_ms: int
+    requested_ms: int  # when its present request was first heard
     grant: Grant | None = None
     granted_ms: int = 0
     refusal: str = ""
@@ -88,10 +96,12 @@ class Picture:
                     known.online, known.seen_ms = status.online, now_ms
                     if status.online:
                         if status.instance != known.status.instance:  # its configuration may be another
-                            known.supply = SupplyStatus()
+                            known.supply, known.plan = SupplyStatus(), None
                         known.status = status
                 case ["sites", site, "supply"] if site in self.sites:
                     self.sites[site].supply = decode(payload, SupplyStatus, MAX_SUPPLY_BYTES)
+                case ["sites", site, "plan"] if known_site := self.sites.get(site):
+                    known_site.plan, known_site.planned_ms = decode(payload, SitePlan, MAX_PLAN_BYTES), now_ms
                 case ["demo", "status"]:
                     self.demo = decode(payload, dict[str, Any])
 
@@ -103,6 +113,13 @@ class Picture:
             site.history.append(point if site.state(now_ms) == "online" else None)
         for device in [id for id, seen in self.devices.items() if now_ms - seen.seen_ms > FORGET_MS]:
             del self.devices[device]
+        for id, seen in self.devices.items():
+            at = self.sites.get(seen.site)
+            if at and seen.report.mode_w and seen.report.draw_w != 0 and now_ms - seen.seen_ms < at.status.ttl_ms:
+                _note_charging(at.charged_s.setdefault(id, []), date_s)
+        for site in self.sites.values():
+            for id in [id for id, spans in site.charged_s.items() if spans[-1][1] < date_s - CHARGED_S]:
+                del site.charged_s[id]
 
     def status_of(self, site: str) -> Status:
         return self.sites[site].status if site in self.sites else Status(False)
@@ -118,6 +135,16 @@ class Picture:
         if seen is None or seen.site != site or report.moving:
             if seen or len(self.devices) < MAX_DEVICES:
                 carried = seen.report.request if seen and report.moving else report.request
-                self.devices[device] = SeenDevice(site, replace(report, request=carried), now_ms)
+                self.devices[device] = SeenDevice(site, replace(report, request=carried), now_ms, now_ms)
         else:
+            if (report.request and report.request.id) != (seen.report.request and seen.report.request.id):
+                seen.requested_ms = now_ms
             seen.report, seen.seen_ms = report, now_ms
+
+
+def _note_charging(spans_s: list[list[float]], date_s: float) -> None:
+    if spans_s and date_s - spans_s[-1][1] < 2.5:
+        spans_s[-1][1] = round(date_s, 1)
+    else:
+        spans_s.append([round(date_s - 1, 1), round(date_s, 1)])
+        del spans_s[:-MAX_SPANS]

@@ -9,18 +9,22 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from aggregator_service.dashboard import home_assistant
 from aggregator_service.dashboard.api import Api
+from aggregator_service.dashboard.drivers.followers import Followers
+from aggregator_service.dashboard.drivers.records import DriverRecords
+from aggregator_service.dashboard.drivers.routes import DriverRoutes
 from aggregator_service.dashboard.guard import guard
+from aggregator_service.dashboard.home_assistant.connection import HomeAssistant
 from aggregator_service.dashboard.openapi import describe
 from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import site_views
+from aggregator_service.dashboard.site_routes import SiteRoutes
 from aggregator_service.errors import RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import MAX_MESSAGE_BYTES
+from aggregator_service.settings.config import Config
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +37,9 @@ class Door:
     tls: ssl.SSLContext | None = None
 
 
-async def serve(door: Door, brokers: Sequence[BrokerAddress], user: str, *, with_home_assistant: bool) -> None:
+async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], user: str) -> None:
     """Run until cancelled."""
-    picture, bridge = Picture(), home_assistant.HomeAssistant()
+    picture, records = Picture(), DriverRecords(config)
 
     def receive(topic: str, payload: bytes, _retained: bool) -> None:
         picture.receive(topic, payload, monotonic_ms())
@@ -44,12 +48,17 @@ async def serve(door: Door, brokers: Sequence[BrokerAddress], user: str, *, with
     async def description(_request: web.Request) -> web.Response:
         return web.json_response(describe())
 
-    link = Link(brokers, receive, bridge.connected, home_assistant.WILL if with_home_assistant else None)
+    link = Link(brokers, receive)
     operator: Operator = Operator(user, link.publish)
     link.subscribe([*Picture.FILTERS, topics.answers("+")])
-    api = Api(picture, operator, lambda: link.connected)
+    api, followers, home = Api(picture, operator, lambda: link.connected), Followers(operator, records), None
+    if config.home_assistant:
+        address = config.home_assistant.address()
+        home = HomeAssistant([address] if address else brokers, config.timezone or "UTC", picture, operator)
     app = web.Application(middlewares=[guard(door.token)], client_max_size=MAX_MESSAGE_BYTES)
     app.add_routes([*api.routes(), web.get("/openapi.json", description)])
+    app.add_routes(SiteRoutes(config, picture, operator).routes())
+    app.add_routes(DriverRoutes(config, picture, operator, records).routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -63,8 +72,10 @@ async def serve(door: Door, brokers: Sequence[BrokerAddress], user: str, *, with
         while True:
             await asyncio.sleep(1)
             picture.sample(time.time(), monotonic_ms())
-            if with_home_assistant and link.connected:
-                link.publish_all(bridge.updates(site_views(picture, monotonic_ms()), api.device_views(), time.time()))
+            if records.choices or records.transfers:
+                followers.review(api.device_views())
+            if home:
+                home.publish(api.device_views())
     finally:
         await runner.cleanup()
-        await link.close()
+        await asyncio.gather(link.close(), *([home.link.close()] if home else []))

@@ -5,13 +5,15 @@ from typing import Any
 
 from msgspec import Struct
 
-from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice
-from aggregator_service.protocol.messages import CircuitStatus, Grant, MeterStatus, Status
+from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice, SeenSite
+from aggregator_service.protocol.messages import CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
 
 # Most in need of attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
+
+LEAST_ROOM_W = 1380  # 6 A on one phase
 
 _REASONS = {
     "top": "At full power",
@@ -29,6 +31,10 @@ _REASONS = {
     "ramping": "Ramping up",
     "unused": "Lowered, because it was not using more",
     "impossible": "Cannot be met even alone; it gets what others leave",
+    "price": "Held back for cheaper power, or to keep the month's peak down",
+    "switching_on": "Switching on",
+    "switching_off": "Switching off",
+    "unanswered": "No answer from its site yet",
     "idle": "No request",
     "finished": "Complete",
 }
@@ -54,6 +60,9 @@ class SiteView(Struct, frozen=True):
     export_w: int = 0
     circuits: tuple[CircuitStatus, ...] = ()
     meters: tuple[MeterStatus, ...] = ()
+    full: bool = False  # a further device would get no power now
+    starts_in_ms: int | None = None
+    price_per_kwh: float | None = None
 
 
 class DeviceView(Struct, frozen=True, kw_only=True):
@@ -77,6 +86,9 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     open: bool = False  # its energy and its deadline may still be unknown
     delivered_wh: int | None = None
     limit: str = ""
+    why: str = ""  # `reason` in a word
+    at_once: bool = False
+    tag: str = ""
 
 
 class MoveView(Struct, frozen=True):
@@ -94,7 +106,10 @@ def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
         SiteView(
             id=id,
             state=seen.state(now_ms),
-            crowded=_is_crowded(seen.status),
+            crowded=_is_full(seen) or _is_crowded(seen.status),
+            full=_is_full(seen),
+            price_per_kwh=next(iter(seen.plan.price_per_kwh), None) if seen.plan else None,
+            starts_in_ms=max(0, left_ms - (now_ms - seen.seen_ms)) if (left_ms := seen.status.starts_in_ms) else None,
             export_w=seen.status.export_w or 0,
             circuits=seen.supply.circuits,
             meters=seen.supply.meters,
@@ -102,6 +117,14 @@ def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
         )
         for id, seen in sorted(picture.sites.items())
     ]
+
+
+def _is_full(site: SeenSite) -> bool:
+    """Where there are prices, devices may wait although there is room."""
+    status, has_prices = site.status, site.plan and site.plan.price_per_kwh
+    return status.spare_w < LEAST_ROOM_W or (
+        status.waiting > 0 and not (has_prices and status.spare_w > status.cap_w / 10)
+    )
 
 
 def _is_crowded(status: Status) -> bool:
@@ -129,6 +152,7 @@ def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
         elapsed_ms = (now_ms - seen.seen_ms) * status.speed
         drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // MS_PER_HOUR if mode_w else 0
         progress = {"request": request.id, "open": request.is_open, "delivered_wh": request.delivered_wh}
+        progress |= {"at_once": request.at_once and request.is_open, "tag": request.tag, "why": _why(report, grant)}
         if request.energy_wh and request.remaining_wh is not None:
             remaining_wh = max(0, request.remaining_wh - drawn_wh)
             progress |= {"energy_wh": request.energy_wh, "remaining_wh": remaining_wh}
@@ -157,6 +181,16 @@ def count_states(devices: list[DeviceView]) -> dict[str, int]:
     return {state: counts[state] for state in STATES} | others
 
 
+def _why(report: Report, grant: Grant | None) -> str:
+    if report.fault:
+        return "fault"
+    if grant is None or grant.reason in ("idle", "finished", "fixed"):
+        return "unanswered"
+    if bool(grant.mode_w) != bool(report.mode_w):  # the grant's reason is for a mode that it does not have yet
+        return "switching_on" if grant.mode_w else "switching_off"
+    return "price" if grant.limit == "price" else grant.reason
+
+
 def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_ms: int) -> tuple[str, str]:
     report, silent_ms = seen.report, now_ms - seen.seen_ms
     if report.moving and silent_ms < 2 * report.moving.ms // max(1, speed) + ttl_ms:
@@ -173,14 +207,11 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
         state = "finished" if report.request else "idle"
         return state, _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
-    if report.fault:
-        return state, report.fault
-    if grant is None or grant.reason in ("idle", "finished", "fixed"):
-        return state, "No answer from its site yet"
-    words = _REASONS.get(grant.reason, grant.reason)
-    if grant.limit == "price":
-        words = "Held back for cheaper power, or to keep the month's peak down"
-    elif grant.limit not in ("", "cap"):
+    why = _why(report, grant)
+    words = report.fault or _REASONS.get(why, why)
+    if grant is None or why in ("fault", "unanswered", "switching_on", "switching_off"):
+        return state, words
+    if grant.limit not in ("", "cap", "price"):
         fuse = f"the fuse {grant.limit}"
         words = words.replace("the cap", fuse) if "the cap" in words else f"{words} ({fuse})"
     return state, words + ("; looking for room elsewhere" if grant.move else "")

@@ -1,4 +1,11 @@
 """The names that are fit for a level of a topic."""
 
+import hashlib
+
 ID_PATTERN = r"^[A-Za-z0-9_-]{1,48}\Z"
 ID_RULE = "1 to 48 letters, digits, '-' or '_'"
+
+
+def guest_id(tag: str) -> str:
+    """Under which room is reserved for a driver, whose charger is not known yet."""
+    return f"tag-{hashlib.sha256(tag.encode(errors='replace')).hexdigest()[:16]}"

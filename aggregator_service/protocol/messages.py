@@ -11,6 +11,7 @@ from aggregator_service.protocol.plain_words import explain
 
 MAX_MESSAGE_BYTES = 4096
 MAX_SUPPLY_BYTES = 2**19
+MAX_PLAN_BYTES = 2**21
 MAX_ROUTES = 16
 MAX_POWER_W = 10**9
 MAX_ENERGY_WH = 2 * 10**9
@@ -251,11 +252,12 @@ class SitePlan(Struct, frozen=True):
 
 
 class Command(Struct, frozen=True):
-    do: Literal["set_cap", "clear_cap", "forget", "finished", "load"]
+    do: Literal["set_cap", "clear_cap", "forget", "finished", "load", "quote", "reserve"]
     ref: Annotated[str, Meta(max_length=48)] = ""
     cap_w: Watts | None = None
     device: Annotated[str, Meta(max_length=48)] = ""
     before: Annotated[int, Meta(ge=0, le=2**62)] = 2**62
+    ask: Ask | None = None
 
 
 class Finished(Struct, frozen=True):
@@ -303,6 +305,8 @@ class Answer(Struct, frozen=True, omit_defaults=True):
     next: int | None = None
     findings: list[Finding] = []
     running: bool = False
+    finish_ms: int | None = None
+    request: Request | None = None
 
 
 OFFLINE = b'{"online":false}'

@@ -18,6 +18,7 @@ from aggregator_service.protocol.units import Amount, milli_down, milli_up
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
 from aggregator_service.settings.bridged import check_bridged, wiring_at
 from aggregator_service.settings.chargers import MAX_CHARGERS, ChargerConfig, OcppConfig
+from aggregator_service.settings.dashboard import DashboardConfig, HomeAssistantConfig
 from aggregator_service.settings.documents import read_toml, to_record
 from aggregator_service.settings.meters import CapSignal, MeterSettings
 from aggregator_service.settings.relays import RelayConfig
@@ -29,7 +30,7 @@ from aggregator_service.settings.wiring import SiteWiring, WiringSettings
 
 FORMAT = 1
 
-Source = TypeVar("Source", MeterSettings, CapSignal)
+Table = TypeVar("Table", bound=Struct)
 
 
 class BrokerConfig(Struct, frozen=True):
@@ -124,6 +125,7 @@ class FleetConfig(Struct, frozen=True):
     devices: Annotated[int, Meta(ge=0, le=20_000)] = 30
     seed: Annotated[int, Meta(ge=0)] = 1
     chargers: tuple[Id, ...] = ()  # those of [[chargers]] that it plays too
+    weather: Id | None = None  # a site whose solar roof and price feed it plays
 
 
 class Config(Struct, frozen=True):
@@ -142,6 +144,8 @@ class Config(Struct, frozen=True):
     ocpp: OcppConfig = field(default_factory=OcppConfig)
     chargers: Annotated[tuple[ChargerConfig, ...], Meta(max_length=MAX_CHARGERS)] = ()
     relays: Annotated[tuple[RelayConfig, ...], Meta(max_length=MAX_CHARGERS)] = ()
+    dashboard: DashboardConfig = field(default_factory=DashboardConfig)
+    home_assistant: HomeAssistantConfig | None = None
 
     def __post_init__(self) -> None:
         policy_named(self.policy)
@@ -168,6 +172,8 @@ class Config(Struct, frozen=True):
             pairs.add((route.origin, route.to))
         if unknown := set(self.fleet.chargers) - {charger.id for charger in self.chargers}:
             raise InputError(f"fleet.chargers: {min(unknown)!r} is not one of [[chargers]]")
+        if self.fleet.weather and self.fleet.weather not in ids:
+            raise InputError(f"fleet.weather: unknown site {self.fleet.weather!r}{suggest(self.fleet.weather, ids)}")
         if self.chargers or self.relays:
             taken = {id: f"a device in sites[{n}].wiring" for n, site in enumerate(self.sites) for id in site.wiring}
             trees = {site.id: CircuitTree(site.circuits, site.volts) for site in self.sites}
@@ -219,26 +225,26 @@ def load_config(path: Path) -> Config:
         raise InputError(f"{path}: format: this release reads format {FORMAT}, not {data['format']!r}")
     config = to_record(data, Config, path)
     folder = path.resolve().parent
-    paths = {key: str(folder / name) for key in ("ca", "certificate", "key") if (name := getattr(config.broker, key))}
-    own = {key: str(folder / name) for key in ("certificate", "key") if (name := getattr(config.ocpp, key))}
-    relays = tuple(replace(relay, ca=str(folder / relay.ca)) if relay.ca else relay for relay in config.relays)
-    config = replace(config, ocpp=replace(config.ocpp, **own), relays=relays)
+    relays = tuple(_with_files(relay, folder) for relay in config.relays)
+    tables = {name: _with_files(getattr(config, name), folder) for name in ("broker", "ocpp", "dashboard")}
+    home = config.home_assistant and _with_files(config.home_assistant, folder)
     sites = tuple(_with_paths(site, folder) for site in config.sites)
-    return replace(
-        config, state_dir=str(folder / config.state_dir), broker=replace(config.broker, **paths), sites=sites
-    )
+    state_dir = str(folder / config.state_dir)
+    return replace(config, state_dir=state_dir, sites=sites, relays=relays, home_assistant=home, **tables)
+
+
+def _with_files(table: Table, folder: Path) -> Table:
+    names = {key: getattr(table, key, None) for key in ("ca", "certificate", "key")}
+    return replace(table, **{key: str(folder / name) for key, name in names.items() if name})
 
 
 def _with_paths(site: SiteConfig, folder: Path) -> SiteConfig:
-    def placed(source: Source) -> Source:
-        return replace(source, ca=str(folder / source.ca)) if source.ca else source
-
     if (tariff := site.tariff) and tariff.feed and tariff.feed.path:
         tariff = replace(tariff, feed=replace(tariff.feed, path=str(folder / tariff.feed.path)))
     return replace(
         site,
         tariff=tariff,
-        meter=site.meter and placed(site.meter),
-        meters=tuple(map(placed, site.meters)),
-        cap_signal=site.cap_signal and placed(site.cap_signal),
+        meter=site.meter and _with_files(site.meter, folder),
+        meters=tuple(_with_files(meter, folder) for meter in site.meters),
+        cap_signal=site.cap_signal and _with_files(site.cap_signal, folder),
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from aggregator_service.protocol.messages import Answer, Command, Finished, LoadSample, RefusedError, decode
 from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.quotes import Quotes
 from aggregator_service.storage.store import Store
 from aggregator_service.supply.available import Supply
 
@@ -14,8 +15,8 @@ PAGE_ROWS = 1000
 
 
 class Commands:
-    def __init__(self, supply: Supply, in_lease: DevicesInLease, store: Store) -> None:
-        self._supply, self._in_lease, self._store = supply, in_lease, store
+    def __init__(self, supply: Supply, in_lease: DevicesInLease, quotes: Quotes, store: Store) -> None:
+        self._supply, self._in_lease, self._quotes, self._store = supply, in_lease, quotes, store
 
     def obey(self, operator: str, payload: bytes, now_ms: int) -> Answer:
         ref = ""
@@ -33,6 +34,8 @@ class Commands:
         if command.do == "load":
             load = self._store.page(LoadSample, command.before, PAGE_ROWS)
             return Answer(True, command.ref, load=[row for _, row in load], next=_next(load))
+        if command.do in ("quote", "reserve"):
+            return self._quotes.answer(command, now_ms)
         if command.do == "forget":
             self._in_lease.forget(command.device, now_ms)
         elif command.do == "set_cap" and command.cap_w is None:

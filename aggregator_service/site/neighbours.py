@@ -63,8 +63,7 @@ class Neighbours:
                 self._statuses[site] = (status, now_ms + status.ttl_ms)
 
     def hear_ask(self, device: str, ask: Ask) -> None:
-        if len(self.reserved) + len(self.asks) >= self._settings.max_devices:
-            raise RefusedError(f"the site is full: it takes {self._settings.max_devices} reservations")
+        self._check_room()
         self.asks[device] = ask
 
     def release(self, device: str) -> bool:
@@ -74,22 +73,28 @@ class Neighbours:
         self._store.put("reservation", device, None, urgent=False)
         return True
 
-    def load(self, site: Snapshot, now_ms: int) -> Load:
+    def reserve(self, device: str, ask: Ask, now_ms: int) -> None:
+        self._check_room()
+        hold_ms = (ask.ms + max(ask.ms // 2, self._settings.slot_ms)) // self._settings.speed
+        self.reserved[device] = Reserved(ask, now_ms, now_ms + hold_ms)
+        stored = _Stored(ask, self._clock.date_s(now_ms), self._clock.date_s(now_ms + hold_ms))
+        self._store.put("reservation", device, stored)
+
+    def expected(self, now_ms: int) -> dict[str, Inbound]:
         for device in [device for device, place in self.reserved.items() if place.lapses_ms <= now_ms]:
             self.release(device)
-        return load_ahead(site, [self._inbound(id, b.ask, now_ms - b.asked_ms) for id, b in self.reserved.items()])
+        return {id: self.inbound(id, place.ask, now_ms - place.asked_ms) for id, place in self.reserved.items()}
+
+    def load(self, site: Snapshot, now_ms: int) -> Load:
+        return load_ahead(site, list(self.expected(now_ms).values()))
 
     def answer_asks(self, site: Snapshot, now_ms: int, *, is_open: bool) -> list[Message]:
         settings, asks, self.asks = self._settings, self.asks, {}
         for device in asks:  # a repeated ask is weighed afresh, not on top of itself
             self.release(device)
-        candidates = [self._inbound(device, ask, 0) for device, ask in asks.items() if is_open]
+        candidates = [self.inbound(device, ask, 0) for device, ask in asks.items() if is_open]
         for accepted in admit(self.load(site, now_ms), candidates, site.slot_hours):
-            ask = asks[accepted.request.id]
-            hold_ms = (ask.ms + max(ask.ms // 2, settings.slot_ms)) // settings.speed
-            self.reserved[accepted.request.id] = Reserved(ask, now_ms, now_ms + hold_ms)
-            stored = _Stored(ask, self._clock.date_s(now_ms), self._clock.date_s(now_ms + hold_ms))
-            self._store.put("reservation", accepted.request.id, stored)
+            self.reserve(accepted.request.id, asks[accepted.request.id], now_ms)
         return [
             Message(
                 topics.to_device(device, "reservation", settings.id),
@@ -116,7 +121,7 @@ class Neighbours:
         advice = advise(site, self.load(site, now_ms), ways) if ways else {}
         return {device: invitation(terms, self._rounds, slot_ms) for device, terms in advice.items()}
 
-    def _inbound(self, device: str, ask: Ask, since_ms: int) -> Inbound:
+    def inbound(self, device: str, ask: Ask, since_ms: int) -> Inbound:
         elapsed_ms, slot_ms = max(0, since_ms) * self._settings.speed, self._settings.slot_ms
         asked = ask.request
         remaining_kwh, due_slots = max(1, asked.remaining_wh + ask.wh) / 1000, (asked.due_ms - elapsed_ms) / slot_ms
@@ -128,3 +133,7 @@ class Neighbours:
             modes_kw=modes_kw(asked.modes_w),
         )
         return Inbound(request, max(0, ask.ms - elapsed_ms) / slot_ms, ask.bid_permille / 1000)
+
+    def _check_room(self) -> None:
+        if len(self.reserved) + len(self.asks) >= self._settings.max_devices:
+            raise RefusedError(f"the site is full: it takes {self._settings.max_devices} reservations")

@@ -47,6 +47,13 @@ class PlanAhead:
         booked_kwh = np.array([self._bookings_kwh[id] for id in ids])
         kw[:, : booked_kwh.shape[1]] = booked_kwh / self._site.slot_hours
         kw[:, 0] = [self._plan.get(id, 0) for id in ids]
+        # What does not fit before a deadline follows it.
+        left_kw = np.array([r.remaining_kwh for r in self._site.requests]) / self._site.slot_hours - kw.sum(axis=1)
+        starts = np.maximum(1, ((kw > TOLERANCE_KWH) * np.arange(1, slots + 1)).max(axis=1))
+        ends = np.ceil(np.nan_to_num(self._finish_slots, posinf=0))
+        is_late = (ends > [r.due_slots for r in self._site.requests]) & (ends > starts) & (left_kw > TOLERANCE_KWH)
+        follows = (starts[:, None] <= np.arange(slots)) & (np.arange(slots) < ends[:, None]) & is_late[:, None]
+        kw += follows * (left_kw / np.maximum(1, ends - starts))[:, None]
         return kw
 
     def _even_kw(self, slots: int, elapsed: float) -> Series:

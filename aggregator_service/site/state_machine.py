@@ -5,7 +5,7 @@ import re
 
 from aggregator_service.circuits.tree import CircuitTree
 from aggregator_service.protocol import topics
-from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
+from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE, guest_id
 from aggregator_service.protocol.messages import (
     MAX_ROUTES,
     OFFLINE,
@@ -31,6 +31,7 @@ from aggregator_service.site.hidden_overdraw import HiddenOverdraw
 from aggregator_service.site.neighbours import Neighbours
 from aggregator_service.site.open_requests import OpenRequests
 from aggregator_service.site.planner import Planner
+from aggregator_service.site.quotes import Quotes
 from aggregator_service.site.standing_requests import StandingRequests
 from aggregator_service.site.status_publisher import SiteParts, StatusPublisher
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
@@ -62,10 +63,11 @@ class Site:
         self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests, self.supply)
         self._overdraw = HiddenOverdraw(self.supply.metering)
         self._standing = StandingRequests(settings, self.in_lease, store, clock)
-        self._commands = Commands(self.supply, self.in_lease, store)
         self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, self.economy, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
+        quotes = Quotes(settings, self.wiring.tree, self._planner, self.open_requests, self._neighbours)
+        self._commands = Commands(self.supply, self.in_lease, quotes, store)
         self._outbox: list[Message] = []
         self._planned_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
         self._topped_up_ms, self._has_more = self._planned_ms, False
@@ -215,6 +217,10 @@ class Site:
             if not (self._neighbours and self._neighbours.release(device_id)):  # a guest says nothing of local demand
                 self._planner.note_arrival(request, now_ms)
         self.open_requests.arrivals.clear()
+        if self._neighbours and self._neighbours.reserved:  # a driver's is under the tag, which may be shown late
+            for entry in self.open_requests.entries.values():
+                if entry.tag:
+                    self._neighbours.release(guest_id(entry.tag))
         self._apply(self._planner.plan(now_ms))
 
     def _apply(self, changed: list[Device]) -> None:

@@ -44,7 +44,7 @@ class StatusPublisher:
         self._settings, self._parts, self._store, self._clock = settings, parts, store, clock
         self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
         self._serial = self._held_w = 0
-        self._plan_sent_ms = now_ms - PLAN_MS
+        self._plan_sent_ms, self._countdown_ms = now_ms - PLAN_MS, now_ms
         self._told_ahead: PlanAhead | None = None
         self._costs_when_planned: dict[str, float] = {}
         self._alarms: tuple[str, ...] = ()
@@ -64,6 +64,10 @@ class StatusPublisher:
             flooders = " ".join(map(repr, self._parts.throttle.flooders))
             log.warning("%s: alarms: %s %s", settings.id, ", ".join(status.alarms) or "none", flooders)
         self._alarms = status.alarms
+        if status.starts_in_ms and now_ms >= self._countdown_ms:
+            self._countdown_ms = now_ms + max(10_000, status.starts_in_ms // 4)
+            words = "it has no record of the leases that may be running"
+            log.warning("%s: gives power in %d s, since %s", settings.id, round(status.starts_in_ms / 1000), words)
         if now_ms >= self._sample_due_ms:
             self._sample(status, supply, now_ms)
         messages = [Message(topics.of_site(settings.id, "status"), encode(status), retain=True)]

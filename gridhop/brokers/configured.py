@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import signal
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.broker_address import is_loopback
 from aggregator_service.settings.config import Config, load_config
 from gridhop.brokers.access_rules import fits_nats, foreign_topics, nats_users, tls_files, write_mosquitto_files
 from gridhop.brokers.embedded import nats_server, nats_settings, write_nats_settings
@@ -20,6 +22,25 @@ from gridhop.logins import Logins, read_secret
 from gridhop.processes import Process, child
 
 log = logging.getLogger(__name__)
+
+
+def mosquitto_program() -> str:
+    if program := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin"):
+        return program
+    raise RunError("--mosquitto: it is not installed; on Debian, `apt-get install mosquitto`")
+
+
+def is_ours_to_start(config: Config) -> bool:
+    """It is on this machine, takes Gridhop's logins, and is not running."""
+    (address, *others), listen = config.broker.addresses(), config.broker.listen
+    if others or address.username or config.broker.cluster_ports or not (listen or is_loopback(address.host)):
+        return False
+    try:
+        host = "127.0.0.1" if listen in ("0.0.0.0", "::") else listen or address.host
+        socket.create_connection((host, address.port), timeout=2).close()
+    except OSError:
+        return True
+    return False
 
 
 class Broker:
@@ -38,12 +59,11 @@ class Broker:
     def run(self) -> Iterator[Process]:
         if not self._mosquitto:
             server = nats_server(self._folder, self._nats_settings())
-        elif binary := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin"):
+        else:
+            program = mosquitto_program()
             if self.address.tls:
                 tls_files(self._config)
-            server = child([binary, "-c", str(write_mosquitto_files(Logins(self._config).all(), self._config))])
-        else:
-            raise RunError("--mosquitto: it is not installed; on Debian, `apt-get install mosquitto`")
+            server = child([program, "-c", str(write_mosquitto_files(Logins(self._config).all(), self._config))])
         with server as process:
             yield process
 

@@ -2,15 +2,14 @@ import argparse
 import asyncio
 import logging
 import secrets
-import ssl
 
 from aggregator_service.errors import InputError, RunError, suggest
 from aggregator_service.mqtt.link import Link
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.settings.bridged import BRIDGE
 from aggregator_service.settings.config import Config, load_config
-from gridhop.extras import require
-from gridhop.installation import add_config_argument, open_store, server_tls
+from gridhop.extras import BRIDGE_MODULES, require
+from gridhop.installation import add_config_argument, bridge_tls, open_store
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import out, print_table
@@ -53,23 +52,15 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _serve(config: Config) -> None:
-    for module in ("aiohttp", "ocpp"):
+    for module in BRIDGE_MODULES:
         require(module, "bridge")
     from device_bridges.service import serve
 
-    logins, tls = Logins(config), _tls(config)
+    logins, tls = Logins(config), bridge_tls(config)
     brokers = logins.brokers(BRIDGE)
     allow_connections(len(config.chargers))
     with open_store(config, BRIDGE) as store:
         run_until_stopped(serve(config, store, brokers, lambda id: logins.get(id, "charger").password, tls))
-
-
-def _tls(config: Config) -> ssl.SSLContext | None:
-    if not (config.chargers and config.ocpp.needs_tls):
-        return None
-    files = config.ocpp if config.ocpp.certificate else config.broker
-    lack = "ocpp.listen: beyond loopback it needs `certificate` and `key` (`gridhop init --tls`), or allow_plaintext"
-    return server_tls(files.certificate, files.key, lack)
 
 
 def _list(config: Config) -> None:

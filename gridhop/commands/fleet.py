@@ -3,10 +3,11 @@ from pathlib import Path
 
 from aggregator_service.errors import InputError
 from aggregator_service.settings.config import load_config
-from gridhop.extras import require
+from gridhop.extras import BRIDGE_MODULES, require
 from gridhop.installation import add_config_argument
 from gridhop.logins import Logins
 from gridhop.processes import run_until_stopped, until_first_ends
+from sim_devices import weather
 from sim_devices.fleet import Fleet, endless_traffic
 from sim_devices.scenarios.scenario import load_scenario
 
@@ -28,11 +29,13 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{options.config}: fleet.devices: there are none to run")
     logins, work = Logins(config), []
     if config.fleet.chargers:
-        for module in ("aiohttp", "ocpp"):
+        for module in BRIDGE_MODULES:
             require(module, "bridge")
         from sim_devices.chargers.car_park import run_chargers
 
         work.append(run_chargers(config, lambda id: logins.get(id, "charger").password, options.bridge_host))
+    if config.fleet.weather:
+        work.append(weather.run_weather(config, config.fleet.weather, logins.brokers(weather.LOGIN)))
     if config.fleet.devices:
         work.append(Fleet(config, logins.brokers).run([scenario] if scenario else endless_traffic(config)))
     run_until_stopped(until_first_ends(*work))

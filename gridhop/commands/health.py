@@ -1,16 +1,20 @@
 import argparse
 import asyncio
+from pathlib import Path
 
 from aggregator_service.errors import RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import OFFLINE
-from aggregator_service.settings.config import load_config
+from aggregator_service.settings.config import Config, load_config
 from gridhop.installation import add_config_argument
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped
 from gridhop.terminal import out
+from sim_devices.fleet import device_names
+
+TOUCH_S = 2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,11 +22,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--site", help="also wait for a fresh status of this site, using its login")
     which.add_argument("--device", help="also wait for a report of this device")
+    which.add_argument(
+        "--watch",
+        type=Path,
+        metavar="FOLDER",
+        help="keep running, and keep touching a file there for the broker and for each site and fleet that is heard",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
     config = load_config(options.config)
     logins, topic = Logins(config), None
+    if options.watch:
+        run_until_stopped(_watch(config, logins.brokers(OPERATOR), options.watch))
+        return
     if options.site:
         topic = topics.of_site(config.site(options.site).id, "status")
     elif options.device:
@@ -43,3 +56,24 @@ async def _check(brokers: list[BrokerAddress], topic: str | None, wait_s: float)
     finally:
         await link.close()
     out.print("healthy")
+
+
+async def _watch(config: Config, brokers: list[BrokerAddress], folder: Path) -> None:
+    """A container's health check then only reads a file's age, where starting Python would cost half a second."""
+    names = {topics.of_site(site.id, "status"): f"site-{site.id}" for site in config.sites}
+    for device in device_names(config.fleet.devices)[-3:]:
+        names |= {topics.to_site(site.id, "report", device): "fleet" for site in config.sites}
+    heard: set[str] = set()
+    link = Link(brokers, lambda topic, payload, retained: None if retained or payload == OFFLINE else heard.add(topic))
+    link.subscribe(names)
+    try:
+        folder.mkdir(exist_ok=True)
+        while True:
+            for name in {names[topic] for topic in heard} | ({"broker"} if link.connected else set()):
+                (folder / name).touch()
+            heard.clear()
+            await asyncio.sleep(TOUCH_S)
+    except OSError as error:
+        raise RunError(f"{folder}: cannot write there: {error.strerror}") from error
+    finally:
+        await link.close()

@@ -45,7 +45,7 @@ async def _visit(charger: SimulatedCharger, rng: random.Random) -> None:
     while True:
         phases, full_wh, hours = rng.choice((1, 3, 3)), rng.randint(10_000, 40_000), rng.uniform(3, 9)
         car = CarTraits(top_w=16 * VOLTS * phases, share=0.98, taper_wh=0.9 * full_wh, full_wh=full_wh)
-        charger.plug_in(Car(car), phases, rng.choice(("", f"tag-{rng.randrange(100)}")))
+        charger.plug_in(Car(car), phases, rng.choice(("", *(f"tag-{number}" for number in range(9)))))
         if charger.traits.version == "2.0.1":
             charger.state_needs(round(0.9 * full_wh), hours)
         await asyncio.sleep(hours * hour_s)

@@ -21,13 +21,11 @@ FUSE_A = 125
 
 
 def test_the_chargers_page_leads_from_nothing_to_charging(cli, spawn, tmp_path):
-
     page, port = (REPOSITORY / "docs/chargers.md").read_text(), reserve_port()
     text = re.findall(r"(?s)```toml\n(.*?) *```", page)[0].replace("0.0.0.0:9000", f"127.0.0.1:{port}")
     (tmp_path / "gridhop.toml").write_text(f'{text}\n[broker]\nurl = "mqtt://127.0.0.1:{reserve_port()}"')
     cli("init")
-    for command in ("broker", "serve", "bridge"):
-        spawn(command, "-c", tmp_path / "gridhop.toml")
+    spawn("run", "-c", tmp_path / "gridhop.toml", "--port", reserve_port())
     wait_for(lambda: accepts_connections(port))
     password = Logins(load_config(tmp_path / "gridhop.toml")).get("cp-1").password
     client = ChargerClient(ChargerTraits(), f"ws://127.0.0.1:{port}/cp-1", password)

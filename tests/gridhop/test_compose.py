@@ -20,9 +20,9 @@ DOCKERFILE = [
 ]
 
 
-def services(**variables):
+def services(env_file=os.devnull, **variables):
     environment = {key: value for key, value in os.environ.items() if key != "GRIDHOP_HOST"} | variables
-    compose = [tool("docker-compose"), "config"]
+    compose = [tool("docker-compose"), "--env-file", env_file, "config"]
     return yaml.safe_load(subprocess.check_output(compose, cwd=REPOSITORY, env=environment))["services"]
 
 
@@ -41,6 +41,39 @@ def test_only_the_one_setting_opens_a_port_beyond_loopback():
     ) == (1, True)
     assert services(GRIDHOP_HOST="192.0.2.7")["init"]["command"][-2:] == ["--tls", "192.0.2.7"]
     assert [argument for word, argument in DOCKERFILE if word == "USER"] == ["10001"]
+
+
+def test_a_real_site_takes_its_address_from_the_env_file_and_will_not_start_without():
+    described = services(".env.example")
+    assert described["init"]["command"][-1] == "192.168.1.20"
+    assert json.dumps(described["gridhop"]["ports"]).count("192.168.1.20") == 3
+    with pytest.raises(subprocess.CalledProcessError):
+        services(COMPOSE_FILE="docker-compose.site.yml")
+
+
+def test_a_real_sites_services_come_up_healthy(tmp_path, stack):
+    described, web_port = services(".env.example", GRIDHOP_HOST="127.0.0.1"), str(reserve_port())
+    local = {"0.0.0.0": "127.0.0.1", "8080": web_port, "8883": str(reserve_port()), "9000": str(reserve_port())}
+
+    def start(command):
+        words = [tool("gridhop") if word == "gridhop" else localised(word, local) for word in command]
+        return subprocess.Popen(words, cwd=tmp_path, stdin=subprocess.PIPE)
+
+    assert start(described["init"]["command"]).wait() == 2
+    start(["gridhop", "init", "--ask", "--tls", "127.0.0.1"]).communicate(b"yard\n3\n25\n0\n\n\n\n")
+    assert start(described["init"]["command"]).wait() == 0
+    (tmp_path / "gridhop.toml").write_text(localised((tmp_path / "gridhop.toml").read_text(), local))
+    process = start(described["gridhop"]["command"])
+    stack.callback(process.wait)
+    stack.callback(process.terminate)
+    wait_for(lambda: start(described["gridhop"]["healthcheck"]["test"][1:]).wait() == 0)
+    wait_for(lambda: start(["gridhop", "health", "--site", "yard"]).wait() == 0)
+
+
+def localised(text, local):
+    for theirs, ours in local.items():
+        text = text.replace(theirs, ours)
+    return text
 
 
 def build_image(folder):
@@ -73,14 +106,9 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     local["9000"] = str(reserve_port())
     described["fleet"]["command"][-1] = "127.0.0.1"
 
-    def localised(text):
-        for theirs, ours in local.items():
-            text = text.replace(theirs, ours)
-        return text
-
     def start(name, command):
         environment = {"PATH": f"{programs}:/usr/sbin:/usr/bin:/bin", **described[name]["environment"]}
-        return subprocess.Popen([localised(word) for word in command], cwd=state, env=environment)
+        return subprocess.Popen([localised(word, local) for word in command], cwd=state, env=environment)
 
     def healthy(name):
         return start(name, described[name]["healthcheck"]["test"][1:]).wait() == 0
@@ -90,9 +118,11 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
         return [(state / "gridhop-state" / name).read_bytes() for name in ("logins/depot.json", "tls/ca.pem")]
 
     assert initialise() == initialise()  # every `up` runs it again
-    (state / "gridhop.toml").write_text(localised((state / "gridhop.toml").read_text()))
-    lasting = sorted(described.keys() - {"init"}, key=lambda name: "broker" in described[name]["depends_on"])
-    assert len(lasting) == 9
+    (state / "gridhop.toml").write_text(localised((state / "gridhop.toml").read_text(), local))
+    lasting = sorted(
+        described.keys() - {"init"}, key=lambda name: ("broker" in described[name]["depends_on"], name != "watch")
+    )
+    assert len(lasting) == 10
     assert not healthy("broker")
     for name in lasting:
         process = start(name, described[name]["command"])
@@ -100,7 +130,7 @@ def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
         stack.callback(process.terminate)
         if name == "broker":
             wait_for(lambda: healthy("broker"))
-    for name in lasting:
+    for name in set(lasting) - {"watch"}:
         wait_for(lambda name=name: healthy(name))
 
     def overview(path="overview"):

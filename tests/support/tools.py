@@ -1,5 +1,6 @@
 """Finding outside programs and reference files, and waiting for things to happen."""
 
+import fcntl
 import os
 import random
 import shutil
@@ -26,6 +27,19 @@ def missing(reason):
 def tool(name):
     folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/usr/local/sbin"])
     return shutil.which(name, path=folders) or missing(f"{name} is not installed")
+
+
+def once(folder, make):
+    """Fills the folder unless an earlier run, or another test process, has."""
+    folder.parent.mkdir(exist_ok=True)
+    with open(f"{folder}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "complete").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir()
+            make(folder)
+            (folder / "complete").touch()
+    return folder
 
 
 def reference(name):

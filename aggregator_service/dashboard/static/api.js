@@ -1,4 +1,5 @@
 import { ask } from "./dialogs.js";
+import { html } from "./dom.js";
 
 const READ_TIMEOUT_MS = 4000;
 
@@ -6,7 +7,7 @@ const READ_TIMEOUT_MS = 4000;
 const given = new URLSearchParams(location.hash.slice(1)).get("token");
 if (given) {
   sessionStorage.setItem("token", given);
-  history.replaceState(null, "", location.pathname);
+  history.replaceState(null, "", location.pathname + location.search);
 }
 
 let asking = null;
@@ -34,3 +35,10 @@ export async function call(method, path, body, timeoutMs = 60_000) {
 }
 
 export const read = async (path) => (await call("GET", path, undefined, READ_TIMEOUT_MS)).json();
+
+export async function download(name, site) {
+  const response = await call("GET", site ? `${name}?${new URLSearchParams({ site })}` : name);
+  const href = URL.createObjectURL(await response.blob());
+  html("a", { href, download: name }).click();
+  URL.revokeObjectURL(href);
+}

@@ -1,5 +1,5 @@
 // The table of devices. The server filters and pages it, so its cost does not grow with the fleet.
-import { call, read } from "./api.js";
+import { call, download, read } from "./api.js";
 import { ask, toast } from "./dialogs.js";
 import { bar, byId, duration, html, kilo, pill, setChildren, syncList } from "./dom.js";
 
@@ -20,7 +20,8 @@ function editRequest(device) {
   const send = (method) => ({ kwh, hours }) =>
     call(method, path, { energy_wh: kwh ? Math.round(kwh * 1000) : undefined, due_ms: hours ? Math.round(hours * HOUR_MS) : undefined });
   const actions = isOpen(device) ? [["Save", send("PATCH")], ["Cancel request", () => call("DELETE", path)]] : [["Start", send("POST")]];
-  ask(device.name, `At ${device.site}. ${device.reason}.`, fields, actions);
+  const sheet = () => location.assign(`sheet?${new URLSearchParams({ device: device.id })}`);
+  ask(device.name, `At ${device.site}. ${device.reason}.`, fields, [...actions, ["QR code", sheet]]);
 }
 
 function finish(device) {
@@ -74,8 +75,10 @@ function option() {
 export function drawFilters({ sites, counts }) {
   const states = Object.entries(counts).map(([id, count]) => ({ id, label: `${id === "board" ? "real boards" : id} (${count})` }));
   syncList(byId("site-filter"), [{ id: "", label: "All sites" }, ...sites.map(({ id }) => ({ id, label: id }))], option);
-  syncList(byId("state-filter"), [{ id: "", label: "All states" }, ...states], option);
+  drawStateFilter(states);
 }
+
+export const drawStateFilter = (states) => syncList(byId("state-filter"), [{ id: "", label: "All states" }, ...states], option);
 
 export async function refreshDevices() {
   const number = ++latestQuery;
@@ -94,15 +97,7 @@ function turnTo(first) {
   refreshDevices().catch((failure) => toast(failure.message));
 }
 
-async function exportFinished() {
-  const site = byId("site-filter").value;
-  const response = await call("GET", site ? `finished.csv?${new URLSearchParams({ site })}` : "finished.csv");
-  const href = URL.createObjectURL(await response.blob());
-  html("a", { href, download: "finished.csv" }).click();
-  URL.revokeObjectURL(href);
-}
-
 for (const id of ["search", "site-filter", "state-filter"]) byId(id).addEventListener("input", () => turnTo(0));
 byId("previous").addEventListener("click", () => turnTo(offset - PAGE));
 byId("next").addEventListener("click", () => turnTo(offset + PAGE));
-byId("export").addEventListener("click", () => exportFinished().catch((failure) => toast(failure.message)));
+byId("export").addEventListener("click", () => download("finished.csv", byId("site-filter").value).catch((failure) => toast(failure.message)));

@@ -46,17 +46,19 @@ function card({ id }) {
     onclick: () => call("POST", `demo/${action}/${encodeURIComponent(id)}`).then(() => toast(done), (failure) => toast(failure.message)),
   }, label);
   const demoButtons = [demo("rush", "Add a rush", `A rush of cars arrives at ${id}`), demo("cut", "Cut off", `${id} is cut off for a while`)];
-  const [title, power, counts] = [html("div", { class: "title" }), html("p", { class: "power" }), html("p", { class: "muted" })];
+  const [title, power, counts, weather] = [html("div", { class: "title" }), html("p", { class: "power" }), html("p", { class: "muted" }), html("p", { class: "muted" })];
   const plot = svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img" });
   const actions = html("div", { class: "actions" }, html("button", { onclick: () => changeCap(latest) }, "Change cap"), ...demoButtons);
-  const node = html("section", { class: "card site" }, title, power, plot, counts, actions);
+  const node = html("section", { class: "card site" }, title, power, plot, counts, weather, actions);
   node.update = ({ site, points, isDemo }) => {
     latest = site;
     const known = site.state === "online";
-    const [word, tone] = !known ? [site.state, site.state] : site.alarms.length ? ["alarm", "bad"] : site.crowded ? ["crowded", "warn"] : ["has room", "good"];
+    const [word, tone] = !known ? [site.state, site.state] : site.alarms.length ? ["alarm", "bad"] : site.full ? ["full", "warn"] : site.crowded ? ["crowded", "warn"] : ["has room", "good"];
     const source = ["operator", "timetable", "signal"].includes(site.cap_source) ? `, by ${site.cap_source}` : "";
-    setChildren(title, html("h3", {}, id), pill(word, tone));
+    setChildren(title, html("h3", {}, html("a", { href: `site?${new URLSearchParams({ id })}` }, id)), pill(word, tone));
     setChildren(power, html("b", {}, known ? kilo(site.load_w + site.base_w) : "?"), ` of ${kilo(site.cap_w)} kW${source}`);
+    const extras = [site.price_per_kwh !== null && `Price ${site.price_per_kwh.toFixed(2)}`, site.export_w && `${kilo(site.export_w)} kW of sun`];
+    setChildren(weather, known ? extras.filter(Boolean).join(" · ") : "");
     setChildren(plot, ...chart(points));
     const times = points.filter(Boolean).map((point) => point[0]);
     plot.setAttribute("aria-label", `Load against cap over ${duration(1000 * (times.at(-1) - times[0] || 0))}`);

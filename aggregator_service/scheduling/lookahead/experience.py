@@ -115,12 +115,15 @@ class Experience(Struct, kw_only=True, dict=True):
         return np.array([(a.slot, a.window_slots, a.energy_kwh) for a in self.arrivals], float).reshape(-1, 3).T
 
     def _other_kw(self, slot: int, now_kw: float, slots: int) -> Series:
-        if not self.usual_other_kw:
+        """At a time of day that has not been seen, the present load is expected, but not the present sun."""
+        if not (self.usual_other_kw or now_kw < 0):
             return np.full(slots, float(now_kw))
-        usual_kw = np.array(self.usual_other_kw, float).take(np.arange(slot, slot + slots), mode="wrap")
-        usual_kw[np.isnan(usual_kw)] = now_kw
-        usual_kw += (now_kw - usual_kw[0]) * np.exp(np.arange(slots) * (-self.slot_hours / SURPRISE_HOURS))
-        return usual_kw
+        day_kw = np.array(self.usual_other_kw or [None], float)
+        usual_kw = day_kw[np.arange(slot, slot + slots) % len(day_kw)]
+        fading = np.exp(np.arange(slots) * (-self.slot_hours / SURPRISE_HOURS))
+        seen_kw = usual_kw + np.nan_to_num(now_kw - usual_kw[0]) * fading
+        expected_kw: Series = np.where(np.isnan(usual_kw), max(0, now_kw) + min(0, now_kw) * fading, seen_kw)
+        return expected_kw
 
     def _coming(self, slot: float, slots: int) -> tuple[Series, Series]:
         """The next day is like the same day a week ago; in the first week, like the mean of the days so far."""

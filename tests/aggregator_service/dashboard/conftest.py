@@ -1,18 +1,17 @@
-import json
 import os
-import urllib.error
-import urllib.request
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.support.secured import Secured
 from tests.support.tools import PATIENCE_S, accepts_connections, reserve_port, tool, wait_for
+from tests.support.two_car_parks import TwoCarParks
+from tests.support.web import Web
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
-class Running(Secured):
+class Running(Secured, Web):
     """A broker, one site and the dashboard."""
 
     def start(self):
@@ -28,22 +27,6 @@ class Running(Secured):
         self.dashboard = self.spawn("dashboard", "--port", self.web_port, "--home-assistant")
         wait_for(lambda: accepts_connections(self.web_port))
 
-    def call(self, method, path, body=None, token=True, **headers):
-        if token:
-            headers["Authorization"] = f"Bearer {self.token if token is True else token}"
-        data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
-        try:
-            response = urllib.request.urlopen(urllib.request.Request(self.url + path, data, headers, method=method))
-        except urllib.error.HTTPError as error:
-            response = error
-        with response:
-            return response.status, response.read().decode()
-
-    def get(self, path):
-        status, text = self.call("GET", path)
-        assert status == 200, text
-        return json.loads(text)
-
 
 @pytest.fixture
 def lease_seconds():
@@ -56,11 +39,16 @@ def running(tmp_path, spawn, stack, lease_seconds):
 
 
 @pytest.fixture
+def parks(tmp_path, spawn, stack):
+    return TwoCarParks(tmp_path, spawn, stack)
+
+
+@pytest.fixture
 def page():
     executable = os.environ.get("GRIDHOP_CHROMIUM") or tool("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=executable, args=QUIET)
-        page, errors, addresses = browser.new_page(), [], []
+        page, errors, addresses = browser.new_context(locale="en-GB", timezone_id="UTC").new_page(), [], []
         page.set_default_timeout(PATIENCE_S * 1000)
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: addresses.append(request.url))

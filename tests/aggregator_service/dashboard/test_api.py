@@ -3,13 +3,15 @@ import json
 import time
 from datetime import datetime
 
-import jinja2
 import jsonschema
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from aggregator_service.dashboard.api import Api
+from aggregator_service.dashboard.api import PAGES, Api
+from aggregator_service.dashboard.drivers.routes import DriverRoutes
 from aggregator_service.dashboard.openapi import describe
+from aggregator_service.dashboard.site_routes import SiteRoutes
+from aggregator_service.settings.config import load_config
 from tests.support.builders import need, report
 from tests.support.tools import wait_for
 
@@ -34,6 +36,7 @@ def test_bad_calls_get_a_reason(running):
         ("PUT", "/api/sites/%23/cap", {"cap_w": 1}, 404, "no such site"),
         ("POST", "/api/devices/nobody/request", {}, 404, "no such device"),
         ("POST", "/api/demo/cut/depot", None, 404, "not the demo"),
+        ("GET", "/api/tags.csv?month=13", None, 400, "month"),
         ("GET", "/api/devices?limit=0", None, 400, "limit"),
     ):
         got, text = running.call(method, path, body)
@@ -48,17 +51,24 @@ def test_beyond_loopback_it_wants_tls(cli):
 def test_the_description_is_valid_complete_and_true(running):
     description = running.get("/openapi.json")
     validate(description)
+    config = load_config(running.path)
+    groups = Api(None, None, None), SiteRoutes(config, None, None), DriverRoutes(config, None, None, None)
     routes = {
         (r.method.lower(), r.path.replace(":rush|cut", ""))
-        for r in Api(None, None, None).routes()
-        if hasattr(r, "method")
+        for group in groups
+        for r in group.routes()
+        if hasattr(r, "method") and r.path not in (*PAGES, "/d/{link}")
     }
-    assert routes - {("get", "/")} == {(method, path) for path, item in describe()["paths"].items() for method in item}
+    assert routes == {(method, path) for path, item in describe()["paths"].items() for method in item}
     running.probe("sim-001").send("sites/depot/report/sim-001", report())
     wait_for(lambda: running.get("/api/devices")["total"])
-    for path in ("/api/overview", "/api/devices", "/api/sites/{site}/load"):
+    link = running.get("/api/links")["links"][0]["url"].rpartition("/")[2]
+    of_sites = [f"/api/sites/{{site}}/{name}" for name in ("load", "timeline", "month")]
+    for path in ("/api/overview", "/api/devices", "/api/links", "/d/{link}/state", *of_sites):
         schema = description["paths"][path]["get"]["responses"]["200"]["content"]["application/json"]["schema"]
-        jsonschema.validate(running.get(path.format(site="depot")), schema | {"components": description["components"]})
+        jsonschema.validate(
+            running.get(path.format(site="depot", link=link)), schema | {"components": description["components"]}
+        )
 
 
 def test_export_metrics_and_health(running):
@@ -78,43 +88,3 @@ def test_export_metrics_and_health(running):
     running.broker.terminate()
     wait_for(lambda: running.call("GET", "/readyz")[0] == 503)
     assert running.call("GET", "/healthz")[0] == 200
-
-
-def test_home_assistant_discovers_each_entity_and_its_templates_give_values(running):
-    running.logins.add("ha", "viewer")
-    running.spawn("fleet")
-    wait_for(lambda: running.get("/api/overview")["counts"]["charging"])
-    viewer = running.probe("ha")
-    viewer.subscribe(["homeassistant/+/+/+/config", "gridhop/v1/home-assistant/#"])
-    viewer.wait("home-assistant/device/sim-001", lambda state: state["finish"])
-    viewer.wait("home-assistant/site/depot")
-
-    def entity(name):
-        config = json.loads(wait_for(lambda: dict(viewer.messages).get(f"homeassistant/{name}/config")))
-        topics = {config["state_topic"], *(item["topic"] for item in config["availability"])}
-        wait_for(lambda: topics <= dict(viewer.messages).keys(), what=lambda: topics)
-        latest = dict(viewer.messages)
-
-        def render(source, topic):
-            return (
-                jinja2.Template(source).render(value_json=json.loads(latest[topic]))
-                if source
-                else latest[topic].decode()
-            )
-
-        available = all(
-            render(item.get("value_template"), item["topic"]) == "online" for item in config["availability"]
-        )
-        return render(config["value_template"], config["state_topic"]) if available else "unavailable"
-
-    assert (entity("sensor/gridhop/site_depot_cap_w"), entity("binary_sensor/gridhop/site_depot_alarm")) == (
-        "50000",
-        "OFF",
-    )
-    assert 0 <= int(entity("sensor/gridhop/device_sim-001_progress")) < 100
-    assert datetime.fromisoformat(entity("sensor/gridhop/device_sim-001_finish")).tzinfo
-    running.site.kill()
-    wait_for(lambda: entity("binary_sensor/gridhop/site_depot_alarm") == "ON")
-    assert entity("sensor/gridhop/site_depot_load_w") == "None"
-    running.dashboard.kill()
-    wait_for(lambda: entity("sensor/gridhop/device_sim-001_mode_w") == "unavailable")

@@ -3,9 +3,12 @@
 import json
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 
 from aggregator_service.protocol.messages import Finished
+from aggregator_service.scheduling.lookahead.experience import Experience
+from aggregator_service.scheduling.prospects import Terms
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.tariff import DemandStep, FeedSettings, PricePeriod, TariffSettings
 from aggregator_service.storage.store import Store
@@ -124,6 +127,18 @@ def test_a_tag_that_always_stays_the_night_waits_for_the_night_rate_with_nothing
     assert [visit(day, "regular") for day in range(5)] == [9000] * 4 + [0]
     site = SiteDriver(store=site.store, date_s=site.date_s, policy="lookahead", tariff=tariff, lease_ms=HOUR_MS)
     assert (visit(5, "regular"), visit(6, "stranger"), visit(7, "regular", hour=-6)) == (0, 9000, 9000)
+
+
+def test_the_plan_and_the_cost_of_a_request_that_will_be_late_go_on_to_its_end():
+    yard = priced(0, TariffSettings(0.5), cap_w=5000)
+    yard.add("car").ask(20, 2, [5000])
+    yard.run(2)
+    assert (yard.plan["charging"]["car"], yard.plan["cost_ahead"]["car"]) == ([[0, 16]], 10)
+
+
+def test_a_new_site_does_not_expect_the_sun_to_shine_all_night():
+    prospects = Experience(slot_hours=1).prospects(12, -9, Terms(price_per_kwh=np.ones(24), export_per_kwh=np.ones(24)))
+    assert prospects.other_kw[0] == -9 and prospects.other_kw[10] > -0.5
 
 
 def test_a_site_without_a_tariff_publishes_a_plan_too():

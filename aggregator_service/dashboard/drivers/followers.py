@@ -1,0 +1,59 @@
+"""Gives a car that has just been plugged in what follows its tag: a request from another site, or a standing choice."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from typing import Any
+
+from aggregator_service.dashboard.drivers.records import DriverRecords
+from aggregator_service.dashboard.views import DeviceView
+from aggregator_service.errors import InputError, RunError
+from aggregator_service.mqtt.operator_client import Operator
+
+log = logging.getLogger(__name__)
+
+
+class Followers:
+    def __init__(self, operator: Operator, records: DriverRecords) -> None:
+        self._operator, self._records = operator, records
+        self._told: dict[str, str | None] = {}  # the request of each device that has been seen to
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def review(self, devices: list[DeviceView]) -> None:
+        """Call once a second."""
+        records, date_s = self._records, time.time()
+        if lapsed := [tag for tag, transfer in records.transfers.items() if transfer.until_s < date_s]:
+            for tag in lapsed:
+                del records.transfers[tag]
+            records.save()
+        for device in (device for device in devices if device.open and device.tag and device.state != "silent"):
+            transfer = records.transfers.get(device.tag)
+            if transfer and transfer.request == device.request:  # it charges on until it leaves
+                transfer.energy_wh = device.remaining_wh and device.remaining_wh + transfer.trip_wh
+            elif self._told.get(device.id) != device.request:
+                self._told[device.id] = device.request
+                if command := self._command(device, date_s):
+                    self._tasks.add(task := asyncio.create_task(self._tell(device, command)))
+                    task.add_done_callback(self._tasks.discard)
+
+    def _command(self, device: DeviceView, date_s: float) -> dict[str, Any] | None:
+        """What the car itself has stated outranks a remembered choice."""
+        if (transfer := self._records.transfers.get(device.tag)) and transfer.to == device.site:
+            due_ms = transfer.due_s and round((transfer.due_s - date_s) * 1000 * device.speed)
+            terms = {"energy_wh": transfer.energy_wh, "due_ms": due_ms, "at_once": transfer.at_once}
+            return {"do": "change", "id": device.request} | {name: v for name, v in terms.items() if v is not None}
+        is_stated = device.energy_wh is not None or device.due_ms is not None or device.at_once
+        wish = self._records.choices.get(device.tag)
+        return wish.command(device, date_s) if wish and not is_stated else None
+
+    async def _tell(self, device: DeviceView, command: dict[str, Any]) -> None:
+        try:
+            with contextlib.suppress(InputError):  # the car has left again
+                await self._operator.tell_device(device.id, command)
+            if (transfer := self._records.transfers.get(device.tag)) and transfer.to == device.site:
+                del self._records.transfers[device.tag]
+                self._records.save()
+        except (InputError, RunError) as error:
+            log.warning("a driver's choice has not been applied yet: %s", error)
+            self._told.pop(device.id, None)

@@ -1,0 +1,99 @@
+"""What the dashboard keeps for drivers, in `drivers.json`, format 1: the links' key, choices, and moves under way."""
+
+import base64
+import hmac
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, Struct, field
+
+from aggregator_service.dashboard.drivers.wishes import Wish
+from aggregator_service.protocol.messages import encode
+from aggregator_service.settings.config import Config
+from aggregator_service.settings.documents import read_json, to_record
+from aggregator_service.settings.files import write_atomically
+
+FORMAT = 1
+MAX_CHOICES = 10_000
+SIGNATURE_BYTES = 15
+
+
+class Transfer(Struct):
+    """A request that is to follow its tag to another site."""
+
+    request: str  # that it leaves
+    to: str
+    until_s: float
+    energy_wh: int | None  # still lacking, with the trip's; None if it was never stated
+    trip_wh: int
+    due_s: float | None
+    at_once: bool
+
+
+class _File(Struct):
+    format: Annotated[int, Meta(ge=FORMAT, le=FORMAT)]
+    key: Annotated[str, Meta(min_length=32)]
+    revocations: dict[str, int] = field(default_factory=dict)  # how often each device's link has been replaced
+    choices: dict[str, Wish] = field(default_factory=dict)  # by tag, the oldest first
+    transfers: dict[str, Transfer] = field(default_factory=dict)  # by tag
+
+
+class DriverRecords:
+    def __init__(self, config: Config) -> None:
+        self._path = Path(config.state_dir) / "drivers.json"
+        self._version: tuple[int, int] | None = None
+        self._file = _File(FORMAT, secrets.token_hex(16))
+        self.refresh()
+
+    @property
+    def choices(self) -> dict[str, Wish]:
+        return self._file.choices
+
+    @property
+    def transfers(self) -> dict[str, Transfer]:
+        return self._file.transfers
+
+    def refresh(self) -> None:
+        """Another dashboard may have revoked a link."""
+        if (version := self._stamp()) and version != self._version:
+            self._file, self._version = to_record(read_json(self._path), _File, self._path), version
+
+    def link(self, device: str) -> str:
+        """The last part of its address."""
+        if self._version is None:
+            self.save()
+        return self._signed(device)
+
+    def device_of(self, link: str) -> str | None:
+        device = link.partition(".")[0]
+        return device if link.isascii() and hmac.compare_digest(link, self._signed(device)) else None
+
+    def revoke(self, device: str) -> None:
+        self._file.revocations[device] = self._file.revocations.get(device, 0) + 1
+        self.save()
+
+    def remember(self, tag: str, wish: Wish | None) -> None:
+        if self.choices.pop(tag, None) is None and wish is None:
+            return
+        if wish:
+            self.choices[tag] = wish
+        if len(self.choices) > MAX_CHOICES:
+            del self.choices[next(iter(self.choices))]
+        self.save()
+
+    def save(self) -> None:
+        write_atomically(self._path, encode(self._file), private=True)
+        self._version = self._stamp()
+
+    def _signed(self, device: str) -> str:
+        text = f"{device} {self._file.revocations.get(device, 0)}"
+        signature = hmac.digest(self._file.key.encode(), text.encode(), "sha256")[:SIGNATURE_BYTES]
+        return f"{device}.{base64.urlsafe_b64encode(signature).decode()}"
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            status = self._path.stat()
+        except OSError:
+            return None
+        return status.st_mtime_ns, status.st_ino

@@ -1,0 +1,155 @@
+"""The routes behind a driver's link, and the operator's for printing and revoking links."""
+
+import time
+from typing import Annotated
+
+import segno
+from aiohttp import web
+from msgspec import Meta, Struct
+
+from aggregator_service.dashboard.drivers.offers import Offers
+from aggregator_service.dashboard.drivers.records import DriverRecords
+from aggregator_service.dashboard.drivers.view import DriverView, driver_view
+from aggregator_service.dashboard.drivers.wishes import Wish
+from aggregator_service.dashboard.http import STATIC, body_of, json_response, query_of
+from aggregator_service.dashboard.picture import Picture
+from aggregator_service.dashboard.views import DeviceView, device_view
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.protocol.messages import Id
+from aggregator_service.settings.config import Config
+
+# For each link: how many requests it may save up, and how many it gains a second.
+READS, CHANGES = (60, 5.0), (10, 0.2)
+MAX_LINKS = 200
+
+
+class WishChange(Struct, forbid_unknown_fields=True):
+    request: Id | None  # that the page shows, so that a page left open changes nothing for the next driver
+    wish: Wish
+    remember: bool | None = None
+
+
+class MoveChoice(Struct, forbid_unknown_fields=True):
+    request: Id
+    to: Id
+
+
+class LinkQuery(Struct):
+    site: str = ""
+    device: str = ""
+    offset: Annotated[int, Meta(ge=0)] = 0
+
+
+class PrintedLink(Struct):
+    device: str
+    name: str
+    site: str
+    url: str
+    qr: list[str]  # its rows, of 0 and 1
+
+
+class LinkPage(Struct):
+    total: int
+    links: list[PrintedLink]
+
+
+class DriverRoutes:
+    def __init__(self, config: Config, picture: Picture, operator: Operator, records: DriverRecords) -> None:
+        self._config, self._picture, self._operator, self._records = config, picture, operator, records
+        self._offers = Offers(config, picture, operator, records)
+        self._allowances: dict[tuple[str, bool], tuple[float, int]] = {}  # what was left, and when
+        self._configured = {c.id: (c.name or c.id, c.site) for c in config.chargers}
+        self._configured |= {relay.id: (relay.id, relay.site) for relay in config.relays}
+        self._currencies = {site.id: site.tariff.currency for site in config.sites if site.tariff}
+
+    def routes(self) -> list[web.AbstractRouteDef]:
+        return [
+            web.get("/d/{link}", self.page),
+            web.get("/d/{link}/state", self.state),
+            web.post("/d/{link}/wish", self.wish),
+            web.post("/d/{link}/move", self.move),
+            web.get("/api/links", self.links),
+            web.delete("/api/devices/{device}/link", self.revoke),
+        ]
+
+    async def page(self, _request: web.Request) -> web.StreamResponse:
+        """It holds no data, and says in the driver's language if the link is void."""
+        return web.FileResponse(STATIC / "driver.html")
+
+    async def state(self, request: web.Request) -> web.Response:
+        id = self._admit(request)
+        if id not in self._picture.devices:
+            return json_response(DriverView(name=self._configured.get(id, (id,))[0], state="unavailable"))
+        device = device_view(self._picture, id, monotonic_ms())
+        view = driver_view(self._picture, device, time.time())
+        view.currency = self._currencies.get(device.site, "")
+        if view.request:
+            transfer, view.remembered = self._records.transfers.get(device.tag), self._records.choices.get(device.tag)
+            view.moving_to = transfer.to if transfer and transfer.request == device.request else None
+            view.offer = None if view.moving_to else self._offers.latest(device)
+        return json_response(view)
+
+    async def wish(self, request: web.Request) -> web.Response:
+        id = self._admit(request)
+        change = await body_of(request, WishChange)
+        device = self._showing(id, change.request)
+        if change.wish != Wish():
+            await self._operator.tell_device(id, change.wish.command(device, time.time()))
+        if change.remember is not None and change.request and device.tag:
+            self._records.remember(device.tag, change.wish if change.remember and change.wish != Wish() else None)
+        return web.Response(status=204)
+
+    async def move(self, request: web.Request) -> web.Response:
+        id = self._admit(request)
+        choice = await body_of(request, MoveChoice)
+        await self._offers.accept(self._showing(id, choice.request), choice.to)
+        return web.Response(status=204)
+
+    async def links(self, request: web.Request) -> web.Response:
+        query = query_of(request, LinkQuery)
+        seen = {
+            id: (device.report.name or id, device.site)
+            for id, device in self._picture.devices.items()
+            if device.report.kind != "simulated" or id == query.device
+        }
+        chosen = [
+            (id, name, site)
+            for id, (name, site) in sorted((self._configured | seen).items())
+            if query.site in ("", site) and query.device in ("", id)
+        ]
+        base = (self._config.dashboard.url or f"{request.scheme}://{request.host}").rstrip("/")
+        links = []
+        for id, name, site in chosen[query.offset : query.offset + MAX_LINKS]:
+            url = f"{base}/d/{self._records.link(id)}"
+            rows = segno.make_qr(url, error="m", mask=2).matrix  # trying all eight masks takes ten times as long
+            links.append(PrintedLink(id, name, site, url, ["".join(map(str, row)) for row in rows]))
+        return json_response(LinkPage(len(chosen), links))
+
+    async def revoke(self, request: web.Request) -> web.Response:
+        if (id := request.match_info["device"]) not in self._picture.devices and id not in self._configured:
+            raise web.HTTPNotFound(reason="there is no such device")
+        self._records.revoke(id)
+        return web.Response(status=204)
+
+    def _admit(self, request: web.Request) -> str:
+        """The link's device."""
+        self._records.refresh()
+        if (id := self._records.device_of(request.match_info["link"])) is None:
+            raise web.HTTPNotFound(reason="this link is not valid")
+        is_change, now_ms = request.method == "POST", monotonic_ms()
+        most, gain_a_second = CHANGES if is_change else READS
+        left, then_ms = self._allowances.get((id, is_change), (most, now_ms))
+        if (left := min(most, left + gain_a_second * (now_ms - then_ms) / 1000)) < 1:
+            raise web.HTTPTooManyRequests(reason="too many requests; wait a few seconds")
+        self._allowances[id, is_change] = (left - 1, now_ms)
+        return id
+
+    def _showing(self, id: str, shown: str | None) -> DeviceView:
+        if id not in self._picture.devices:
+            raise web.HTTPConflict(reason="the device is not connected")
+        device = device_view(self._picture, id, monotonic_ms())
+        view = driver_view(self._picture, device, time.time())
+        if view.state == "unavailable" or view.request != shown:
+            raise web.HTTPConflict(reason="that is no longer this device's request")
+        return device

@@ -1,0 +1,1 @@
+"""Sites and devices as entities of Home Assistant, through its MQTT discovery."""

@@ -1,0 +1,104 @@
+"""The entities' retained states. They also carry the energy counts from one run of the dashboard to the next."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from msgspec import Struct, to_builtins
+
+from aggregator_service.dashboard.home_assistant.discovery import WILL, discovery, state_topic
+from aggregator_service.dashboard.views import DeviceView, SiteView
+from aggregator_service.protocol.ids import ID_PATTERN
+from aggregator_service.protocol.messages import Message, RefusedError, decode, encode
+
+MAX_DEVICES = 500
+STEP_WH = 50  # in which energy is told while it flows, to spare Home Assistant's database
+MAX_REMEMBERED = 20_000
+
+Key = tuple[str, str]  # "site" or "device", and its id
+
+
+class _Count(Struct):
+    energy_kwh: float = 0  # it only grows
+    request: str | None = None
+    request_wh: int = 0  # of that request, that it holds
+
+
+class States:
+    def __init__(self, zone: ZoneInfo) -> None:
+        self._zone = zone
+        self._counts: dict[Key, _Count] = {}  # of all that Home Assistant has been told of
+        self._before: dict[str, DeviceView] = {}
+        self._published: dict[str, bytes] = {}
+        self._announced: dict[Key, str] = {}
+
+    def connected(self) -> None:
+        """The broker may have lost what was retained."""
+        self._published, self._announced = {}, {}
+
+    def resume(self, key: Key, payload: bytes) -> None:
+        """A state that an earlier run has left. Its device is unavailable until it is heard."""
+        if key not in self._counts and len(self._counts) < MAX_REMEMBERED and re.match(ID_PATTERN, key[1]):
+            with contextlib.suppress(RefusedError):
+                self._counts[key] = decode(payload, _Count)
+
+    def updates(self, sites: list[SiteView], devices: list[DeviceView], date_s: float) -> Iterator[Message]:
+        """The messages that have changed."""
+        chosen = sorted(devices, key=lambda device: (device.kind == "simulated", device.id))[:MAX_DEVICES]
+        states = {("site", site.id): (site.id, _site_state(site)) for site in sites}
+        states |= {("device", device.id): (device.name, self._device_state(device, date_s)) for device in chosen}
+        states = {key: named for key, named in states.items() if re.match(ID_PATTERN, key[1])}
+        for key, (name, _) in states.items():
+            self._counts.setdefault(key, _Count())
+            if self._announced.get(key) != name:
+                self._announced[key] = name
+                yield from discovery(*key, name)
+        for device in chosen:
+            if (before := self._before.get(device.id)) and before.request != device.request:
+                self._count(before, 0)
+            self._count(device, STEP_WH * bool(device.mode_w))
+        self._before = {device.id: device for device in chosen}
+        wanted = {
+            state_topic(*key): encode((states[key][1] if key in states else {"available": False}) | to_builtins(count))
+            for key, count in self._counts.items()
+        }
+        for topic, payload in (wanted | {WILL.topic: b"online"}).items():
+            if self._published.get(topic) != payload:
+                self._published[topic] = payload
+                yield Message(topic, payload, retain=True)
+
+    def _count(self, device: DeviceView, least_wh: int) -> None:
+        if (count := self._counts.get(("device", device.id))) is None or device.delivered_wh is None:
+            return
+        if count.request != device.request:
+            count.request, count.request_wh = device.request, 0
+        if (added_wh := device.delivered_wh - count.request_wh) > least_wh:
+            count.request_wh = device.delivered_wh
+            for each in (count, self._counts.get(("site", device.site), _Count())):
+                each.energy_kwh = round(each.energy_kwh + added_wh / 1000, 3)
+
+    def _device_state(self, device: DeviceView, date_s: float) -> dict[str, Any]:
+        def moment(ms: int) -> datetime:
+            """To the minute, so that it does not change with every update."""
+            return datetime.fromtimestamp(round((date_s + ms / 1000) / 60) * 60, UTC)
+
+        has_terms = device.energy_wh and device.remaining_wh is not None
+        left = (device.remaining_wh or 0) / (device.energy_wh or 1)
+        return {
+            "available": device.state != "silent",
+            "mode_w": device.mode_w,
+            "progress": max(0, round(100 - 100 * left)) if has_terms else None,
+            "finish": None if device.finish_ms is None else moment(device.finish_ms // device.speed).isoformat(),
+            "wanted_kwh": device.energy_wh / 1000 if device.energy_wh and device.open else None,
+            "ready_by": "" if device.due_ms is None else f"{moment(device.due_ms).astimezone(self._zone):%H:%M}",
+            "now": "ON" if device.at_once else "OFF",
+        }
+
+
+def _site_state(site: SiteView) -> dict[str, Any]:
+    alarms = list(site.alarms) if site.state == "online" else [site.state]
+    figures = {key: getattr(site, key) if site.state == "online" else None for key in ("load_w", "cap_w")}
+    return {"available": True, **figures, "alarm": "ON" if alarms else "OFF", "alarms": alarms}

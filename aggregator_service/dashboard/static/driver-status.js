@@ -1,0 +1,70 @@
+// What the driver's page tells: how the charge stands, when it will charge, and a better site.
+import { bar, byId, html, pill, setChildren, svg } from "./dom.js";
+import { clock, kilo, length, money, say, texts } from "./words.js";
+
+const LEAST_POWER_W = 100;
+const LEAST_SHORT_WH = 200;
+const LEAST_CHART_MS = 12 * 3_600_000;
+
+const line = (text, tone = "") => html("p", { class: tone }, text);
+const row = (...cells) => html("p", { class: "row" }, ...cells.map((cell) => html("span", {}, cell)));
+
+export function drawStatus(view) {
+  if (!view.request) {
+    const hint = view.state === "idle" ? [line(say(view.is_charger ? "idleHint" : "idleDeviceHint"), "muted")] : [];
+    return setChildren(byId("status"), html("h2", {}, say(view.state)), ...hint);
+  }
+  const [isOpen, state] = [view.state !== "finished", say(view.state === "charging" && view.power_w < LEAST_POWER_W ? "offered" : view.state, { kw: kilo(view.power_w) })];
+  const isKnown = isOpen && view.ready_ms !== null;
+  const why = isOpen && texts.why[view.why === "price" && view.power_w ? "priceSlow" : view.why];
+  const amounts = { done: kilo(view.delivered_wh ?? 0), wanted: kilo(view.energy_wh) };
+  const cost = view.cost ?? view.cost_so_far;
+  const parts = [
+    isKnown && html("p", {}, pill(state, view.state)),
+    html("h2", {}, isKnown ? say("readyAt", { time: clock(view.ready_ms) }) : state),
+    why && line(why),
+    isOpen && !isKnown && line(say(view.energy_wh ? "readyNotInSight" : "readyUnknown"), "muted"),
+    view.energy_wh && bar(view.delivered_wh / view.energy_wh, "good"),
+    row(say(view.energy_wh ? "progress" : "delivered", amounts), view.due_ms === null ? "" : say("due", { time: clock(view.due_ms) })),
+    view.shortfall_wh >= LEAST_SHORT_WH && view.due_ms > 0 && line(say("short", { kwh: kilo(view.shortfall_wh) }), "toned warn"),
+    cost !== null && row(say(view.cost === null ? "costSoFar" : "cost"), html("b", { id: "cost" }, money(cost, view.currency))),
+  ];
+  setChildren(byId("status"), ...parts.filter(Boolean));
+}
+
+export function drawMove({ offer, moving_to: movingTo }) {
+  byId("move").hidden = !(offer || movingTo);
+  byId("accept").hidden = !offer;
+  if (movingTo) setChildren(byId("move-words"), html("h2", {}, say("moving", { site: movingTo })), line(say("movingHint")));
+  if (!offer) return;
+  const values = { site: offer.to, gain: length(offer.gain_ms), travel: length(offer.travel_ms), free: offer.free_chargers };
+  setChildren(byId("move-words"), html("h2", {}, say("offer", values)), line(say("offerHint", values), "muted"));
+  setChildren(byId("accept"), say("accept", values));
+}
+
+function priceChart(view) {
+  const endMs = Math.max(LEAST_CHART_MS, view.due_ms, view.charging_ms.at(-1)[1]);
+  const prices = view.price_per_kwh.slice(0, Math.ceil((endMs - view.first_ms) / view.slot_ms));
+  const [low, high] = [Math.min(0, ...prices), Math.max(...prices)];
+  if (!prices.some((price) => price !== prices[0])) return [];
+  const bars = prices.map((price, slot) => {
+    const [height, lateMs] = [4 + (96 * (price - low)) / (high - low), view.first_ms + (slot + 0.999) * view.slot_ms];
+    const isCharging = view.charging_ms.some(([from, to]) => from <= lateMs && lateMs < to);
+    return svg("rect", { class: isCharging ? "charging" : "idle", x: slot, width: 0.8, y: 100 - height, height });
+  });
+  const frame = { viewBox: `0 0 ${prices.length} 100`, preserveAspectRatio: "none", role: "img", "aria-label": say("priceChart") };
+  const ends = row(clock(0), clock(view.first_ms + prices.length * view.slot_ms));
+  ends.classList.add("muted");
+  return [svg("svg", frame, ...bars), ends, line(say("priceLegend"), "muted")];
+}
+
+// Without a stated amount or time, the site's plan rests on a guess that the driver should not rely on.
+export function drawPlan(view) {
+  byId("plan").hidden = !view.charging_ms.length || (view.state === "charging" && !view.energy_wh && view.due_ms === null);
+  if (byId("plan").hidden) return;
+  const spans = view.charging_ms.map(([from, to], index, all) => {
+    const endsTheCharge = index === all.length - 1 && from < view.ready_ms && Math.abs(to - view.ready_ms) < view.slot_ms;
+    return html("li", {}, say(from ? "span" : "spanFromNow", { from: clock(from), to: clock(endsTheCharge ? view.ready_ms : to) }));
+  });
+  setChildren(byId("plan"), html("h2", {}, say("plan")), html("ul", {}, ...spans), ...priceChart(view));
+}

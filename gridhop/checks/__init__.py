@@ -1,0 +1,1 @@
+"""`gridhop check`: tries each part of an installation, and says what to fix."""
