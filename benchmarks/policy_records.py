@@ -9,11 +9,11 @@ from pathlib import Path
 from benchmarks.policy_quality import Verdict, judge
 from gridhop.terminal import print_table
 from sim_devices.scenarios.scenario import Scenario
-from site_studies.cap_sweep import with_cap
 from site_studies.importers.build import BuildOptions, build_scenario
 from site_studies.importers.read import read_records
 from site_studies.importers.records import Reading, ReadOptions
 from site_studies.parallel import on_all_cores
+from site_studies.sizing.lateness import with_cap
 
 # How many of the file's latest records, whether they are folded onto one day, and into how many sites.
 LAYOUTS = {
@@ -28,7 +28,8 @@ def cases(path: Path) -> Iterator[tuple[str, Scenario]]:
     records = sorted(read_records(path, ReadOptions(sites=5)).records, key=lambda record: record.arrival)
     for layout, (count, fold, sites) in LAYOUTS.items():
         for leave in (False, True):
-            scenario = build_scenario(Reading(records[-count:]), BuildOptions(fold=fold, sites=sites, leave=leave))
+            options = BuildOptions(fold=fold, sites=sites, leave=leave, is_papers=True)
+            scenario = build_scenario(Reading(records[-count:]), options)
             peak_kw = statistics.mean(site.cap_at(0) for site in scenario.sites)
             for share in CAP_SHARES:
                 yield f"{layout}, cars {'leave' if leave else 'stay'}", with_cap(scenario, round(peak_kw * share))

@@ -48,6 +48,13 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
         out.print("  ".join(cells).rstrip(), style=None if number else "bold")
 
 
+class Given(argparse.Action):
+    """Notes that the flag was given, in `given`, where its default may yield to something else."""
+
+    def __call__(self, _parser: object, options: argparse.Namespace, value: object, _flag: object = None) -> None:
+        vars(options).update({self.dest: value, "given": (*options.given, self.dest)})
+
+
 def within(kind: type[Number], low: float, high: float) -> Callable[[str], Number]:
     """An argparse type for a finite number in a range."""
 

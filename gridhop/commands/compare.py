@@ -1,7 +1,11 @@
 import argparse
 import logging
+import operator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
+from msgspec import to_builtins
 from msgspec.structs import asdict
 
 from aggregator_service.errors import InputError, RunError
@@ -10,9 +14,12 @@ from aggregator_service.settings.files import check_writable, write_atomically
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_json, print_table, progress, within
 from sim_devices.scenarios.scenario import Scenario, load_scenario
-from site_studies.cap_sweep import Sweep, sweep, sweep_table, unmanaged_peak_kw
-from site_studies.comparison import compare, cost_table, table
+from site_studies.comparison import Entry, compare, cost_table, table
 from site_studies.parallel import on_all_cores
+from site_studies.sizing.answers import assumptions, sentence, supply_table
+from site_studies.sizing.common_cap import Sweep, sweep, sweep_table, unmanaged_peak_kw
+from site_studies.sizing.lateness import each_site
+from site_studies.sizing.site_supply import SiteSupply, site_supply
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("scenario", type=Path, metavar="SCENARIO")
     add("-o", "--report", type=Path, metavar="OUT.html", help="write a report with plots")
     add("--policy", action="append", choices=POLICIES, help="may be repeated; default: all")
-    add("--sweep", action="store_true", help="also find each policy's smallest sufficient cap, the same at every site")
+    add("--sweep", action="store_true", help="also find the smallest supply for each site, and its yearly bill")
     add(
         "--share",
         type=within(float, 0.01, 1),
@@ -42,32 +49,32 @@ def run(options: argparse.Namespace) -> None:
         check_writable(options.report)
     with progress("policy", len(policies)) as on_done:
         entries = compare(scenario, policies, on_done)
-    bound_kwh, bound_cost = (None, None) if options.no_bound else _bounds(scenario)
+    bound_kwh, bound_cost = (None, None) if options.no_bound else _bounds(scenario, entries)
     result: dict[str, object] = {
         "policies": {entry.policy: asdict(entry.score) for entry in entries},
         "bound_late_kwh": bound_kwh,
         "bound_net_cost": bound_cost,
     }
-    sweeps: list[Sweep] = []
-    if options.sweep or options.share:
-        share, peak_kw = options.share or USUAL_SHARE, unmanaged_peak_kw(scenario)
-        with progress("sweep", len(policies)) as on_done:
-            sweeps = on_all_cores(sweep, [(scenario, policy, share, peak_kw) for policy in policies], on_done)
+    share, supplies, sweeps = options.share or USUAL_SHARE, list[SiteSupply](), list[Sweep]()
+    if is_sized := options.sweep or options.share:
+        (supplies, sweeps), peak_kw = _size(scenario, policies, share), unmanaged_peak_kw(scenario)
         result["sweep"] = {
             "share": share,
             "unmanaged_peak_kw": peak_kw,
             "policies": {s.policy: asdict(s) for s in sweeps},
+            "sites": {supply.site: to_builtins(supply) for supply in supplies},
         }
+    sentences = [sentence(supply, share, len(supplies) == 1) for supply in supplies]
     if options.json:
         print_json(result)
     else:
-        print_table(table(entries, bound_kwh))
-        if scenario.has_money:
-            out.print()
-            print_table(cost_table(entries, bound_cost))
-        if sweeps:
-            out.print()
-            print_table(sweep_table(sweeps, share, peak_kw))
+        tables = [table(entries, bound_kwh), *[cost_table(entries, bound_cost)] * scenario.has_money]
+        if is_sized:
+            out.print(*sentences, assumptions(scenario, share), sep="\n", end="\n\n")
+            tables.append(sweep_table(sweeps, share, peak_kw))
+        for number, rows in enumerate(tables):
+            out.print(end="\n" * bool(number))
+            print_table(rows)
     if options.report:
         from site_studies.reports.comparison_report import sections, sweep_section
         from site_studies.reports.figures import Section, page
@@ -76,20 +83,34 @@ def run(options: argparse.Namespace) -> None:
         if scenario.has_money:
             text = "Net cost is what the devices add to the bill, and the worth of the energy that they leave without."
             parts.insert(1, Section("Money and drivers", text, cost_table(entries, bound_cost)))
-        if sweeps:
-            parts.insert(1, sweep_section(sweeps, share, peak_kw))
+        if is_sized:
+            answer = Section(
+                "How small a supply would do", assumptions(scenario, share), supply_table(supplies), lead=sentences
+            )
+            parts = [answer, *parts, sweep_section(sweeps, share, peak_kw)]
         write_atomically(options.report, page(options.scenario.name, parts))
         err.print(f"Wrote {options.report}.")
 
 
-def _bounds(scenario: Scenario) -> tuple[float | None, float | None]:
+def _size(scenario: Scenario, policies: list[str], share: float) -> tuple[list[SiteSupply], list[Sweep]]:
+    """The longest jobs go first, so that the cores end together."""
+    sites = sorted(each_site(scenario), key=lambda site: -len(site.requests))
+    jobs: list[Callable[[], object]] = [partial(site_supply, site, share) for site in sites]
+    jobs[1:1] = [partial(sweep, scenario, policy, share) for policy in policies]
+    with progress("sweep", len(jobs)) as on_done:
+        answers = on_all_cores(operator.call, jobs, on_done)
+    return [a for a in answers if isinstance(a, SiteSupply)], [a for a in answers if isinstance(a, Sweep)]
+
+
+def _bounds(scenario: Scenario, entries: list[Entry]) -> tuple[float | None, float | None]:
     """On late energy; and on net cost, where there is money."""
     try:
         require("highspy", "study")
         from site_studies.solver.bound import least_late_kwh, least_net_cost
 
         with err.status("working out the lower bound"):
-            return least_late_kwh(scenario), least_net_cost(scenario) if scenario.has_money else None
+            late_kwh = least_late_kwh(scenario) if all(entry.score.late_kwh for entry in entries) else 0.0
+            return late_kwh, least_net_cost(scenario) if scenario.has_money else None
     except (InputError, RunError) as error:
         log.warning("no lower bound: %s", error)
         return None, None

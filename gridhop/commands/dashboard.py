@@ -9,16 +9,9 @@ from gridhop.extras import DASHBOARD_MODULES, require
 from gridhop.installation import add_config_argument, dashboard_tls
 from gridhop.logins import OPERATOR, Logins, read_secret
 from gridhop.processes import run_until_stopped
-from gridhop.terminal import within
+from gridhop.terminal import Given, within
 
 log = logging.getLogger(__name__)
-
-
-class _Given(argparse.Action):
-    """Notes that the flag was given, and so outranks the configuration."""
-
-    def __call__(self, _parser: object, options: argparse.Namespace, value: object, _flag: object = None) -> None:
-        vars(options).update({self.dest: value, "given": (*options.given, self.dest)})
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     parser.set_defaults(given=())
     usual, default = DashboardConfig(), "default: the configuration's, or %(default)s"
-    add("--host", action=_Given, default=usual.host, help=f"beyond loopback it serves HTTPS; {default}")
-    add("--port", action=_Given, type=within(int, 1, 65_535), default=usual.port, help=default)
+    add("--host", action=Given, default=usual.host, help=f"beyond loopback it serves HTTPS; {default}")
+    add("--port", action=Given, type=within(int, 1, 65_535), default=usual.port, help=default)
     add("--plaintext", action="store_true", help="serve plain HTTP beyond loopback, behind a proxy or in a container")
     add("--user", default=OPERATOR, help="the operator to log in to the broker as; default: %(default)s")
     add(

@@ -50,12 +50,13 @@ class Replay:
                 progress.wiring = request.wiring_at(site.site, has_moved=progress.has_moved)
                 self.busy[progress.site] = site
         snapshots = {id: site.snapshot(slot) for id, site in self.busy.items()}
-        if self.policy.moves == "reserve":  # moves come first, so that the power of those who leave goes to others
+        moving = self.policy.moves if self.scenario.routes else "never"
+        if moving == "reserve":  # moves come first, so that the power of those who leave goes to others
             moves = reserved_moves(self.sites, snapshots, slot, self.slot_ms)
             left = {self._set_off(progress, route, slot) for progress, route in moves}
             snapshots |= {id: self.sites[id].snapshot(slot) for id in left}
         plans = {id: self.policy.plan(snapshot) for id, snapshot in snapshots.items()}
-        if self.policy.moves == "when_late":
+        if moving == "when_late":
             for progress, route in late_moves(self.sites, plans, slot, self.slot_ms):
                 self._set_off(progress, route, slot)
         for id, plan in plans.items():

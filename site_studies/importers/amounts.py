@@ -8,6 +8,7 @@ from aggregator_service.errors import InputError
 from site_studies.importers.stamps import plain
 
 KWH_IN = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
+MOST_USUAL_KWH = 1000
 _SECONDS_IN = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:e[-+]?\d\d?)?)([km]?wh)?$")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}$")
@@ -43,24 +44,38 @@ def _decimal_mark(text: str) -> str:
 
 
 def read_energies_kwh(
-    cells: Sequence[str], words: Sequence[str], given: str | None, note: Callable[[str], None]
+    cells: Sequence[str],
+    words: Sequence[str],
+    given: str | None,
+    note: Callable[[str], None],
+    before: Sequence[str] = (),
 ) -> list[float | None]:
-    """`words` are those of the column's name; `given` is the unit from the command line."""
-    parts = [split_number(cell) for cell in cells]
+    """`words` are those of the column's name; `given` is the unit from the command line.
+
+    With `before`, both are a meter's readings.
+    """
+    parts = [split_number(cell) for cell in (*cells, *before)]
     own_units = [part[1] if part else "" for part in parts]
+    words = [*words, "kwh"] if "kilowatt" in words else words
     unit = given or next((name for source in (words, own_units) for name in ("kwh", "mwh", "wh") if name in source), "")
     numbers = read_numbers([part and part[0] for part in parts], large=unit == "wh")
+    if before:
+        pairs = zip(numbers[: len(cells)], numbers[len(cells) :], strict=True)
+        numbers = [None if stop is None or start is None else round(stop - start, 6) for stop, start in pairs]
+        own_units = own_units[: len(cells)]
     typical = statistics.median(
         [n for n, own in zip(numbers, own_units, strict=True) if n and n > 0 and own in ("", unit)] or [0]
     )
     if not unit:
         unit = "wh" if typical > 1000 else "kwh"
+        if typical > 1000 * MOST_USUAL_KWH:
+            raise InputError(f"a typical energy of {typical:g} is implausible; choose another column with --map energy")
         if 200 < typical <= 1000:
             raise InputError(
                 f"the energy column names no unit, and a typical {typical:g} could be either; set --energy-unit"
             )
         note(f"Energy has no unit; a typical value of {typical:g} suggests {unit.replace('w', 'W')} (--energy-unit).")
-    elif not given and typical and not 0.1 <= typical * KWH_IN[unit] <= 1000:
+    elif not given and typical and not 0.1 <= typical * KWH_IN[unit] <= MOST_USUAL_KWH:
         raise InputError(
             f"a typical record has {typical * KWH_IN[unit]:g} kWh, which is implausible; set --energy-unit"
         )
@@ -80,11 +95,12 @@ def read_durations_s(cells: Sequence[str], words: Sequence[str]) -> list[float |
         "seconds": 1,
         "sec": 1,
         "s": 1,
+        "ms": 0.001,
     }
     unit_s = next((units[word] for word in words if word in units), None)
     numbers = read_numbers([part and part[0] for part in map(split_number, cells)], large=unit_s != 3600)
     if unit_s is None and any(numbers):
-        raise InputError("the duration column names no unit; add hours, minutes or seconds to its name")
+        raise InputError("the duration column names no unit; give --unit duration=hours, minutes or seconds")
     durations_s: list[float | None] = []
     for cell, number in zip(map(plain, cells), numbers, strict=True):
         if clock := re.fullmatch(r"(?:(\d{1,4})(?: days?,? |d |\.))?(\d{1,5}):(\d\d)(?::(\d\d)(?:\.\d+)?)?", cell):

@@ -7,13 +7,13 @@ from collections import defaultdict
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from aggregator_service.errors import InputError
-from sim_devices.scenarios.generate import INITIAL_KWH, KWH_A_SLOT_OF_TRAVEL, MODES_KW, routes_along_a_road
-from sim_devices.scenarios.scenario import FORMAT, MAX_SITES, MAX_SLOTS, Request, Scenario, Site
-from site_studies.importers.records import Reading, Record
+from msgspec.structs import replace
 
-_LADDER_KW = (*MODES_KW, 150.0, 350.0, 1000.0)
-_USUAL_MODES = 5  # up to 10 kW
+from aggregator_service.errors import InputError
+from sim_devices.scenarios.generate import INITIAL_KWH, KWH_A_SLOT_OF_TRAVEL, routes_along_a_road
+from sim_devices.scenarios.scenario import FORMAT, MAX_SITES, MAX_SLOTS, Request, Scenario, Site
+from site_studies.importers import grain
+from site_studies.importers.records import Reading, Record
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,12 @@ class BuildOptions:
     cap_kw: float | None = None
     fold: bool = False
     sites: int | None = None
-    slot_minutes: float = 30
+    slot_minutes: float | None = None  # None is the paper's, or finer if the records need it
     mobile_share: float = 1.0
     modes_kw: tuple[float, ...] | None = None
     leave: bool = False
+    stated: bool = False
+    is_papers: bool = False  # keep the paper's slots and modes, as `fold` does
 
 
 def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
@@ -33,32 +35,50 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
     site_of = _assign_sites(reading, options.sites)
     site_ids = list(dict.fromkeys(site_of.values()))
     routes = routes_along_a_road(site_ids) if options.sites else ()
-    first, last = (pick((record.arrival for record in records), key=_instant_s) for pick in (min, max))
+    start, last = start_of(records), max((record.arrival for record in records), key=_instant_s)
+    first = min((record.arrival for record in records), key=_instant_s)
     note(f"The arrivals run from {first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}.")
-    start = first.replace(hour=0, minute=0, second=0, microsecond=0)
-    slot_s, day_slots = options.slot_minutes * 60, math.ceil(1440 / options.slot_minutes)
-    rng = random.Random(0)
+    slot_minutes, is_fine = _grain(reading, options, _instant_s(last) - _instant_s(start))
+    slot_s, day_slots, rng = slot_minutes * 60, math.ceil(1440 / slot_minutes), random.Random(0)
     requests = []
     for record in records:
-        arrival, deadline = _slots(record, None if options.fold else start, slot_s)
-        energy_kwh = round(record.energy_kwh, 3)
-        modes_kw = options.modes_kw or _modes_for(energy_kwh / ((deadline - arrival) * slot_s / 3600))
-        mobile = bool(routes) and rng.random() < options.mobile_share
-        requests.append(
-            Request(
-                f"e{record.number}", site_of[record.site], arrival, deadline, energy_kwh, modes_kw, mobile=mobile,
-                initial_kwh=INITIAL_KWH if mobile else 0.0, departure=deadline if options.leave else None,
-            )
-        )  # fmt: skip
-    slots = (max(request.deadline for request in requests) // day_slots + 1) * day_slots
+        arrival, departure = _slots(record, record.stay_s, None if options.fold else start, slot_s)
+        energy_kwh, mobile = round(record.energy_kwh, 3), bool(routes) and rng.random() < options.mobile_share
+        modes_kw = options.modes_kw or grain.papers_modes_kw(energy_kwh / ((departure - arrival) * slot_s / 3600))
+        if is_fine:  # rounding must not ask more of the charger than the car did
+            modes_kw = grain.fine_modes_kw(record)
+            departure = max(departure, arrival + math.ceil(energy_kwh / modes_kw[-1] * 3600 / slot_s - 1e-9))
+        request = Request(
+            id=f"e{record.number}",
+            site=site_of[record.site],
+            arrival=arrival,
+            deadline=departure,
+            energy_kwh=energy_kwh,
+            modes_kw=modes_kw,
+            mobile=mobile,
+            initial_kwh=INITIAL_KWH if mobile else 0.0,
+            departure=departure if options.leave or options.stated else None,
+            tag=record.tag,
+        )
+        if record.stated_stay_s:
+            _, deadline = _slots(record, record.stated_stay_s, None if options.fold else start, slot_s)
+            request = replace(request, deadline=deadline)
+        if record.stated_kwh:
+            request = replace(request, energy_kwh=round(record.stated_kwh, 3), full_kwh=energy_kwh)
+        requests.append(request)
+    slots = (max(max(r.deadline, r.departure or 0) for r in requests) // day_slots + 1) * day_slots
     if slots > MAX_SLOTS:
         raise InputError(f"the records span {slots} slots and the limit is {MAX_SLOTS}; use --fold or --slot-minutes")
     if options.fold:
         note("Arrivals are folded onto one day by their time of day; each stay keeps its length.")
-    note(f"Arrival and departure are rounded to the nearest {options.slot_minutes:g} minutes, at least one slot apart.")
+    note(f"Arrival and departure are rounded to the nearest {slot_minutes:g} minutes, at least one slot apart.")
     fate = "leaves then, served or not" if options.leave else "stays until served (--leave makes it go)"
-    note(f"Each car asks for the energy that it got, by its departure, and {fate}. Its criticality is 1.8.")
-    if not options.modes_kw:
+    if options.stated:
+        typed = sum(bool(record.stated_stay_s or record.stated_kwh) for record in records)
+        note(f"{typed:,} cars ask for what their drivers typed, and the others for the truth. Each leaves when it did.")
+    else:
+        note(f"Each car asks for the energy that it got, by its departure, and {fate}. Its criticality is 1.8.")
+    if not (options.modes_kw or is_fine):
         note("Modes are 1, 2, 3, 5 and 10 kW, and higher ones where a stay needs them (--modes-kw sets others).")
     if routes:
         note(
@@ -72,13 +92,37 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
         caps_kw = dict.fromkeys(site_ids, options.cap_kw)
     return Scenario(
         format=FORMAT,
-        slot_minutes=options.slot_minutes,
+        slot_minutes=slot_minutes,
         slots=slots,
         start=start.isoformat(),
+        worth_per_kwh=1.0 if options.stated else None,  # so that the policy reckons with drivers who leave early
         sites=tuple(Site(site, caps_kw[site]) for site in site_ids),
         routes=routes,
         requests=tuple(requests),
     )
+
+
+def start_of(records: list[Record]) -> datetime:
+    return min((record.arrival for record in records), key=_instant_s).replace(
+        hour=0, minute=0, second=0, microsecond=0
+    )
+
+
+def _grain(reading: Reading, options: BuildOptions, span_s: float) -> tuple[float, bool]:
+    """The length of a slot, and whether the modes are fine ones."""
+    usual, records, note = grain.USUAL_SLOT_MINUTES, reading.records, reading.notices.append
+    if options.fold or options.is_papers:
+        return options.slot_minutes or usual, False
+    if is_fine := not options.modes_kw and grain.needs_fine_modes(records):
+        note(
+            f"The usual modes are too coarse here, so they go in small steps up to {grain.USUAL_TOP_KW:g} kW, "
+            "or to the smallest charger on sale that gives a car's average (--modes-kw sets others)."
+        )
+    finest = MAX_SLOTS / 2 / (span_s / 60 / usual + 3000)  # as a multiple of the usual number of slots
+    minutes = options.slot_minutes or grain.fitting_slot_minutes(records, finest)
+    if minutes != (options.slot_minutes or usual):
+        note(f"Slots of {usual} minutes would distort the short stays, so they have {minutes:g} (--slot-minutes).")
+    return minutes, is_fine
 
 
 def _instant_s(moment: datetime) -> float:
@@ -86,15 +130,11 @@ def _instant_s(moment: datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 
-def _slots(record: Record, start: datetime | None, slot_s: float) -> tuple[int, int]:
+def _slots(record: Record, stay_s: float, start: datetime | None, slot_s: float) -> tuple[int, int]:
     at = record.arrival
     offset_s = _instant_s(at) - _instant_s(start) if start else at.hour * 3600 + at.minute * 60 + at.second
     arrival = math.floor(offset_s / slot_s + 0.5)
-    return arrival, max(arrival + 1, math.floor((offset_s + record.stay_s) / slot_s + 0.5))
-
-
-def _modes_for(average_kw: float) -> tuple[float, ...]:
-    return _LADDER_KW[: max(_USUAL_MODES, sum(kw < average_kw for kw in _LADDER_KW) + 1)]
+    return arrival, max(arrival + 1, math.floor((offset_s + stay_s) / slot_s + 0.5))
 
 
 def _assign_sites(reading: Reading, count: int | None) -> dict[str, str]:
@@ -118,9 +158,10 @@ def _even_peaks_kw(requests: list[Request], slot_hours: float) -> dict[str, floa
     steps_kw: dict[str, dict[int, float]] = defaultdict(lambda: defaultdict(float))
     floor_kw: dict[str, float] = defaultdict(float)
     for request in requests:
-        average_kw = request.energy_kwh / ((request.deadline - request.arrival) * slot_hours)
+        end = request.departure or request.deadline
+        average_kw = request.need_kwh / ((end - request.arrival) * slot_hours)
         steps_kw[request.site][request.arrival] += average_kw
-        steps_kw[request.site][request.deadline] -= average_kw
+        steps_kw[request.site][end] -= average_kw
         enough_kw = next((kw for kw in request.modes_kw if kw >= average_kw), request.modes_kw[-1])
         floor_kw[request.site] = max(floor_kw[request.site], enough_kw)
     return {

@@ -1,25 +1,26 @@
 """A file of charging records to records. Every row is kept or counted under a reason."""
 
-import unicodedata
-from collections import Counter
-from collections.abc import Callable, Sequence
-from datetime import date, datetime, timedelta
+import statistics
+from collections.abc import Sequence
 from pathlib import Path
 
 from aggregator_service.errors import InputError
 from sim_devices.scenarios.scenario import MAX_REQUESTS
-from site_studies.importers import stamps
+from site_studies.importers import events, stamps
 from site_studies.importers.amounts import KWH_IN, read_durations_s, read_energies_kwh
-from site_studies.importers.columns import Column, Columns, header_merit
+from site_studies.importers.column import BLANKS, Column
+from site_studies.importers.columns import Columns, header_merit
 from site_studies.importers.dates import settle_dates
+from site_studies.importers.moments import Moments
+from site_studies.importers.names import site_names, tag_of
 from site_studies.importers.records import Reading, ReadOptions, Record
-from site_studies.importers.stamps import Date, Stamp
 from site_studies.importers.tables import CUT_OFF, HEAD_ROWS, Sheet, read_sheets
 from site_studies.importers.zones import Zones, stay_s
 
 MAX_ENERGY_KWH = 2000
 MAX_STAY_DAYS = 60
-_BLANKS = {"", "na", "n/a", "nan", "nat", "null", "none", "nil", "-", "--", "#n/a", "\\n"}
+MAX_USUAL_KW = 1000
+_IMPLAUSIBLE = ("negative energy", "more than", "departure before", "stay of over")
 
 
 def read_records(path: Path, options: ReadOptions) -> Reading:
@@ -28,7 +29,9 @@ def read_records(path: Path, options: ReadOptions) -> Reading:
         sheets = read_sheets(
             path, options.encoding, reading.notices.append, lambda rows: _find_header(rows, options)[0]
         )
-        _read_columns(Columns(_table(sheets, options, reading), options.columns), options, reading)
+        table = events.paired(_table([events.headed(sheet) for sheet in sheets], options, reading), reading.skipped)
+        _read_columns(Columns(table, options.columns, reading.notices.append), options, reading)
+        _check_plausible(reading)
         if not reading.records:
             reasons = ", ".join(f"{reason}: {count}" for reason, count in reading.skipped.most_common())
             raise InputError(f"no record can be imported ({reasons})")
@@ -80,26 +83,37 @@ def _table(sheets: list[Sheet], options: ReadOptions, reading: Reading) -> list[
 
 
 def _read_columns(columns: Columns, options: ReadOptions, reading: Reading) -> None:
-    note = reading.notices.append
-    arrival = columns.moment("arrival")
-    departure = [] if "duration" in options.columns else columns.moment("departure")
-    duration, energy, site = columns.duration(needed=not departure), columns.energy(), columns.site(options.sites)
+    note, (*before, energy) = reading.notices.append, columns.energy()
+    (arrival, departure, duration), site, tag = columns.stay(energy), columns.site(options.sites), columns.tag()
+    wished_end, wished_energy = columns.stated() if options.stated else ([], None)
     used: dict[str, Sequence[Column | None]] = {
         "arrival": arrival,
         "departure": departure,
         "duration": [duration],
-        "energy": [energy],
+        "energy": [energy, *before],
         "site": [site],
+        "tag": [tag],
+        "stated-departure": wished_end,
+        "stated-energy": [wished_energy],
     }
-    reading.columns = {
-        field: names for field, found in used.items() if (names := " + ".join(c.name for c in found if c))
-    }
-    count = len(energy.cells)
-    starts, ends = _Moments("arrival", arrival, columns, count), _Moments("departure", departure, columns, count)
-    days, zones = settle_dates(list(zip(starts.dates(), ends.dates(), strict=True)), options, note), Zones(options.zone)
-    energies_kwh = read_energies_kwh(energy.cells, energy.words, options.energy_unit, note)
-    stays_s = read_durations_s(duration.cells, duration.words) if duration else None
-    site_of = _site_names(site.cells if site else (), note)
+    for field, found in used.items():
+        if names := (" - " if field == "energy" else " + ").join(column.name for column in found if column):
+            reading.columns[field] = names
+    count, zones = len(energy.cells), Zones(options.zone)
+    starts = Moments("arrival", arrival, columns.zone("arrival"), count)
+    ends, wished_ends = (Moments("departure", c, columns.zone("departure"), count) for c in (departure, wished_end))
+    pairs = [*zip(starts.dates(), ends.dates(), strict=True), *((day, day) for day in wished_ends.dates() if day)]
+    days = settle_dates(pairs, options, note)
+    energies_kwh = read_energies_kwh(
+        energy.cells, energy.words, options.energy_unit, note, before[0].cells if before else ()
+    )
+    wished_kwh = (
+        read_energies_kwh(wished_energy.cells, wished_energy.words, options.energy_unit, note) if wished_energy else ()
+    )
+    stays_s = (
+        read_durations_s(duration.cells, [options.units.get("duration", ""), *duration.words]) if duration else None
+    )
+    site_of = site_names(site.cells if site else (), note)
     if departure and not any(ends.dates()):
         note("Departures have no date, so each is taken to come within a day of its arrival.")
     for index, energy_kwh in enumerate(energies_kwh):
@@ -112,29 +126,47 @@ def _read_columns(columns: Columns, options: ReadOptions, reading: Reading) -> N
         if fault := _fault(stay, energy_kwh, energy.cells[index]):
             reading.skipped[fault] += 1
         elif energy_kwh and isinstance(stay, int | float):
-            reading.records.append(
-                Record(index + 1, began, stay, energy_kwh, site_of[site.cells[index]] if site else "")
+            wished = wished_ends.moment(index, days, zones, starts)
+            record = Record(
+                number=index + 1,
+                arrival=began,
+                stay_s=stay,
+                energy_kwh=energy_kwh,
+                site=site_of[site.cells[index]] if site else "",
+                tag=tag_of(tag.cells[index]) if tag else "",
+                stated_stay_s=_within(
+                    None if isinstance(wished, str) else stay_s(began, wished), MAX_STAY_DAYS * 86_400
+                ),
+                stated_kwh=_within(wished_kwh[index] if wished_kwh else None, MAX_ENERGY_KWH),
             )
+            reading.records.append(record)
     zones.describe(note)
 
 
-def _site_names(cells: Sequence[str], note: Callable[[str], None]) -> dict[str, str]:
-    """For each cell, the commonest of the spellings that differ from it only in case, spacing or a full stop."""
-    usual: dict[str, str] = {}
-    names = {}
-    for cell, _ in Counter(cells).most_common():
-        key = " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".")
-        names[cell] = usual.setdefault(key, " ".join(unicodedata.normalize("NFC", cell).split()))
-    if len(names) > len(usual):
-        note(f"{len(names) - len(usual)} other spellings of a site's name are taken as that site.")
-    return names
+def _within(value: float | None, most: float) -> float | None:
+    return value if value and 0.001 <= value <= most else None
+
+
+def _check_plausible(reading: Reading) -> None:
+    """A wrong column mostly gives records that no car could have made."""
+    records, odd = reading.records, {k: n for k, n in reading.skipped.items() if n and k.startswith(_IMPLAUSIBLE)}
+    if sum(odd.values()) > len(records):
+        fault = f"most records are implausible ({max(odd, key=odd.__getitem__)})"
+    elif records and not statistics.median(record.stay_s for record in records):
+        fault = "most stays have no length"
+    elif records and (usual_kw := statistics.median(record.average_kw for record in records)) > MAX_USUAL_KW:
+        fault = f"a typical record would have drawn {usual_kw:,.0f} kW"
+    else:
+        return
+    taken = ", ".join(f"{field} = {name}" for field, name in reading.columns.items())
+    raise InputError(f"{fault}, with {taken}; choose others with --map FIELD=COLUMN, or set --energy-unit")
 
 
 def _fault(stay: str | float | None, energy_kwh: float | None, energy_cell: str) -> str:
     if stay is None or isinstance(stay, str):
         return stay or "no duration"
     if energy_kwh is None:
-        return "no energy figure" if stamps.plain(energy_cell) in _BLANKS else "unreadable energy"
+        return "no energy figure" if stamps.plain(energy_cell) in BLANKS else "unreadable energy"
     faults = {
         "negative energy": energy_kwh < 0,
         "no energy delivered": energy_kwh < 0.0005,
@@ -143,42 +175,3 @@ def _fault(stay: str | float | None, energy_kwh: float | None, energy_cell: str)
         f"stay of over {MAX_STAY_DAYS} days": stay > MAX_STAY_DAYS * 86_400,
     }
     return next((reason for reason, applies in faults.items() if applies), "")
-
-
-class _Moments:
-    """The arrivals or the departures: for each row a stamp, or why there is none."""
-
-    def __init__(self, field: str, found: list[Column], columns: Columns, count: int) -> None:
-        zone = columns.zone(field)
-        self._zone_cells = zone.cells if zone else [""] * count
-        self._says_utc = any(word in ("utc", "gmt") for column in found for word in column.words)
-        rows = zip(*(column.cells for column in found), strict=True) if found else [("",)] * count
-        dateless = field == "departure" and len(found) == 1 and found[0].holds == "times"
-        self.stamps = [_joined(field, cells, dateless=dateless) for cells in rows]
-
-    def dates(self) -> list[Date | None]:
-        return [None if isinstance(stamp, str) else stamp.date for stamp in self.stamps]
-
-    def moment(
-        self, index: int, days: dict[Date, date | str], zones: Zones, after: "_Moments | None" = None
-    ) -> datetime | str:
-        stamp, start = self.stamps[index], after.stamps[index] if after else None
-        if isinstance(stamp, str):
-            return stamp
-        written = stamp.date or (start.date if isinstance(start, Stamp) else None)
-        day = days[written] if written else "no date"
-        if isinstance(day, str):
-            return day
-        if not stamp.date and isinstance(start, Stamp) and (stamp.seconds or 0) < (start.seconds or 0):
-            day += timedelta(days=1)
-        cell = self._zone_cells[index]
-        return zones.moment(day, stamp, "" if cell.lower() in _BLANKS else cell, says_utc=self._says_utc)
-
-
-def _joined(field: str, cells: Sequence[str], *, dateless: bool) -> Stamp | str:
-    if any(cell.lower() in _BLANKS for cell in cells):
-        return f"no {field} time"
-    first, last = stamps.parse(cells[0]), stamps.parse(cells[-1])
-    if not (first and last and (first.date or dateless)) or (len(cells) > 1 and last.seconds is None):
-        return f"unreadable {field} time"
-    return Stamp(first.date, last.seconds, last.offset_s)

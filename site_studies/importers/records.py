@@ -15,6 +15,13 @@ class Record:
     stay_s: float
     energy_kwh: float
     site: str
+    tag: str = ""
+    stated_stay_s: float | None = None  # what its driver typed
+    stated_kwh: float | None = None
+
+    @property
+    def average_kw(self) -> float:
+        return self.energy_kwh * 3600 / max(60, self.stay_s)
 
 
 @dataclass
@@ -34,3 +41,5 @@ class ReadOptions:
     swapped_dates: bool | None = None
     energy_unit: str | None = None
     sites: int | None = None
+    stated: bool = False
+    units: dict[str, str] = field(default_factory=dict)  # of a file of prices, other load or solar output

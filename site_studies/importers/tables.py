@@ -162,7 +162,9 @@ def _salvage(text: str, fault: json.JSONDecodeError) -> tuple[list[Any], bool]:
 
 
 def _flattened(item: dict[str, Any]) -> dict[str, Any]:
+    """Of a list within a record, such as what its driver typed, the first counts."""
     flat: dict[str, Any] = {}
-    for key, value in item.items():
+    for key, given in item.items():
+        value = given[0] if isinstance(given, list) and given and isinstance(given[0], dict) else given
         flat |= {f"{key}.{inner}": v for inner, v in value.items()} if isinstance(value, dict) else {key: value}
     return flat

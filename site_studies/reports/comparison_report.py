@@ -1,8 +1,9 @@
 """The sections of `gridhop compare`'s report."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,21 +11,24 @@ from matplotlib.axes import Axes
 from aggregator_service.scheduling.curves import Array
 from sim_devices.scenarios.scenario import Scenario
 from sim_devices.scenarios.score import outcomes
-from site_studies.cap_sweep import Sweep, sweep_table
 from site_studies.comparison import Entry, table
 from site_studies.reports.figures import COLOURS, Section, new_figure, png
+from site_studies.sizing.common_cap import Sweep, sweep_table
 
 MAX_SITES_SHOWN = 24
-MAX_POINTS = 600
+MAX_POINTS = 700
+WEEK_HOURS = 168
+WEEKLY_POLICIES = ("equal-share", "lookahead")
 
 
 def sections(scenario: Scenario, entries: Sequence[Entry], bound_kwh: float | None) -> list[Section]:
     asked = f"{len(scenario.requests):,} requests for {entries[0].score.energy_kwh:,.0f} kWh"
-    summary = f"{asked} at {len(scenario.sites)} sites. No schedule can leave less energy late than the lower bound."
+    places = "one site" if len(scenario.sites) == 1 else f"{len(scenario.sites)} sites"
+    summary = f"{asked} at {places}. No schedule can leave less energy late than the lower bound."
     last = max([1, *(r.deadline for r in scenario.requests), *(row.slot + 1 for e in entries for row in e.schedule)])
     slots = min(last, scenario.slots)
     return [
-        Section("Results", summary, table(entries, bound_kwh)),
+        Section("Under the scenario's own caps", summary, table(entries, bound_kwh)),
         _loads(scenario, entries, slots),
         _lateness(scenario, entries, slots, bound_kwh),
         _moves(scenario, entries, slots),
@@ -43,7 +47,7 @@ def sweep_section(sweeps: list[Sweep], wanted: float, peak_kw: float) -> Section
     axes.set(xlabel="cap of each site, kW", ylabel="energy on time, %", xlim=(0, None))
     axes.legend()
     text = "Every site gets the same, constant cap. A dot marks the smallest that was found to be enough."
-    return Section("How small a supply would do", text, sweep_table(sweeps, wanted, peak_kw), png(figure))
+    return Section("The policies side by side", text, sweep_table(sweeps, wanted, peak_kw), png(figure))
 
 
 def _loads(scenario: Scenario, entries: Sequence[Entry], slots: int) -> Section:
@@ -52,28 +56,47 @@ def _loads(scenario: Scenario, entries: Sequence[Entry], slots: int) -> Section:
         asked_kwh[request.site] += math.ceil(request.energy_kwh)
     busiest = {site.id for site in sorted(scenario.sites, key=lambda site: -asked_kwh[site.id])[:MAX_SITES_SHOWN]}
     sites = [site for site in scenario.sites if site.id in busiest]
-    figure = new_figure(0.8 + 1.5 * len(sites))
-    panels = dict(
-        zip((site.id for site in sites), figure.subplots(len(sites), sharex=True, squeeze=False)[:, 0], strict=True)
-    )
-    for entry in entries:
-        loads_kw = {id: np.zeros(slots) for id in panels}
+    week, is_long = round(WEEK_HOURS / scenario.slot_hours), slots * scenario.slot_hours > 2 * WEEK_HOURS
+    shown = [entry for entry in entries if entry.policy in WEEKLY_POLICIES and is_long] or entries
+    loads_kw = {site.id: {entry.policy: np.zeros(slots) for entry in shown} for site in sites}
+    for entry in shown:
         for row in entry.schedule:
             if row.site in loads_kw:
-                loads_kw[row.site][row.slot] += row.kw
-        for id, axes in panels.items():
-            _draw(axes, scenario, loads_kw[id], entry.policy)
-    for site in sites:
-        _draw(panels[site.id], scenario, np.array([site.left_kw(slot) for slot in range(slots)]), "cap")
-        panels[site.id].set(title=site.id, ylabel="kW", ylim=(0, None))
-    panels[sites[-1].id].set_xlabel("hours")
-    figure.legend(*panels[sites[0].id].get_legend_handles_labels(), loc="outside upper center", ncols=7)
-    text = "The modes granted at each site." + (
-        " Each step is the peak of several slots." if slots > MAX_POINTS else ""
-    )
+                loads_kw[row.site][entry.policy][row.slot] += row.kw
+    figure = new_figure(0.8 + 1.5 * len(sites))
+    panels = figure.subplots(len(sites), 1 + is_long, sharex=True, sharey="row", squeeze=False)
+    for site, row_of_axes in zip(sites, panels, strict=True):
+        spans = _weeks(scenario, site.id, week, slots) if is_long else {"": range(slots)}
+        for axes, (title, span) in zip(row_of_axes, spans.items(), strict=True):
+            for policy, load_kw in loads_kw[site.id].items():
+                _draw(axes, scenario, load_kw[span.start : span.stop], policy)
+            _draw(axes, scenario, np.array([site.left_kw(slot) for slot in span]), "cap")
+            axes.set_title(f"{site.id}{title}")
+        row_of_axes[0].set(ylabel="kW", ylim=(0, None))
+    for axes in panels[-1]:
+        axes.set(xlabel="hours", **({"xticks": range(0, WEEK_HOURS + 1, 24)} if is_long else {}))
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
+    text = "The modes granted at each site" + ", in the weeks of its middling and its highest energy" * is_long + "."
+    if (week if is_long else slots) > MAX_POINTS:
+        text += " Each step is the peak of several slots."
     if len(sites) < len(scenario.sites):
         text += f" Only the {len(sites)} busiest sites are shown."
     return Section("Load against cap", text, image=png(figure))
+
+
+def _weeks(scenario: Scenario, site: str, week: int, slots: int) -> dict[str, range]:
+    asked_kwh: dict[int, float] = defaultdict(float)
+    for request in (request for request in scenario.requests if request.site == site):
+        asked_kwh[request.arrival // week] += request.need_kwh
+    ranked, spans = sorted(asked_kwh, key=asked_kwh.__getitem__) or [0], {}
+    for name, number in (("a typical", ranked[len(ranked) // 2]), ("the worst", ranked[-1])):
+        day = (
+            f"{datetime.fromisoformat(scenario.start) + timedelta(weeks=number):%a %Y-%m-%d}"
+            if scenario.start
+            else f"day {7 * number}"
+        )
+        spans[f": {name} week, from {day}"] = range(number * week, min(slots, (number + 1) * week))
+    return spans
 
 
 def _lateness(scenario: Scenario, entries: Sequence[Entry], slots: int, bound_kwh: float | None) -> Section:

@@ -38,6 +38,7 @@ class Section(Struct, frozen=True):
     text: str
     table: Sequence[Sequence[str]] = ()
     image: bytes = b""
+    lead: Sequence[str] = ()  # sentences that come first
 
 
 def new_figure(height: float) -> Figure:

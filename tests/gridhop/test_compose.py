@@ -6,6 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import urllib.request
 
 import pytest
@@ -20,10 +21,11 @@ DOCKERFILE = [
 ]
 
 
-def services(env_file=os.devnull, **variables):
+def services(env_file=None, **variables):
     environment = {key: value for key, value in os.environ.items() if key != "GRIDHOP_HOST"} | variables
-    compose = [tool("docker-compose"), "--env-file", env_file, "config"]
-    return yaml.safe_load(subprocess.check_output(compose, cwd=REPOSITORY, env=environment))["services"]
+    with tempfile.NamedTemporaryFile() as empty:  # in place of a developer's own .env
+        compose = [tool("docker-compose"), "--env-file", env_file or empty.name, "config"]
+        return yaml.safe_load(subprocess.check_output(compose, cwd=REPOSITORY, env=environment))["services"]
 
 
 def test_hadolint_passes():

@@ -63,13 +63,19 @@ def test_the_same_stay_however_it_is_written(read, content):
 
 def acn(count):
     times = {"connectionTime": "Sat, 15 Mar 2025 02:05:00 GMT", "disconnectTime": "Sat, 15 Mar 2025 14:35:00 GMT"}
-    rest = {"doneChargingTime": None, "timezone": "America/Los_Angeles", "userInputs": [{"kWhRequested": 60}]}
+    rest = {
+        "doneChargingTime": None,
+        "timezone": "America/Los_Angeles",
+        "userInputs": [{"kWhRequested": 60, "minutesAvailable": 9}],
+    }
     return [{**times, "kWhDelivered": 12.5, "siteID": "2", "spaceID": f"CA-{n}", **rest} for n in range(count)]
 
 
 def test_acn_data_whole_as_a_bare_list_and_cut_off_anywhere(read):
     text = json.dumps({"_meta": {"site": "x"}, "_items": acn(3)}, indent=1)
     assert stays(read(text)) == stays(read(json.dumps(acn(3)))) == [STAY] * 3
+    assert read(text).columns.keys() == {"arrival", "departure", "energy", "site"}
+    assert read(text, stated=True).records[0].stated_kwh == 60
     third = text.rindex('{\n   "conn')
     assert (stays(cut := read(text[:third])), +cut.skipped) == ([STAY] * 2, {})
     for end in range(third + 1, text.rindex("}\n ]")):
@@ -117,8 +123,8 @@ def test_every_row_is_imported_or_counted(read):
         },
         "incomplete record": "2025-03-14 19:05,2025-0",
     }  # fmt: skip
-    reading = read(HEADER + ROW * 3 + "\n".join(faults.values()))
-    assert (stays(reading), reading.skipped) == ([STAY] * 3, dict.fromkeys(faults, 1))
+    reading = read(HEADER + ROW * 5 + "\n".join(faults.values()))
+    assert (stays(reading), reading.skipped) == ([STAY] * 5, dict.fromkeys(faults, 1))
 
 
 def test_daylight_saving_changes_the_length_of_a_night(cli, tmp_path):
@@ -166,7 +172,7 @@ SCATTERED = HEADER + "".join(
         (HEADER + ROW.replace("12.5", "12500"), "--energy-unit", {"energy_unit": "wh"}),
         ("Start,End,Energy\n" + ROW.replace("12.5", "500"), "--energy-unit", {"energy_unit": "kwh"}),
         ("Start,End,AC kWh,DC kWh\n" + ROW.replace("12.5", "1,2"), "--map energy", {"columns": {"energy": "dc kwh"}}),
-        ("a,b,c\n" + ROW, "--map arrival", {"columns": {"arrival": "a", "departure": "b", "energy": "c"}}),
+        ("a,b,c,d\n" + ROW.replace("12.5", "1.5,12.5"), "--map energy", {"columns": {"energy": "d"}}),
         (
             "Start,End,kWh,TZ\n" + ROW.replace("12.5", "1,IST"),
             "--timezone",

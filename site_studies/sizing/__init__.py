@@ -1,0 +1,1 @@
+"""How small a supply would do."""
