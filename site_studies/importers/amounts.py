@@ -23,10 +23,11 @@ def split_number(text: str) -> tuple[str, str] | None:
 def read_numbers(texts: Sequence[str | None], *, large: bool) -> list[float | None]:
     """Only the like of 1,234 is in doubt. The rest of the column settles it, or else whether values are `large`."""
     marks = {_decimal_mark(text) for text in texts if text and not _MAYBE_THOUSANDS.match(text)} - {""}
+    grouping = {mark for mark in ".," if any(text and text.count(mark) > 1 for text in texts)}
     numbers: list[float | None] = []
     for text in texts:
         if text and (doubt := _MAYBE_THOUSANDS.match(text)):
-            mark = doubt[1] if doubt[1] in marks or not (marks or large) else ""
+            mark = doubt[1] if doubt[1] in marks or not (marks or large or doubt[1] in grouping) else ""
         else:
             mark = _decimal_mark(text or "")
         whole, _, fraction = text.rpartition(mark) if text and mark else (text or "", "", "")

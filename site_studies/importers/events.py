@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from site_studies.importers import stamps
 from site_studies.importers.column import BLANKS, Column
@@ -19,11 +20,15 @@ _LOG_LINE = re.compile(
 
 def headed(sheet: Sheet) -> Sheet:
     """A known log as a table; any other sheet as it is."""
-    if not any(_LOG_LINE.search(" ".join(row)) for row in sheet[:1000]):
+    if not any(_LOG_LINE.search(_line(row)) for row in sheet[:1000]):
         return sheet
-    lines = (line for row in sheet if re.search("(?i)txst(art|op)", line := " ".join(row)))
+    lines = (line for row in sheet if re.search("(?i)txst(art|op)", line := _line(row)))
     rows = [list(match.groups()) if (match := _LOG_LINE.search(line)) else ["txstart", line] for line in lines]
     return [["Event", "Transaction", "Socket", "Time", "Meter", "Tag"], *rows]
+
+
+def _line(row: Sequence[str]) -> str:
+    return " ".join(" ".join(row).split())
 
 
 def paired(columns: list[Column], skipped: Counter[str]) -> list[Column]:

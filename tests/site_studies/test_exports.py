@@ -15,6 +15,7 @@ from tests.support.tools import reference
 
 EXPORTS = Path(__file__).parent / "exports"
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text())
+READINGS_WH = (956_665, 1_603_025, 921_025, 1_580_120, 1_520_400)
 STAYS = [(0, 8.5, 18.42), (0.75, 7.2, 27.11), (10, 13.1, 41.3), (25, 3.4, 9.76), (72, 9.1, 22.9), (83, 12.4, 35.64)]
 
 
@@ -145,3 +146,10 @@ def test_what_caltechs_drivers_typed(cli):
     )
     assert real["columns"] == {"arrival": "arrival", "departure": "departure", "energy": "delivered_kwh"}
     assert "716 cars ask for what their drivers typed" in " ".join(typed["notices"])
+
+
+def test_readings_on_both_sides_of_a_million_share_their_thousands_mark(tmp_path):
+    rows = [f'2025-06-1{n} 08:00,2025-06-1{n} 17:00,"{wh:,}","{wh + 27_115:,}"' for n, wh in enumerate(READINGS_WH)]
+    (tmp_path / "r.csv").write_text("\n".join(["start,stop,start_value,stop_value", *rows]))
+    records = read_records(tmp_path / "r.csv", ReadOptions()).records
+    assert [record.energy_kwh for record in records] == pytest.approx([27.115] * len(READINGS_WH))
