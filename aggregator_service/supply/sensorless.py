@@ -13,8 +13,7 @@ class SensorlessCredit:
     def __init__(self) -> None:
         self.credit_w = 0.0
         self.gained_w = 0.0  # with the last reading
-        self._withheld_w = 0.0  # a gain that may only be what a device with a sensor drew a moment earlier or later
-        self._rest_w = -math.inf  # what the last reading held beside those two and the measured draw
+        self._rest_w = -math.inf  # what the last reading held beside the credit and the measured draw
         self._measured_w = 0.0  # that was taken off it
         self._before_raise_w = math.inf  # the rest when a device was raised that may still be ramping
 
@@ -22,10 +21,7 @@ class SensorlessCredit:
         raised_w = now.raised_w - before.raised_w
         if raised_w > 0 and self._rest_w > -math.inf:
             self._before_raise_w = min(self._before_raise_w, self._rest_w)
-        if (lowered_w := before.assumed_w + raised_w - now.assumed_w) > 0:
-            void_w = min(self._withheld_w, max(0, lowered_w - self.credit_w))
-            self._withheld_w, self._rest_w = self._withheld_w - void_w, self._rest_w + void_w
-            self.add(-min(self.credit_w, lowered_w))
+        self.add(-min(self.credit_w, max(0, before.assumed_w + raised_w - now.assumed_w)))
 
     def add(self, credit_w: float) -> None:
         self.credit_w, self._rest_w = self.credit_w + credit_w, self._rest_w - credit_w
@@ -34,15 +30,12 @@ class SensorlessCredit:
         """`other_w` is the estimate so far. Minus infinity, for none, takes the devices at their word."""
         net_w = reading_w - devices.least_measured_w
         # A rise that a sensor has reported only now was in earlier readings, as other load or as credit.
-        reported_w, had_w = max(0, devices.least_measured_w - self._measured_w), self.credit_w + self._withheld_w
-        fall_w = min(self._rest_w, other_w) - (net_w - had_w)
-        kept_w = had_w - max(0, min(reported_w + self._withheld_w, fall_w))
+        reported_w = max(0, devices.least_measured_w - self._measured_w)
+        kept_w = self.credit_w - max(0, min(reported_w, min(self._rest_w, other_w) - (net_w - self.credit_w)))
         before_w = max(min(other_w, self._before_raise_w), self._rest_w - reported_w)
-        due_w = min(now.assumed_w, max(0, kept_w, net_w - before_w))
-        kept_w = min(kept_w, self.credit_w)
-        self._withheld_w = max(0, min(due_w - max(0, kept_w), devices.most_measured_w - devices.least_measured_w))
-        self.credit_w = due_w - self._withheld_w
+        # A late reading may hold the most that devices with a sensor drew, and that is no rise.
+        self.credit_w = min(now.assumed_w, max(0, kept_w, reading_w - devices.most_measured_w - before_w))
         self.gained_w = max(0, self.credit_w - kept_w)
-        self._rest_w, self._measured_w = net_w - due_w, devices.least_measured_w
+        self._rest_w, self._measured_w = net_w - self.credit_w, devices.least_measured_w
         if not is_ramping:
             self._before_raise_w = math.inf
