@@ -14,6 +14,7 @@ NAMES = [
     "policy_quality",
     "faults",
     "board_heap",
+    "board_boots",
 ]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

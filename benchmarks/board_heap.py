@@ -1,4 +1,4 @@
-"""The firmware's free heap over a long run of messages, on the real interpreter in 100 kB."""
+"""The firmware's free heap over a long run of messages, on the real interpreter in GRIDHOP_HEAP_KB."""
 
 import re
 import tempfile
@@ -18,16 +18,21 @@ ROUTES = [{"to": f"site-{number}", "ms": 60_000, "wh": 100} for number in range(
 WATCHED = """
 import gc
 gc.threshold(1024)
-from device_firmware.board.connection import Connection
-deliver, count, highest_id = Connection._deliver, 0, 0
+from device_firmware import Connection
+from umqtt.simple import MQTTClient
+deliver, subscribe, count, last_id, highest_id = Connection._deliver, MQTTClient.subscribe, 0, 0, 0
+def noting(self, topic):
+    global last_id, highest_id
+    subscribe(self, topic)
+    last_id, highest_id = self.pid, max(highest_id, self.pid)
 def counting(self, topic, payload):
-    global count, highest_id
+    global count
     deliver(self, topic, payload)
-    count, highest_id = count + 1, max(highest_id, self._client.pid)
+    count += 1
     if topic.endswith(b'/measure'):
         gc.collect()
-        print('heap', count, gc.mem_free(), self._client.pid, highest_id)
-Connection._deliver = counting
+        print('heap', count, gc.mem_free(), last_id, highest_id)
+Connection._deliver, MQTTClient.subscribe = counting, noting
 import main
 """
 

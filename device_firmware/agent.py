@@ -2,18 +2,19 @@
 
 import json
 
-from device_firmware import commands, fields, topics
+from device_firmware import fields, topics
 from device_firmware.lease import Lease
-from device_firmware.move_rules import Neighbour, choose_when_late
-from device_firmware.neighbours import Neighbours
 from device_firmware.profile import Profile
 from device_firmware.request import Request
-from device_firmware.search import Search
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
     from typing import Any
+
+    from device_firmware.move_rules import Neighbour
+    from device_firmware.neighbours import Neighbours
+    from device_firmware.roaming import Roaming
 
 WATT_MS_PER_WH = 3_600_000
 DRAW_NEWS_W = 250
@@ -33,17 +34,13 @@ class Agent:
         self.safe_w = 0  # the safe mode, once the site has set power aside for it
         self.draw_w: int | None = None
         self.lease = Lease(boot)
-        self.neighbours = Neighbours()
         self.reason = ""  # the site's last word on why the device has its mode, or why it was refused
         self.dropped = 0  # messages that made no sense
         self._send = send
         self._now_ms = now_ms
         self._watt_ms = self._told_w = self._told_ms = 0  # the last two: the draw last reported, and when
         self._news = True  # something has changed that the site must hear
-        self._when_late = False  # the site invites the paper's move rule
-        self._search = Search()
-        self._subscriptions = [topics.inbox(profile.device)]
-        self._subscribed_for: object = None
+        self._roaming: Roaming | None = None
 
     @property
     def output_w(self) -> int:
@@ -53,16 +50,27 @@ class Agent:
     def needs_energy(self) -> bool:
         return self.request is not None and self.request.remaining_wh > 0
 
+    @property
+    def neighbours(self) -> "Neighbours":
+        return self.roaming().neighbours
+
+    def roaming(self) -> "Roaming":
+        """Loaded when first needed, since most boards never move."""
+        if self._roaming is None:
+            from device_firmware.roaming import Roaming
+
+            self._roaming = Roaming(self.lease, self.profile.speed)
+        return self._roaming
+
+    def watched(self) -> "tuple[str, Sequence[Neighbour]]":
+        """The site whose routes it wants to hear, if any, and those whose status it does."""
+        is_watching = self.request is not None and self.request.mobile and self.needs_energy
+        return (self.site, self.neighbours.sites) if is_watching else ("", ())
+
     def subscriptions(self) -> list[str]:
-        """The same list until it changes: building one at every turn would churn a board's heap."""
-        watching = self.request is not None and self.request.mobile and self.needs_energy
-        basis = (self.site, self.neighbours.sites) if watching else None
-        if basis != self._subscribed_for:
-            self._subscribed_for, self._subscriptions = basis, self._subscriptions[:1]
-            if watching:
-                self._subscriptions.append(topics.of_site(self.site, "routes"))
-                self._subscriptions += [topics.of_site(neighbour.site, "status") for neighbour in self.neighbours.sites]
-        return self._subscriptions
+        site, neighbours = self.watched()
+        routes = [topics.of_site(site, "routes")] if site else []
+        return [topics.inbox(self.profile.device)] + routes + [topics.of_site(n.site, "status") for n in neighbours]
 
     def connected(self) -> None:
         self.lease.excuse_silence()
@@ -79,8 +87,10 @@ class Agent:
 
     def obey(self, command: "dict[str, Any]", now_ms: int) -> None:
         """Start, change or cancel a request. A refusal is a ValueError."""
+        from device_firmware.commands import obey
+
         new_id = f"{self.lease.boot}-{self.revision}"
-        request = commands.obey(command, self.request, self.profile, self.plugged, new_id)
+        request = obey(command, self.request, self.profile, self.plugged, new_id)
         if request is not self.request:
             self.start(request, now_ms)
 
@@ -98,25 +108,16 @@ class Agent:
         """The load is full, whatever the count says."""
         self._deliver(fields.MAX_ENERGY_WH)
 
-    def go(self, to: Neighbour, now_ms: int) -> None:
+    def go(self, to: "Neighbour", now_ms: int) -> None:
         """Switch off, tell the site, and set off."""
-        self._advance(now_ms)
-        self._drop_lease()
-        if self.trip_ms is None:
-            self.lease.open_report(now_ms)
-            self._report({"moving": {"to": to.site, "ms": to.travel_ms}})
+        self._set_off(to.site, to.travel_ms, now_ms)
         if self.request:
             self.request.spend(to.travel_wh)
-        self.site, self.trip_ms, self.safe_w = to.site, to.travel_ms, 0
-        sites = [neighbour.site for neighbour in self.neighbours.sites]
-        self.route_number = sites.index(to.site) + 1 if to.site in sites else 0
-        self.neighbours = Neighbours()
-        self.revision += 1
 
     def relocate(self, site: str, now_ms: int) -> None:
         """The device has been carried to another site."""
         if site != self.site:
-            self.go(Neighbour(site, 0, 0), now_ms)
+            self._set_off(site, 0, now_ms)
             self.arrive()
 
     def arrive(self) -> None:
@@ -144,20 +145,13 @@ class Agent:
 
     def consider_move(self, now_ms: int) -> None:
         """Apply the move rule that the last grant named. Apart from `tick` so that a replay can call it last."""
-        request, search, slot_ms = self.request, self._search, self.neighbours.slot_ms
+        request = self.request
         if not (request and request.mobile and self.needs_energy and self.trip_ms is None):
             return
-        if self.lease.silence_ms(now_ms) * self.profile.speed > slot_ms > 0:
-            search.despair(self.lease.seq, request)
-        choice = search.accepted
-        if self._when_late and self.lease.answered:
-            choice = choose_when_late(request, self.neighbours.fresh(now_ms), slot_ms)
-        if choice:
+        if choice := self.roaming().choose(request, now_ms):
             self.go(choice, now_ms)
-        elif search.terms and (to := search.next_to_ask(request, self.neighbours.fresh(now_ms), slot_ms, now_ms)):
-            ask = {"boot": self.lease.boot, "seq": search.seq, "request": request.as_dict()}
-            ask.update({"ms": to.travel_ms, "wh": to.travel_wh, "bid_permille": search.terms.bid_permille})
-            self._send(topics.to_site(to.site, "reserve", self.profile.device), json.dumps(ask).encode())
+        elif ask := self.roaming().next_to_ask(request, now_ms):
+            self._send(topics.to_site(ask[0], "reserve", self.profile.device), json.dumps(ask[1]).encode())
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         self._advance(now_ms)
@@ -174,8 +168,7 @@ class Agent:
                 elif levels[1:] == [self.site, "routes"]:
                     self.neighbours.learn_routes(message)
             elif levels[0] == "devices" and len(levels) == 4 and levels[2] == "reservation":
-                if message.get("boot") == self.lease.boot:
-                    self._search.hear(levels[3], message, now_ms)
+                self.roaming().hear(levels[3], message, now_ms)
             elif levels[0] == "devices" and levels[3:] == [self.site] and self.trip_ms is None:
                 if levels[2] == "grant":
                     self._take_grant(message, now_ms)
@@ -183,6 +176,15 @@ class Agent:
                     self.reason = fields.text(message, "reason", 400)
         except ValueError:
             self.dropped += 1
+
+    def _set_off(self, site: str, travel_ms: int, now_ms: int) -> None:
+        self.give_up_lease(now_ms)
+        if self.trip_ms is None:
+            self.lease.open_report(now_ms)
+            self._report({"moving": {"to": site, "ms": travel_ms}})
+        self.site, self.trip_ms, self.safe_w = site, travel_ms, 0
+        self.route_number = self.roaming().leave(site)
+        self.revision += 1
 
     def _answer(self, payload: bytes, now_ms: int) -> None:
         answer: dict[str, Any] = {"ok": True}
@@ -209,13 +211,13 @@ class Agent:
         if safe_w != self.safe_w:
             self.safe_w = safe_w
             self.revision += 1
-        self._when_late = grant.get("move") == "when_late"
         if reason != "refused":  # the refusal itself says more
             self.reason = reason
         self._fit_mode()
         if self.lease.mode_w != before_w:
             self._news = True
-        self._search.invite(fields.record(grant.get("terms"), "terms") if grant.get("move") == "reserve" else None)
+        if self.request and self.request.mobile:
+            self.roaming().invite(grant)
 
     def _fit_mode(self) -> None:
         """Take the highest own mode that the grant covers, which is never a raise."""
@@ -235,8 +237,8 @@ class Agent:
         self._stay()
 
     def _stay(self) -> None:
-        self._when_late = False
-        self._search.stop()
+        if self._roaming:
+            self._roaming.stop()
 
     def _run_until(self, now_ms: int) -> None:
         if now_ms <= self._now_ms:

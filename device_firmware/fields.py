@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 
 MAX_MESSAGE_BYTES = 2048
 MAX_BRACKETS = 40  # each opens a list or an object, which takes far more heap than its one byte
+SMALL_BYTES = 95  # for which even a fragmented heap has room
 MAX_POWER_W = 1_000_000_000
 MAX_ENERGY_WH = 2_000_000_000
 MAX_TIME_MS = 400_000_000_000
@@ -15,7 +16,11 @@ _ID_CHARACTERS = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789
 
 
 def decode(payload: bytes) -> "dict[str, Any]":
-    if len(payload) > MAX_MESSAGE_BYTES or payload.count(b"[") + payload.count(b"{") > MAX_BRACKETS:
+    brackets = 0
+    for start in range(0, min(len(payload), MAX_MESSAGE_BYTES), SMALL_BYTES):  # on a board it may be a view
+        piece = bytes(payload[start : start + SMALL_BYTES])
+        brackets += piece.count(b"[") + piece.count(b"{")
+    if len(payload) > MAX_MESSAGE_BYTES or brackets > MAX_BRACKETS:
         raise ValueError("message: too large")
     try:
         return record(json.loads(payload), "message")

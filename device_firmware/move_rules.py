@@ -4,6 +4,10 @@ import math
 
 from device_firmware.request import Request
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
 # The boundaries at which a site publishes its room, in slots from now.
 ROOM_SLOTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 21, 24, 30, 36, 42, 48, 64, 96, 144, 288)
 TRAVEL_PENALTY = 0.01  # of a site's cap, for each slot on the road
@@ -19,7 +23,8 @@ class Neighbour:
         self.travel_wh = travel_wh
         self.spare_w = 0
         self.cap_w = 0
-        self.room_wh: list[int] = []  # up to each of ROOM_SLOTS; empty if the site takes no reservations
+        self.fresh_until_ms = 0
+        self.room_wh: Sequence[int] = ()  # up to each of ROOM_SLOTS; empty if the site takes no reservations
 
 
 class Terms:
@@ -63,7 +68,7 @@ def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, t
     return best
 
 
-def _room_until(room_wh: list[int], slot: float) -> float:
+def _room_until(room_wh: "Sequence[int]", slot: float) -> float:
     before_slot, before_wh = 0, 0
     for at, wh in zip(ROOM_SLOTS, room_wh):
         if slot <= at:

@@ -1,5 +1,7 @@
 """What a mobile device knows of the sites within reach: a fixed few numbers for each of at most 16."""
 
+from array import array
+
 from device_firmware import fields
 from device_firmware.move_rules import ROOM_SLOTS, Neighbour
 
@@ -11,14 +13,10 @@ MAX_ROUTES = 16
 MAX_ROOM_WH = 2**62
 
 
-class _Watched(Neighbour):
-    fresh_until_ms = 0
-
-
 class Neighbours:
     def __init__(self) -> None:
         self.slot_ms = 0  # 0 until the site's routes have come
-        self.sites: list[_Watched] = []
+        self.sites: list[Neighbour] = []
 
     def learn_routes(self, message: "dict[str, Any]") -> None:
         slot_ms = fields.whole(message, "slot_ms", 1, fields.MAX_TIME_MS)
@@ -27,7 +25,7 @@ class Neighbours:
         for item in fields.items(message, "routes", 0, MAX_ROUTES):
             route = fields.record(item, "routes")
             site = fields.identifier(route, "to")
-            watched = known.get(site) or _Watched(site, 0, 0)
+            watched = known.get(site) or Neighbour(site, 0, 0)
             watched.travel_ms = fields.whole(route, "ms", 0, fields.MAX_TIME_MS)
             watched.travel_wh = fields.whole(route, "wh", 0, fields.MAX_ENERGY_WH)
             sites.append(watched)
@@ -46,8 +44,18 @@ class Neighbours:
             room_wh = fields.items(status, "room_wh", 0, len(ROOM_SLOTS))
             for wh in room_wh:
                 fields.checked_whole(wh, "room_wh", -MAX_ROOM_WH, MAX_ROOM_WH)
-            watched.room_wh[:] = room_wh  # in place, since lasting lists that are made anew fragment a board's heap
+            _keep_room(watched, room_wh)
             watched.fresh_until_ms = now_ms + ttl_ms
 
     def fresh(self, now_ms: int) -> list[Neighbour]:
         return [watched for watched in self.sites if now_ms < watched.fresh_until_ms]
+
+
+def _keep_room(watched: Neighbour, room_wh: list[int]) -> None:
+    """In 32 bits where that will do, and in place: lasting lists that are made anew fragment a board's heap."""
+    if any(abs(wh) >= 2**29 for wh in room_wh):
+        watched.room_wh = room_wh
+    elif isinstance(watched.room_wh, array) and len(watched.room_wh) == len(room_wh):
+        watched.room_wh[:] = array("i", room_wh)
+    else:
+        watched.room_wh = array("i", room_wh)

@@ -11,6 +11,8 @@ from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import (
     MAX_PLAN_BYTES,
     MAX_SUPPLY_BYTES,
+    BoardHealth,
+    BoardReport,
     Grant,
     Refusal,
     RefusedError,
@@ -57,6 +59,7 @@ class SeenDevice:
     grant: Grant | None = None
     granted_ms: int = 0
     refusal: str = ""
+    board: BoardHealth | None = None
 
 
 @dataclass(slots=True, frozen=True)
@@ -83,7 +86,9 @@ class Picture:
         with contextlib.suppress(RefusedError):
             match topics.levels(topic):
                 case ["sites", site, "report", device] if site in self.sites:
-                    self._hear_report(site, device, decode_report(payload), now_ms)
+                    self._hear_report(site, device, report := decode_report(payload), now_ms)
+                    if report.kind == "board" and (seen := self.devices.get(device)):
+                        seen.board = decode(payload, BoardReport).board
                 case ["devices", device, "grant", site] if (seen := self.devices.get(device)) and seen.site == site:
                     seen.grant, seen.granted_ms = decode(payload, Grant), now_ms
                 case ["devices", device, "refusal", _] if seen := self.devices.get(device):

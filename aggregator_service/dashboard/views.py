@@ -6,7 +6,7 @@ from typing import Any
 from msgspec import Struct
 
 from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice, SeenSite
-from aggregator_service.protocol.messages import CircuitStatus, Grant, MeterStatus, Report, Status
+from aggregator_service.protocol.messages import BoardHealth, CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
 
@@ -89,6 +89,7 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     why: str = ""  # `reason` in a word
     at_once: bool = False
     tag: str = ""
+    board: BoardHealth | None = None
 
 
 class MoveView(Struct, frozen=True):
@@ -165,7 +166,9 @@ def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
             if grant.finish_ms is not None:
                 progress["finish_ms"] = max(0, grant.finish_ms - (now_ms - seen.granted_ms) * status.speed)
     names: dict[str, Any] = {"id": id, "name": report.name or id, "kind": report.kind, "site": seen.site}
-    return DeviceView(**names, state=state, reason=reason, mode_w=mode_w, speed=status.speed, **progress)
+    return DeviceView(
+        **names, state=state, reason=reason, mode_w=mode_w, speed=status.speed, board=seen.board, **progress
+    )
 
 
 def device_views(picture: Picture, now_ms: int) -> list[DeviceView]:

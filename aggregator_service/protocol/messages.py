@@ -126,6 +126,20 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
         return max(self.mode_w, self.fixed_w) if self.fixed_w else self.mode_w
 
 
+class BoardHealth(Struct, frozen=True, gc=False):
+    firmware: Annotated[str, Meta(max_length=64)]
+    reset: Id
+    uptime_s: Count
+    rssi: Annotated[int, Meta(ge=-200, le=100)]
+    free_bytes: Count
+
+
+class BoardReport(Struct, frozen=True, gc=False):
+    """The part of a report that only the dashboard reads, so that a fault in it costs no power."""
+
+    board: BoardHealth | None = None
+
+
 class Invitation(Struct, frozen=True, gc=False):
     """Advice to look for a reservation elsewhere."""
 

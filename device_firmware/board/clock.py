@@ -1,10 +1,19 @@
-"""Milliseconds that only grow, from ticks that wrap every 12 days."""
+"""Milliseconds that only grow, from ticks that wrap every 12 days; and waiting."""
 
+import select
 import time
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+_NOTHING = select.poll()
+_NOTHING.ipoll(0)  # only its first call allocates
+
+
+def pause(ms: int) -> None:
+    """The ESP32's `sleep_ms` spins through its last 10 ms and holds up the other thread. Polling does not."""
+    _NOTHING.ipoll(ms)
 
 
 class Clock:

@@ -8,8 +8,10 @@ from device_firmware.board.stream import Stream
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
     from typing import Any
+
+    from device_firmware.move_rules import Neighbour
 
 MAX_SUBSCRIPTIONS = 40  # two sites' worth
 MAX_PACKET_ID = 65_535
@@ -25,7 +27,9 @@ class Connection:
         self._on_message = on_message
         self._keepalive_ms = settings.keepalive_s * 1000
         self._presence = topics.presence(settings.profile.device)
-        self._wanted: list[str] = []
+        self._inbox = topics.inbox(settings.profile.device)
+        self._site = ""
+        self._neighbours: Sequence[Neighbour] = ()
         self._subscribed: set[int] = set()  # hashes, as they are only counted
         self._pinged_ms = self._heard_ms = 0
         # umqtt makes its own socket, so the stream stands in for the socket module there.
@@ -49,17 +53,16 @@ class Connection:
             raise OSError("the broker refused: " + _REFUSALS.get(error.args[0], str(error)))
         self._pinged_ms = self._heard_ms = now_ms()
         self.publish(self._presence, b'{"online":true}')
+        self._subscribe(self._inbox)
 
-    def follow(self, wanted: list[str]) -> None:
-        """Subscribe to what is newly wanted. Older umqtt cannot unsubscribe, so leftovers end with the connection."""
-        for topic in wanted:
-            if topic not in self._wanted:
-                self._subscribed.add(hash(topic))
-                if len(self._subscribed) > MAX_SUBSCRIPTIONS:
-                    raise OSError("starting afresh to shed old subscriptions")
-                self._client.pid %= MAX_PACKET_ID  # umqtt only ever counts up
-                self._client.subscribe(topic.encode())
-        self._wanted = wanted
+    def follow(self, site: str, neighbours: "Sequence[Neighbour]") -> None:
+        """Subscribe to what is newly watched. Older umqtt cannot unsubscribe, so leftovers end with the connection."""
+        if site and site != self._site:
+            self._subscribe(topics.of_site(site, "routes"))
+        for neighbour in neighbours:
+            if neighbour not in self._neighbours:
+                self._subscribe(topics.of_site(neighbour.site, "status"))
+        self._site, self._neighbours = site, neighbours
 
     def publish(self, topic: str, payload: bytes) -> None:
         self._client.publish(topic.encode(), payload)
@@ -82,5 +85,12 @@ class Connection:
             self.stream.flush()
         return count > 0
 
+    def _subscribe(self, topic: str) -> None:
+        self._subscribed.add(hash(topic))
+        if len(self._subscribed) > MAX_SUBSCRIPTIONS:
+            raise OSError("starting afresh to shed old subscriptions")
+        self._client.pid %= MAX_PACKET_ID  # umqtt only ever counts up
+        self._client.subscribe(topic.encode())
+
     def _deliver(self, topic: bytes, payload: bytes) -> None:
-        self._on_message(topic.decode(), payload, self.stream.retained)
+        self._on_message(str(topic, "utf-8"), payload, self.stream.retained)

@@ -2,14 +2,16 @@
 
 from device_firmware.agent import Agent
 from device_firmware.board import panel
-from device_firmware.board.meter import PulseMeter
 from device_firmware.board.settings import Settings
 
 
 class Controls:
     def __init__(self, settings: Settings, contacts: panel.Panel, agent: Agent, now_ms: int) -> None:
         self._panel, self._agent = contacts, agent
-        self._meter = PulseMeter(settings.pulses_per_kwh, settings.profile.speed, now_ms)
+        if contacts.meter.wired:
+            from device_firmware.board.meter import PulseMeter
+
+            self._meter = PulseMeter(settings.pulses_per_kwh, settings.profile.speed, now_ms)
         self._metered_w = 0
         self._presses = self._pluggings = 0
         self._said = ""

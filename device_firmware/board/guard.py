@@ -9,12 +9,20 @@ import time
 
 from machine import WDT
 
-from device_firmware.board.outputs import Dimmer, Relays
+from device_firmware.board.clock import pause
 from device_firmware.board.panel import Panel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
+    from typing import Any, Protocol
+
+    class Outputs(Protocol):
+        def apply(self, mode_w: int) -> None:
+            """Must allocate nothing."""
+
+        def park(self) -> None:
+            """Stay safe without the firmware."""
+
 
 SAMPLE_MS = 10
 WATCHDOG_MS = 8000
@@ -23,18 +31,20 @@ PAUSED_WATCHDOG_MS = 3_600_000
 
 
 class Guard:
-    def __init__(self, outputs: "Relays | Dimmer", panel: Panel, safe_w: int) -> None:
+    def __init__(self, outputs: "Outputs", panel: Panel) -> None:
         self._outputs, self._panel = outputs, panel
         self._lock = _thread.allocate_lock()
         self._applied_w: int | None = 0  # None while the outputs are switching
         self._fault: BaseException | None = None  # what ended the thread
         self._running, self._patrolled = True, False
         self._ends_ticks: Any = None
-        self.set(0, safe_w, None)
+        self.set(0, 0, None)
+
+    def start(self) -> None:
         self._watchdog = WDT(timeout=WATCHDOG_MS)
         _thread.start_new_thread(self._watch, ())
         while not (self._patrolled or self._fault):  # starting does allocate, so nothing else runs meanwhile
-            time.sleep_ms(1)
+            pause(1)
 
     def set(self, mode_w: int, safe_w: int, ends_ticks: "Any") -> None:
         """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives.
@@ -58,6 +68,7 @@ class Guard:
         self.end_lease()
         self._running = False
         WDT(timeout=PAUSED_WATCHDOG_MS)
+        self._outputs.park()
 
     def _enforce(self) -> None:
         if self._ends_ticks is not None and time.ticks_diff(self._ends_ticks, time.ticks_ms()) <= 0:
@@ -86,4 +97,4 @@ class Guard:
                 self._watchdog.feed()
             self._panel.sample(samples * SAMPLE_MS // 100)
             self._patrolled = True
-            time.sleep_ms(SAMPLE_MS)
+            pause(SAMPLE_MS - 1)  # it ends at a tick; a whole one would often become two

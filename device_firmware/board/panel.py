@@ -31,7 +31,8 @@ class Contact:
             return
         self._differing = self._differing + 1 if bool(self._pin.value()) == self.closed else 0
         if self._differing >= self._steady_samples:
-            self.closed, self._differing = not self.closed, 0
+            self.closed = not self.closed
+            self._differing = 0
             self.closings += self.closed
 
 

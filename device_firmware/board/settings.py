@@ -8,6 +8,7 @@ CA_FILE = "ca.der"
 
 class Settings:
     profile: Profile
+    firmware: str  # the version that was provisioned
 
     wifi_ssid: str
     wifi_password: str

@@ -19,6 +19,7 @@ def read_settings(data: "dict[str, Any]") -> Settings:
     if data.get("format") != FORMAT:
         raise ValueError(f"format: this firmware reads format {FORMAT}")
     settings, pins = Settings(), Pins(fields.text(data, "chip", 20, "esp32"))
+    settings.firmware = fields.text(data, "firmware", 64, "")
     _read_network(settings, data)
     _read_outputs(settings, data, pins)
     settings.led_pin = _optional_pin(pins, data, "led_pin", True)

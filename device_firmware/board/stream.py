@@ -5,7 +5,7 @@ import select
 import socket
 import time
 
-from device_firmware.fields import MAX_MESSAGE_BYTES
+from device_firmware.fields import MAX_MESSAGE_BYTES, SMALL_BYTES
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -101,7 +101,8 @@ class Stream:
     def write(self, data: bytes, length: int | None = None) -> None:
         self._unsent += bytes(data)[:length]  # one segment and one TLS record a packet, not five
 
-    def read(self, count: int) -> bytes:
+    def read(self, count: int) -> "Any":
+        """A long payload is a view that holds until the next packet, as a used heap may have no room for a copy."""
         if count and (not self._size or self._taken >= self._size or self._filled < self._size):
             self.flush()
             began = time.ticks_ms()
@@ -110,7 +111,8 @@ class Stream:
         if not 0 <= count <= self._size - self._taken:
             raise OSError("malformed packet")
         self._taken += count
-        return bytes(self._packet[self._taken - count : self._taken])
+        view = self._packet[self._taken - count : self._taken]
+        return view if count > SMALL_BYTES else bytes(view)
 
     def close(self) -> None:
         if self._socket:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct, field
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import BrokerAddress
@@ -13,8 +13,16 @@ from aggregator_service.protocol.messages import Id
 from aggregator_service.protocol.units import MS_PER_HOUR, Amount, milli_up
 from aggregator_service.settings.documents import read_toml, to_record
 from device_firmware.board import settings_reader
+from device_firmware.board.pins import CHIPS
 
 FORMAT = 1
+# The pins of the three LEDs, of the status LED and of the dev board's BOOT button.
+TESTBEDS = {
+    "esp32": ((25, 26, 27), 2, 0),
+    "esp32s2": ((4, 5, 6), 7, 0),
+    "esp32s3": ((4, 5, 6), 7, 0),
+    "esp32c3": ((4, 5, 6), 7, 9),
+}
 
 Positive = Annotated[float, Meta(ge=0.001, le=1e6)]
 Percent = Annotated[float, Meta(ge=0, le=100)]
@@ -38,16 +46,16 @@ class DefaultRequest(Struct, frozen=True):
 
 
 class Wiring(Struct, frozen=True):
-    """The defaults are the testbed's: three LEDs, the dev board's own LED and its BOOT button."""
+    """What is None here comes from the testbed's."""
 
-    modes: tuple[Mode, ...] = (Mode(3.7, (25,)), Mode(7.4, (25, 26)), Mode(11, (25, 26, 27)))
+    modes: tuple[Mode, ...] | None = None
     active_low: bool = False
     break_ms: int = 50
     pwm_pin: int | None = None
     pwm_hz: int = 1000
     off_duty_percent: Percent = 0
-    led_pin: int | bool = 2  # false for none
-    button_pin: int | bool = 0
+    led_pin: int | bool | None = None  # false for none
+    button_pin: int | bool | None = None
     plug_pin: int | None = None
     meter_pin: int | None = None
     pulses_per_kwh: int = 1000
@@ -86,7 +94,7 @@ def load_board_file(path: Path | None, overrides: dict[str, Any]) -> BoardFile:
 
 def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: int) -> dict[str, Any]:
     """The content of the board's settings.json, checked as the firmware will check it."""
-    wiring, request = board.wiring, board.request
+    wiring, request = _completed(board.wiring, chip), board.request
     data = {
         "format": settings_reader.FORMAT,
         "chip": chip,
@@ -102,7 +110,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
         "keepalive_s": board.keepalive_seconds,
         "safe_w": milli_up(board.safe_kw),
         "off_duty": _duty(wiring.off_duty_percent),
-        "modes": [_mode(mode) for mode in wiring.modes],
+        "modes": [_mode(mode) for mode in wiring.modes or ()],
         "defaults": {
             "energy_wh": milli_up(request.energy_kwh),
             "due_ms": round(request.hours * MS_PER_HOUR),
@@ -116,6 +124,26 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
     except ValueError as error:
         raise InputError(f"the settings of {board.device}: {error}") from error
     return data
+
+
+def check_for_some_chip(board: BoardFile, broker: BrokerAddress) -> None:
+    """What can be refused before the board is stopped and asked for its chip."""
+    errors = []
+    for chip in CHIPS:
+        try:
+            board_settings(board, broker, chip, 1)
+            return
+        except InputError as error:
+            errors.append(error)
+    raise next((error for error in errors if "GPIO" not in str(error)), errors[0])
+
+
+def _completed(wiring: Wiring, chip: str) -> Wiring:
+    """A file with modes of its own has the plain ESP32's status LED and button on every chip."""
+    (one, two, three), led_pin, button_pin = TESTBEDS.get(chip if wiring.modes is None else "", TESTBEDS["esp32"])
+    modes = (Mode(3.7, (one,)), Mode(7.4, (one, two)), Mode(11, (one, two, three)))
+    usual = {"modes": modes, "led_pin": led_pin, "button_pin": button_pin}
+    return replace(wiring, **{key: value for key, value in usual.items() if getattr(wiring, key) is None})
 
 
 def _mode(mode: Mode) -> dict[str, Any]:

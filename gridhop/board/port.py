@@ -1,11 +1,17 @@
 """Finding the board's serial port, running the tools that talk to it, and explaining their failures."""
 
+import contextlib
+import json
 import subprocess
 import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
 
 from aggregator_service.errors import InputError, RunError
 from gridhop.extras import require
 
+SILENT_S = 300  # after which a tool is given up; mpremote would wait for ever for a board that has reset
 # USB vendors of the bridges on ESP32 boards: Silicon Labs, WCH, FTDI, Espressif.
 _VENDORS = (0x10C4, 0x1A86, 0x0403, 0x303A)
 _ADVICE = {
@@ -20,6 +26,17 @@ _ADVICE = {
     "busy": "another program has the port open; close any serial monitor",
     "failed to access": "the port cannot be opened; close any serial monitor, and on Linux join the group dialout",
 }
+
+# Whatever stopped the firmware may have left its watchdog running, and that can only be slowed. Its heap is freed.
+_TAKE_OVER = """
+import machine, sys
+machine.WDT(timeout=3_600_000)
+globals().pop('run', None)
+for name in list(sys.modules):
+    if name.split('.')[0] in ('main', 'device_firmware', 'umqtt'):
+        sys.modules.pop(name).__dict__.clear()
+"""
+_RESTART = "import machine, os, time\nif 'main.py' in os.listdir(): time.sleep_ms(100); machine.reset()"
 
 
 def find_port(given: str | None) -> str:
@@ -44,13 +61,49 @@ def run_tool(tool: str, *arguments: object, show: bool = False) -> str:
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
     ) as run:
+        patience = threading.Timer(SILENT_S, run.kill)
+        patience.daemon = True
+        if not show:
+            patience.start()
         for line in run.stdout or ():
             lines.append(line)
             if show:
                 sys.stderr.write(line)
+        patience.cancel()
     output = "".join(lines)
     if run.returncode:
         flat = " ".join(output.lower().split())
         advice = next((text for sign, text in _ADVICE.items() if sign in flat), " ".join(output.split())[-300:])
-        raise RunError(f"{tool} failed: {advice}")
+        raise RunError(f"{tool} failed: {advice or 'the board stopped answering; check its power supply'}")
     return output
+
+
+def mpremote(port: str, *arguments: object) -> str:
+    """Without its usual soft reset, which would stop a PWM output at level 0: full power, if it is active low."""
+    return run_tool("mpremote", "connect", port, "resume", *arguments)
+
+
+def ask(port: str, script: str) -> Any:
+    """The script's last line of output is JSON."""
+    output = mpremote(port, "exec", script)
+    try:
+        return json.loads(output.strip().splitlines()[-1])
+    except (ValueError, IndexError):
+        raise RunError(f"the board gave a garbled answer: {output[-200:]!r}") from None
+
+
+def restart(port: str) -> None:
+    """A board without firmware is left as it is, with its outputs off."""
+    mpremote(port, "exec", "--no-follow", _RESTART)
+
+
+@contextlib.contextmanager
+def stopped(port: str) -> Iterator[None]:
+    """Stops the firmware, and starts it again if the block fails."""
+    mpremote(port, "exec", _TAKE_OVER)
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(RunError):
+            restart(port)
+        raise

@@ -6,13 +6,15 @@ from pathlib import Path
 
 from msgspec import structs
 
-from aggregator_service.errors import InputError
+from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
 from aggregator_service.settings.config import BrokerConfig, Config, load_config
 from gridhop.board import provision
-from gridhop.board.board_file import BoardFile, board_settings, load_board_file
+from gridhop.board.board_file import BoardFile, board_settings, check_for_some_chip, load_board_file
+from gridhop.board.check import BoardCheck
+from gridhop.board.files import board_files
 from gridhop.board.flash import flash
-from gridhop.board.port import find_port
+from gridhop.board.port import find_port, restart, stopped
 from gridhop.installation import add_config_argument, complete
 from gridhop.logins import OPERATOR, Logins
 from gridhop.processes import run_until_stopped
@@ -36,7 +38,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--speed", type=within(int, 1, 100_000), help="of a demo that runs fast; default: the configuration's")
     add("--wait", type=within(float, 0, 3600), default=60, metavar="S", help="for the first report; 0 does not wait")
     add_config_argument(provisioning)
-    for action in (flashing, provisioning):
+    checking = actions.add_parser("check", help="stop a provisioned board for a minute, and try each of its parts")
+    add = checking.add_argument
+    add("--switch", action="store_true", help="switch the load through its modes without asking")
+    add(
+        "--seconds", type=within(float, 1, 45), default=15, help="for the button, and for a grant; default: %(default)s"
+    )
+    for action in (flashing, provisioning, checking):
         action.add_argument("--port", help="default: the one board that is plugged in")
 
 
@@ -44,8 +52,33 @@ def run(options: argparse.Namespace) -> None:
     if options.action == "flash":
         flash(options.image, options.port, options.baud)
         out.print("MicroPython is on the board. Next: gridhop board provision")
+    elif options.action == "check":
+        _check(find_port(options.port), options)
     else:
         _provision(options)
+
+
+def _check(port: str, options: argparse.Namespace) -> None:
+    failed = []
+    with stopped(port):
+        for verdict in BoardCheck(port, options.seconds, _confirm, err.print).verdicts(options.switch):
+            out.print(f"{verdict.outcome:8}{verdict.part}: {verdict.text}")
+            failed += [verdict.part] * (verdict.outcome == "failed")
+    restart(port)
+    if failed:
+        raise RunError(f"to be fixed: {', '.join(failed)}")
+
+
+def _confirm(question: str) -> bool | None:
+    """None where nobody is there to answer."""
+    try:
+        return (
+            err.input(f"{question} [y/N] ", markup=False).strip().lower() in ("y", "yes")
+            if sys.stdin.isatty()
+            else None
+        )
+    except EOFError:
+        return None
 
 
 def _provision(options: argparse.Namespace) -> None:
@@ -56,16 +89,19 @@ def _provision(options: argparse.Namespace) -> None:
     config = load_config(options.config) if options.config.exists() or not board.broker else None
     if config:
         config.site(board.site)
-    port = find_port(options.port)
-    chip = provision.detect_chip(port)
-    broker = _broker_for(board, config)
+    port, broker = find_port(options.port), _broker_for(board, config)
     if board.wifi_password is None:
         if not sys.stdin.isatty():
             raise InputError('wifi_password: give it in the settings file ("" for an open network)')
         board = structs.replace(board, wifi_password=getpass.getpass(f"Password of {board.wifi_ssid}: "))
-    files = provision.board_files(board_settings(board, broker, chip, config.speed if config else 1), broker.ca)
-    err.print(f"Writing {len(files)} files to the {chip} on {port} ...")
-    provision.write_files(port, files)
+    check_for_some_chip(board, broker)
+    with stopped(port):
+        chip = provision.detect_chip(port)
+        data = board_settings(board, broker, chip, config.speed if config else 1)
+        provision.check_pins(port, data)
+        files = board_files(data, broker.ca)
+        err.print(f"Writing {len(files)} files to the {chip} on {port} ...")
+        provision.write_files(port, files)
     err.print("Written and checked. Restarting the board ...")
     observers = Logins(config).brokers(OPERATOR) if config else [broker]
     site = run_until_stopped(provision.restart_and_hear(port, board.device, observers, options.wait))

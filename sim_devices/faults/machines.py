@@ -8,7 +8,7 @@ from aggregator_service.site.state_machine import Site
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from device_firmware.agent import Agent
-from device_firmware.board import saved_state
+from device_firmware.board import saved_state, state_reader
 from device_firmware.profile import Profile
 from sim_devices.faults.network import Network
 
@@ -84,7 +84,7 @@ class DeviceMachine:
         self._boots, self._booted_ms, self._granted_by = self._boots + 1, self._network.now_ms, ""
         self.agent = Agent(self.profile, f"b{self._boots}", self._send, 0)
         if self._flash:
-            saved_state.restore(self.agent, self._flash.encode())
+            state_reader.restore(self.agent, self._flash.encode())
         self._saver = saved_state.Saver(self.agent, self._save, 0)
 
     def connect(self) -> None:

@@ -6,12 +6,9 @@ import secrets
 
 import pytest
 
-from aggregator_service.mqtt.broker_address import BrokerAddress
-from gridhop import certificates
 from tests.support.board import CTRL_C_PIN, GUARD_ERROR, LEDS
 from tests.support.brokers import Broker
 from tests.support.builders import HOUR_MS, full_status, need, report
-from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.relay import Relay
 from tests.support.tools import PATIENCE_S, keep_trying, reserve_port, wait_for
@@ -19,22 +16,6 @@ from tests.support.tools import PATIENCE_S, keep_trying, reserve_port, wait_for
 LEASE_S = 2  # for tests that wait for a lease to end, or for what is sent three times a lease
 OFF, FULL = (0, 0, 0), (1, 1, 1)
 PLUGGED = {"wiring": {"plug_pin": 4}}
-
-
-@pytest.fixture
-def sites(spawn, stack, tmp_path):
-    """Starts the sites, and returns a probe that hears everything."""
-
-    def start(port, only=("depot",), lease_seconds=2 * PATIENCE_S, **settings):
-        config = install(tmp_path, port, lease_seconds=lease_seconds, **settings)
-        probe = stack.enter_context(Probe(port, "#"))
-        for site in only:
-            spawn("serve", "-c", config, "--site", site)
-        for site in only:
-            probe.wait(f"sites/{site}/status")
-        return probe
-
-    return start
 
 
 def plug_in(board):
@@ -91,26 +72,42 @@ def test_it_moves_to_the_site_with_room(board, broker, sites, policy):
     assert reports(probe, "mall")[0]["request"].items() >= {"remaining_wh": 5500, "onboard_wh": 4500}.items()
 
 
-def test_the_heap_holds_sixteen_sites_with_the_longest_names(board, mosquitto):
+def test_the_heap_holds_the_worst_case_sixteen_long_names_tls_and_a_move(board, tls_broker):
     names = [f"site-{number:043}" for number in range(16)]
-    with Probe(mosquitto.port, "sites/+/report/b1", "sites/+/reserve/b1", "answers/b1") as probe:
-        routes = [{"to": name, "ms": 60_000, "wh": 100} for name in names]
-        probe.send("sites/depot/routes", {"slot_ms": 900_000, "routes": routes}, retain=True)
-        plug_in(board.install(mosquitto.port, request={"mobile": True}, **PLUGGED))
+    broker, address = tls_broker("127.0.0.1", "ours")
+    with Probe(broker.port, "sites/+/report/b1", "sites/+/reserve/b1", "answers/b1") as probe:
+        routes = [{"to": name, "ms": 100, "wh": 100} for name in names]
+        for site in ("depot", names[-1]):
+            probe.send(f"sites/{site}/routes", {"slot_ms": 900_000, "routes": routes}, retain=True)
+        plug_in(board.install(address, request={"mobile": True}, **PLUGGED))
         first = probe.wait("sites/depot/report/b1")
-        catch_up(probe)  # it has followed the routes
-        for serial in range(100):
-            for number, name in enumerate(names):
-                probe.send(f"sites/{name}/status", full_status(serial, 100_000 + 1000 * number))
-            if serial % 10 == 9:
-                catch_up(probe)
+
+        def hear_all():
+            catch_up(probe)  # it has followed the routes
+            for serial in range(50):
+                for number, name in enumerate(names):
+                    probe.send(f"sites/{name}/status", full_status(serial, 100_000 + 1000 * number))
+                if serial % 10 == 9:
+                    catch_up(probe)
+
+        def accept():
+            probe.send("devices/b1/grant/depot", grant | {"seq": reports(probe)[-1]["seq"]})
+            for ask in probe.seen(f"sites/{names[-1]}/reserve/b1")[-1:]:
+                probe.send(f"devices/b1/reservation/{names[-1]}", ask | {"accepted": True})
+
+        hear_all()
         terms = {"number": 1, "bid_permille": 1000, "ms": 60_000, "wh": 100}
         grant = {"boot": first["boot"], "serial": 0, "mode_w": 0, "lease_ms": 60_000, "move": "reserve", "terms": terms}
-        keep_trying(
-            lambda: probe.send("devices/b1/grant/depot", grant | {"seq": reports(probe)[-1]["seq"]}),
-            lambda: probe.seen(f"sites/{names[-1]}/reserve/b1"),
-        )
-    assert "offline" not in board.console
+        keep_trying(accept, lambda: "moving to" in board.console)
+        probe.wait(f"sites/{board.console.split('moving to ')[1].split()[0]}/report/b1")
+        hear_all()
+        assert "offline" not in board.console
+        board.set("no-wifi")  # and there is room for another handshake
+        board.wait_console("offline")
+        board.set("no-wifi", False)
+        board.wait_console("connected to", 2)
+        hear_all()
+    assert "Memory" not in board.console
 
 
 def test_a_trip_can_end_with_the_plug_and_survives_a_power_cut(board, mosquitto, sites):
@@ -387,15 +384,9 @@ def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, m
     ("named", "trusted", "outcome"),
     [("127.0.0.1", "ours", "connected"), ("127.0.0.1", "other", "not correctly signed"), ("else", "ours", "not match")],
 )
-def test_tls_is_verified(board, tmp_path, sites, stack, named, trusted, outcome):
-    for authority in ("ours", "other"):
-        certificates.issue(tmp_path / authority, [named])
-    port, keys = reserve_port(), tmp_path / "ours"
-    listener = f"listener {port} 127.0.0.1\ncertfile {keys}/broker.pem\nkeyfile {keys}/broker.key\n"
-    broker = Broker("mosquitto", tmp_path / "broker", listener).start()
-    stack.callback(broker.stop)
+def test_tls_is_verified(board, tls_broker, sites, named, trusted, outcome):
+    broker, address = tls_broker(named, trusted)
     probe = sites(broker.port)
-    address = BrokerAddress("127.0.0.1", port, tls=True, ca=tmp_path / trusted / "ca.pem")
     plug_in(board.install(address, **PLUGGED)).wait_console(outcome)
     if outcome == "connected":
         probe.send("devices/b1/grant/depot", b"x" * 1_000_000)

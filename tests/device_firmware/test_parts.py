@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from device_firmware.board import saved_state
+from device_firmware.board import saved_state, state_reader
 from device_firmware.board.meter import PulseMeter
 from tests.support.agents import Device
 from tests.support.builders import HOUR_MS
@@ -92,7 +92,7 @@ def test_a_state_of_format_1_opens(tmp_path, monkeypatch):
     state = {"format": 1, "device": "d", "home": "x", "site": "y", "safe_w": 0, "trip_ms": 70, "request": request}
     (tmp_path / "state.json").write_text(json.dumps(state))
     agent = Device(DEFAULTS).agent
-    saved_state.load(agent)
+    state_reader.load(agent)
     assert (agent.site, agent.trip_ms) == ("y", 70)
     assert agent.request.as_dict().items() >= request.items()
 

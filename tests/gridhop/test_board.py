@@ -1,7 +1,4 @@
 import json
-import os
-import pty
-import tty
 from types import SimpleNamespace
 
 import pytest
@@ -10,24 +7,21 @@ from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop.board import flash, port, provision
 from gridhop.board.board_file import board_settings, load_board_file
-from gridhop.board.provision import compiled
-from tests.support.board import FAKES
 from tests.support.installations import install
 from tests.support.tools import REPOSITORY, reserve_port, wait_for
+from tests.support.usb import Usb
 
 FILE = 'device = "b1"\nsite = "depot"\nwifi_ssid = "Café \\"lab\\""\nwifi_password = "pw"\n'
 
 
 @pytest.fixture
-def serial_port(board, stack):
-    """A pty with the interpreter's raw REPL behind it."""
-    board_end, host_end = pty.openpty()
-    tty.setraw(host_end)
-    stack.callback(os.close, board_end)
-    stack.callback(os.close, host_end)
-    (board.rig / "lib" / "raw_repl.mpy").write_bytes(compiled(FAKES / "raw_repl.py"))
-    board.boot("-c", "import raw_repl", terminal=board_end)
-    return os.ttyname(host_end)
+def usb(board, stack):
+    return stack.enter_context(Usb(board))
+
+
+@pytest.fixture
+def serial_port(usb):
+    return usb.port
 
 
 def test_provision_through_mpremote_until_the_load_follows_its_grant(
@@ -78,11 +72,11 @@ def test_a_board_that_stays_silent_is_explained(cli, board, serial_port, mosquit
 
 def test_a_file_that_arrives_damaged_leaves_the_board_without_main(board, serial_port, monkeypatch):
     def run_and_damage(*arguments):
-        output = port.run_tool(*arguments)
+        output = port.mpremote(*arguments)
         (board.flash / "a.py").write_text("damaged")
         return output
 
-    monkeypatch.setattr(provision, "run_tool", run_and_damage)
+    monkeypatch.setattr(provision, "mpremote", run_and_damage)
     with pytest.raises(RunError, match=r"a\.py on the board differs"):
         provision.write_files(serial_port, {"main.py": b"import a", "a.py": b"pass"})
     assert not (board.flash / "main.py").exists()
@@ -107,9 +101,30 @@ def test_unfit_settings_are_refused(described, complaint):
         board_settings(board, BrokerAddress("127.0.0.1", reserve_port()), "esp32", 1)
 
 
-def test_the_example_file_is_valid():
-    board = load_board_file(REPOSITORY / "examples" / "board.toml", {})
-    assert board_settings(board, BrokerAddress("127.0.0.1", reserve_port()), "esp32", 1)["active_low"]
+def settings_for(chip, path=None, **described):
+    board = load_board_file(path, {"device": "b1", "site": "depot", "wifi_ssid": "lab"} | described)
+    return board_settings(board, BrokerAddress("127.0.0.1", reserve_port()), chip, 1)
+
+
+def test_the_example_files_are_valid():
+    assert settings_for("esp32", REPOSITORY / "examples" / "board.toml")["active_low"]
+    heat_pump = settings_for("esp32", REPOSITORY / "examples" / "sg-ready.toml")
+    assert [mode["pins"] for mode in heat_pump["modes"]] == [[26], [26, 25]]  # never the first alone, which blocks
+
+
+@pytest.mark.parametrize(
+    ("chip", "wiring", "pins"),
+    [
+        ("esp32", {}, ([25, 26, 27], 2, 0)),
+        ("esp32s3", {}, ([4, 5, 6], 7, 0)),
+        ("esp32c3", {}, ([4, 5, 6], 7, 9)),
+        ("esp32c3", {"button_pin": 0, "led_pin": False}, ([4, 5, 6], None, 0)),
+        ("esp32s3", {"modes": [{"kw": 1, "pins": [7, 35]}]}, ([7, 35], 2, 0)),  # as it was released
+    ],
+)
+def test_each_chip_has_a_wiring(chip, wiring, pins):
+    data = settings_for(chip, wiring=wiring)
+    assert (data["modes"][-1]["pins"], data.get("led_pin"), data["button_pin"]) == pins
 
 
 def image(tmp_path, chip_id, table_at):

@@ -4,7 +4,7 @@ import pytest
 
 from aggregator_service.mqtt.broker_address import parse_url
 from device_firmware.agent import Agent
-from device_firmware.board import saved_state
+from device_firmware.board import state_reader
 from device_firmware.board.settings_reader import read_settings
 from gridhop.board.board_file import board_settings, load_board_file
 
@@ -72,6 +72,6 @@ def test_a_board_goes_on_from_its_saved_state(stored, monkeypatch, name, expecte
     folder = stored / "boards" / name
     monkeypatch.chdir(folder)
     agent = Agent(from_the_board(folder).profile, "b", lambda _topic, _payload: None, 0)
-    saved_state.load(agent)
+    state_reader.load(agent)
     assert values(agent, "site safe_w trip_ms route_number") == expected["place"]
     assert agent.request.as_dict().items() >= (expected["defaults"] | expected["progress"]).items()

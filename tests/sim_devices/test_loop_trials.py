@@ -21,7 +21,7 @@ def test_a_seed_always_tells_the_same_story():
     assert run_loop_trial(2) == run_loop_trial(2)
 
 
-@pytest.mark.parametrize("seed", [2299, 3769, 17555])
+@pytest.mark.parametrize("seed", [2299, 3769, 13181, 17555])
 def test_no_raise_slips_through_as_hidden_load_is_counted_in_part(seed):
     assert run_loop_trial(seed)["changes of mode on lively days"]
 

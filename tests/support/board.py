@@ -1,4 +1,4 @@
-"""The unmodified firmware on the real MicroPython interpreter, in a 100 kB heap."""
+"""The unmodified firmware on the real MicroPython interpreter, in a heap of GRIDHOP_HEAP_KB."""
 
 import os
 import subprocess
@@ -7,14 +7,25 @@ from pathlib import Path
 
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from gridhop.board.board_file import board_settings, load_board_file
-from gridhop.board.provision import board_files, compiled
+from gridhop.board.files import board_files, compiled
 from tests.support.tools import missing, wait_for
 from tests.support.umqtt import umqtt_folder
 
 FAKES = Path(__file__).parent / "board_fakes"
+HEAP_KB = int(os.environ.get("GRIDHOP_HEAP_KB", "80"))
 LEDS = (25, 26, 27)
 GUARD_ERROR, CTRL_C_PIN = 62, 63  # as in board_fakes/machine.py
 DEBOUNCE_ROUNDS = 10  # of the slowest contact, the plug
+SPINNING = """
+import sys, machine, time as real
+class time:
+    ticks_ms, ticks_add, ticks_diff = real.ticks_ms, real.ticks_add, real.ticks_diff
+    def sleep_ms(ms):
+        machine.note('spun', min(ms, 10))
+        real.sleep_ms(ms)
+sys.modules['time'] = time
+import main
+"""
 
 
 def interpreter():
@@ -32,11 +43,15 @@ class Board:
         for name in ("events", "rounds", "turns"):
             (folder / name).touch()
         (folder / "wires").write_bytes(bytes(64))
-        self.process = None
+        self.process, self.heap_kb = None, HEAP_KB
         # On a board these are built in, so they should not be compiled in the heap under test.
         (folder / "lib" / "umqtt").mkdir(parents=True)
-        for name, source in (("machine", FAKES), ("network", FAKES), ("umqtt/simple", umqtt_folder())):
-            (folder / "lib" / f"{name}.mpy").write_bytes(compiled(source / f"{name}.py"))
+        self.build_in("umqtt/simple", umqtt_folder())
+        for name in ("machine", "machine_rest", "network"):
+            self.build_in(name)
+
+    def build_in(self, name, source=FAKES):
+        (self.rig / "lib" / f"{name}.mpy").write_bytes(compiled(f"{name}.py", (source / f"{name}.py").read_text()))
 
     def install(self, broker, speed=1, **described):
         """`broker` is a port or an address; the keywords are those of a board's TOML file."""
@@ -48,14 +63,20 @@ class Board:
             (self.flash / name).write_bytes(content)
         return self
 
-    def boot(self, *arguments, terminal=None):
-        environment = os.environ | {"RIG": str(self.rig), "MICROPYPATH": f".:{self.rig / 'lib'}:.frozen"}
-        command = [interpreter(), "-X", "heapsize=100k", *(arguments or ["main.py"])]
+    def boot(self, *arguments, terminal=None, reset_cause=1):
+        """Paths are relative, as on a board, since the heap keeps that of each module."""
+        environment = os.environ | {"RIG": str(self.rig), "MICROPYPATH": ":../lib:.frozen"}
+        environment["RESET_CAUSE"] = str(reset_cause)
+        command = [interpreter(), "-X", f"heapsize={self.heap_kb}k", *(arguments or ["-c", "import main"])]
         (self.rig / "rounds").write_bytes(b"")
         with (self.rig / "console").open("ab") as console:
             streams = {"stdin": terminal or subprocess.DEVNULL, "stdout": terminal or console, "stderr": console}
             self.process = subprocess.Popen(command, cwd=self.flash, env=environment, **streams)
         return self
+
+    def with_sleep_watched(self):
+        """Boots with the ESP32's `sleep_ms`, which spins through its last tick: each call is the event `spun`."""
+        return self.boot("-c", SPINNING)
 
     def cut_power(self):
         if self.process:

@@ -5,6 +5,8 @@ import { bar, byId, duration, html, kilo, pill, setChildren, syncList } from "./
 
 const PAGE = 25;
 const HOUR_MS = 3_600_000;
+const WEAK_DBM = -75;
+const RESET_CAUSES = new Map([["power", "power-on"], ["reset", "a reset"], ["watchdog", "the watchdog"], ["console", "a soft reset"]]);
 let offset = 0;
 let latestQuery = 0;
 
@@ -37,10 +39,17 @@ function progress({ delivered_wh: doneWh, energy_wh: energyWh }) {
   return [html("span", { class: "muted" }, `${kilo(doneWh)} of ${kilo(energyWh)} kWh`), bar(doneWh / energyWh, "good")];
 }
 
+function health(board) {
+  if (!board) return [];
+  const cause = RESET_CAUSES.get(board.reset) ?? "a restart";
+  const facts = [`up ${duration(board.uptime_s * 1000)} since ${cause}`, `${board.rssi} dBm`, `${Math.round(board.free_bytes / 1024)} kB free`, `firmware ${board.firmware}`];
+  return [html("div", { class: board.reset === "watchdog" || board.rssi < WEAK_DBM ? "toned warn muted" : "muted" }, facts.join(" · "))];
+}
+
 function cells(device) {
   const deadline = device.late ? html("b", { class: "toned bad" }, `${duration(device.due_ms)} late`) : `in ${duration(device.due_ms)}`;
   return [
-    [html("b", { title: device.id }, device.name), ...(device.kind === "board" ? [pill("real board", "board")] : [])],
+    [html("b", { title: device.id }, device.name), ...(device.kind === "board" ? [pill("real board", "board")] : []), ...health(device.board)],
     [device.site],
     [pill(device.mode_w ? `${kilo(device.mode_w)} kW` : device.state, device.state)],
     progress(device),

@@ -77,10 +77,12 @@ def test_it_says_what_is_down_and_reconnects(running, page):
 
 @pytest.mark.parametrize("lease_seconds", [3])
 def test_markup_in_a_name_stays_text_and_a_silent_board_is_shown_as_such(running, page):
-    running.probe("sim-001").send("sites/depot/report/sim-001", report(name=MARKUP, kind="board"))
+    health = {"firmware": "<b>1", "reset": "watchdog", "uptime_s": 7200, "rssi": -80, "free_bytes": 20_480}
+    running.probe("sim-001").send("sites/depot/report/sim-001", report(name=MARKUP, kind="board", board=health))
     page.goto(f"{running.url}/#token={running.token}")
     row = page.locator("tr[data-id=sim-001]")
-    expect(row.locator("td").first).to_have_text(MARKUP + "real board")
+    facts = "up 2 h 00 since the watchdog · -80 dBm · 20 kB free · firmware <b>1"
+    expect(row.locator("td").first).to_have_text(MARKUP + "real board" + facts)
     row.get_by_role("button").click()
     expect(page.locator("dialog h2")).to_have_text(MARKUP)
     expect(row).to_contain_text("Not heard for")

@@ -33,6 +33,11 @@ def test_a_device_that_has_yet_to_switch_is_not_said_to_be_at_full_power():
     assert (view.state, view.reason) == ("waiting", "Switching on")
 
 
+def test_a_board_whose_health_makes_no_sense_is_served_and_shown_without_it():
+    view = device_view(overheard(SiteDriver(), b1=report(kind="board", board="esp32")), "b1", 0)
+    assert (view.reason, view.board) == ("Switching on", None)
+
+
 def test_a_site_without_a_record_of_its_leases_counts_down():
     picture = overheard(SiteDriver(first_start=False))
     assert [site_views(picture, now_ms)[0].starts_in_ms for now_ms in (0, 5000)] == [31_100, 26_100]

@@ -12,7 +12,8 @@ import time
 import micropython
 
 RIG = os.getenv("RIG")
-# Places in `wires` after those of the pins: the error to raise in the guard's thread, and the pin that meets Ctrl-C.
+# Places in `wires` after those of the pins: what befalls the guard's thread, and the pin that meets Ctrl-C.
+# A wire of 1 holds its pin at ground, and one of 2 means that the build lacks the pin.
 GUARD_ERROR, CTRL_C_PIN = 62, 63
 _EPOCH_MS = int(time.time() * 1000) - time.ticks_ms()
 _lock = _thread.allocate_lock()
@@ -20,6 +21,7 @@ _log = open(RIG + "/events", "a")  # noqa: SIM115
 _log.write("\n")  # a power cut may have left half a line
 _rounds = open(RIG + "/rounds", "w")  # noqa: SIM115
 _wires, _levels = open(RIG + "/wires", "rb"), bytearray(64)  # noqa: SIM115
+driven = bytearray(b"\x02" * 64)  # each pin's level, which outlasts a soft reset; 2 if it is no output
 
 
 def note(kind, first="", second=""):
@@ -38,27 +40,23 @@ class Pin:
     IN, OUT, PULL_UP = 1, 3, 2
 
     def __init__(self, number, mode=None, pull=None, value=None):
-        self.number, self._level = number, None
+        if _wire(number) == 2:
+            raise ValueError("invalid pin")
+        self.number = number
+        self.init(mode, value)
+
+    def init(self, mode, value):
         if mode == Pin.OUT:
             self.value(value or 0)
 
     def value(self, level=None):
         if level is None:
-            return 1 - _wire(self.number)
-        if int(level) != self._level:
-            self._level = int(level)
-            note("pin", self.number, self._level)
+            return 0 if _wire(self.number) else min(1, driven[self.number])
+        if int(level) != driven[self.number]:
+            driven[self.number] = int(level)
+            note("pin", self.number, int(level))
             if level and _wire(CTRL_C_PIN) == self.number:
                 raise KeyboardInterrupt
-
-
-class PWM:
-    def __init__(self, pin, freq, duty_u16):
-        self._number = pin.number
-        self.duty_u16(duty_u16)
-
-    def duty_u16(self, duty):
-        note("pin", self._number, duty)
 
 
 class WDT:
@@ -72,20 +70,25 @@ class WDT:
         if self._feeds == 1:
             micropython.heap_lock()
             note("fed")
-        if error := _wire(GUARD_ERROR):
+        if (error := _wire(GUARD_ERROR)) == 3:  # as if a blocked call kept the other thread from running
+            time.sleep_ms(2500 if self._feeds == 2 else 0)
+        elif error:
             micropython.heap_unlock()
             raise KeyboardInterrupt if error == 1 else ZeroDivisionError
-
-
-class RTC:
-    def datetime(self, value):
-        note("date", value[0])
 
 
 class Reset(BaseException):
     pass
 
 
+def reset_cause():
+    return int(os.getenv("RESET_CAUSE") or 1)
+
+
 def reset():
     note("reset")
     raise Reset
+
+
+def __getattr__(name):
+    return getattr(__import__("machine_rest"), name)

@@ -21,21 +21,23 @@ def flag(name):
 
 
 class WLAN:
+    _joined = False
+
     def __init__(self, _interface):
-        self._joined = False
+        pass
 
     def active(self, _on):
         pass
 
-    def status(self):
-        return 1000
+    def status(self, name=None):
+        return -61 if name else 201 if flag("no-wifi") else 1000
 
     def connect(self, ssid, password):
         note("join", ssid, password)
-        self._joined = True
+        WLAN._joined = True
 
     def disconnect(self):
-        self._joined = False
+        WLAN._joined = False
 
     def isconnected(self):
         _turns.write(b".")

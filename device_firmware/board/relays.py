@@ -1,9 +1,10 @@
-"""From a mode to the pins: relays, or a PWM duty. Both start switched off."""
+"""From a mode to relays. They start switched off."""
 
 import time
 
-from machine import PWM, Pin
+from machine import Pin
 
+from device_firmware.board.clock import pause
 from device_firmware.board.settings import Settings
 
 TYPE_CHECKING = False
@@ -36,24 +37,10 @@ class Relays:
         if closing and self._opened_ticks is not None:  # break before make, also by way of "off"
             waited_ms = time.ticks_diff(time.ticks_ms(), self._opened_ticks)
             if 0 <= waited_ms <= self._break_ms:
-                time.sleep_ms(self._break_ms - waited_ms + 1)
+                pause(self._break_ms - waited_ms + 1)
         self._closed = wanted  # first, so that a switch that is cut short can be undone
         for n in wanted:
             self._pins[n].value(1 - self._off)
 
-
-class Dimmer:
-    def __init__(self, settings: Settings, pin: int) -> None:
-        self._settings = settings
-        self._pwm = PWM(Pin(pin), freq=settings.pwm_hz, duty_u16=self._duty(0))
-
-    def apply(self, mode_w: int) -> None:
-        self._pwm.duty_u16(self._duty(mode_w))
-
-    def _duty(self, mode_w: int) -> int:
-        duty = self._settings.duties.get(mode_w, self._settings.off_duty)
-        return 65_535 - duty if self._settings.active_low else duty
-
-
-def make_outputs(settings: Settings) -> "Relays | Dimmer":
-    return Relays(settings) if settings.pwm_pin is None else Dimmer(settings, settings.pwm_pin)
+    def park(self) -> None:
+        """A soft reset leaves them as they are."""

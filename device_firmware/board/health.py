@@ -1,0 +1,22 @@
+"""What a board tells of itself in each report."""
+
+import gc
+
+import machine
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_RESET_CAUSES = "unknown power reset watchdog sleep console"  # by the port's numbers
+
+
+def health(firmware: str, wifi: "Any", now_ms: int) -> "dict[str, Any]":
+    gc.collect()
+    return {
+        "firmware": firmware,
+        "reset": _RESET_CAUSES.split()[machine.reset_cause()],
+        "uptime_s": now_ms // 1000,
+        "rssi": wifi.status("rssi"),
+        "free_bytes": gc.mem_free(),
+    }

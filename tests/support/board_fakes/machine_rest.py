@@ -1,0 +1,25 @@
+"""The parts of `machine` that few tests use. On a board they would take no heap."""
+
+from machine import driven, note
+
+dimmed = set()
+
+
+class PWM:
+    def __init__(self, pin, freq, duty_u16):
+        self._number = pin.number
+        driven[pin.number] = 2
+        dimmed.add(pin.number)
+        self.duty_u16(duty_u16)
+
+    def deinit(self):
+        dimmed.discard(self._number)
+        self.duty_u16(0)
+
+    def duty_u16(self, duty):
+        note("pin", self._number, duty)
+
+
+class RTC:
+    def datetime(self, value):
+        note("date", value[0])
