@@ -27,6 +27,10 @@ KINDS = {
 # A price is for one of these; `ct` is a hundredth for a kWh.
 PRICE_UNITS = {"mwh": 0.001, "ct": 0.01, "kwh": 1.0}
 POWER_UNITS = {"kw": 1.0, "w": 0.001, "mw": 1000.0, "kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
+_AMOUNT = re.compile(
+    r"(?P<before>[-+(€$£ ]*)(?P<digits>[\d.,' \u2019]+(e[-+]?\d\d?)?) ?[€$£]?(?P<minus>-)?\)? ?"
+    r"(?P<unit>[km]?wh?|([€$£]|[a-zøö]{1,4})?/[km]wh|ct)?"
+)
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,24 @@ def _start_of(cell: str) -> str:
 
 
 def _is_record(row: Sequence[str]) -> bool:
-    return any((stamp := stamps.parse(_start_of(cell))) and stamp.date for cell in row) and any(map(split_number, row))
+    return any((stamp := stamps.parse(_start_of(cell))) and stamp.date for cell in row) and any(map(_amount, row))
+
+
+def _amount(cell: str) -> tuple[str, str] | None:
+    """A number as accountants and meters write it: the plain number, and its unit."""
+    if not (match := _AMOUNT.fullmatch(stamps.plain(cell))) or not split_number(match["digits"]):
+        return None
+    is_negative = "-" in match["before"] or "(" in match["before"] or match["minus"]
+    return "-" * bool(is_negative) + match["digits"].strip(), match["unit"] or ""
+
+
+def _column(name: str, cells: Sequence[str]) -> Column:
+    """A unit in the cells joins the name."""
+    amounts = list(map(_amount, cells))
+    if len(units := {amount[1] for amount in amounts if amount} - {""}) > 1:
+        raise InputError(f"{name!r} mixes the units {', '.join(sorted(units)[:5])}; convert it to one")
+    plain = [amount[0] if amount else _start_of(cell) for amount, cell in zip(amounts, cells, strict=True)]
+    return Column(" ".join((name, *units)), plain)
 
 
 def _columns(sheet: Sheet) -> list[Column]:
@@ -106,7 +127,7 @@ def _columns(sheet: Sheet) -> list[Column]:
         raise InputError("rows have more cells than the header; is there an unquoted decimal comma?")
     padded = [(row + [""] * width)[:width] for row in (*heads, *rows[first:])]
     return [
-        Column(" ".join(cells[: len(heads)]).strip() or str(number), [_start_of(cell) for cell in cells[len(heads) :]])
+        _column(" ".join(cells[: len(heads)]).strip() or str(number), cells[len(heads) :])
         for number, cells in enumerate(zip(*padded, strict=True), 1)
     ]
 
@@ -130,7 +151,6 @@ def _unit(column: Column, kind: str, given: str | None, note: Callable[[str], No
     words = re.findall(
         r"[a-z]+", re.sub(r"(?i)([km]wh)", r" \1 ", column.name).lower().replace("ø", "o").replace("ö", "o")
     )
-    words += [part[1] for cell in column.sample[:1] if (part := split_number(cell))]
     words += ["ct"] * bool({"cent", "cents", "ore", "p", "pence", "c", "rp"} & set(words))
     unit = given or next((unit for unit in units if unit in words), None)
     if unit is None:

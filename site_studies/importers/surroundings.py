@@ -106,6 +106,8 @@ def _tariff(given: Surroundings) -> TariffSettings:
     tariff = TariffSettings()
     if given.tariff:
         data = read_toml(given.tariff)
+        if not data:
+            raise InputError(f"{given.tariff}: it is empty; expected the keys of [sites.tariff], such as price_per_kwh")
         sites = data.get("sites", [])
         tables = [
             t for t in (data, *(sites if isinstance(sites, list) else [sites])) if isinstance(t, dict) and "tariff" in t

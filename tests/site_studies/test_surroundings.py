@@ -40,6 +40,8 @@ PRICES = {
     "another year, newest first": lines(
         "Time,Price", lambda at, n: f"{at - timedelta(364)},{(n - 2) / 100}", HOURS[::-1]
     ),
+    "brackets": lines("Time,EUR/MWh", lambda at, n: f"{at},{f'(€{20 - 10 * n})' if n < 2 else f'€{10 * n - 20}'}"),
+    "units in the cells": lines("Zeit;Preis", lambda at, n: f"{at};{abs(n - 2)},0{'-' * (n < 2)} ct/kWh"),
     "one day": lines("Time,NOK/kWh", lambda at, n: f"{at},{(n - 2) / 100}", HOURS[:24]),
 }
 
@@ -54,6 +56,7 @@ def test_the_same_prices_however_they_are_written(site, layout):
     ("header", "value"),
     [
         ("Time,Power (W)", lambda n: 4000 * (n % 2)),
+        ("Time,Power", lambda n: f"{4000 * (n % 2)} W"),
         ("Time,kWh", lambda n: n % 2),
         ("Time,Meter kWh", lambda n: 900 + n // 2),
     ],
@@ -93,3 +96,9 @@ def test_what_is_in_doubt_is_refused_with_advice_that_works(site, text, advice, 
 )
 def test_a_hopeless_file_is_named(site, text, cause):
     assert cause in (said := site("--solar", text, status=2)) and "f: " in said
+
+
+def test_an_empty_tariff_and_mixed_units_are_refused(site):
+    assert "it is empty" in site("--tariff", "", status=2)
+    mixed = lines("Time,Power", lambda at, n: f"{at},{n} {'kW' if n % 2 else 'W'}")
+    assert "mixes the units kw, w" in site("--other-load", mixed, status=2)
