@@ -6,13 +6,15 @@ a cap leaves alone. That does not hold where a policy goes by money or cars move
 
 import heapq
 import math
+from bisect import bisect_left
 from collections import defaultdict
 from functools import cached_property
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from aggregator_service.scheduling.model import Arrival, Policy
+from aggregator_service.scheduling.model import TOLERANCE_KWH, Arrival, Policy
+from aggregator_service.scheduling.modes import highest_fitting_kw
 from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.replay.offline import Replay
 from sim_devices.scenarios.progress import Progress
@@ -123,6 +125,8 @@ class _Run:
         self._stretch: list[int] = []  # the periods since the site was last empty
         self._late_stretches: list[list[int]] = []
         self._passed: list[Request] = []
+        is_one_limit = len(case.sites) == 1 and not case.sites[0].circuits
+        self._is_plain = is_one_limit and not case.has_money and policy.name != "lookahead"
 
     @property
     def is_busy(self) -> bool:
@@ -153,7 +157,8 @@ class _Run:
         while self._slot < end and self.is_busy and self.late_kwh <= self._enough_kwh:
             if (slot := self._slot if replay.busy else min(replay.coming)) >= end:
                 break
-            replay.play(slot)
+            if not (self._is_plain and slot not in replay.coming and self._serve_alone(slot)):
+                replay.play(slot)
             self._slot = slot + 1
             while due and (due[0][0] <= self._slot or not self.is_busy):
                 if late_kwh := heapq.heappop(due)[2].remaining_kwh:
@@ -161,6 +166,20 @@ class _Run:
                     self._late_stretches += [self._stretch] * (self._late_stretches[-1:] != [self._stretch])
         replay.rows.clear()
 
+    def _serve_alone(self, slot: int) -> bool:
+        """Most of the time a car has its site to itself, and gets the most that fits. Returns whether it was so."""
+        (site,) = self._replay.sites.values()
+        if len(site.present) != 1 or (progress := next(iter(site.present.values()))).request.departure:
+            return False
+        request, hours = progress.request, self._case.slot_hours
+        top_kw = _top_useful_kw(request, progress.remaining_kwh + progress.unneeded_kwh, hours)
+        progress.draw(highest_fitting_kw(request.modes_kw, min(top_kw, site.site.left_kw(slot))), hours)
+        if not progress.remaining_kwh:
+            site.close(progress, slot + 1)
+            self._replay.busy.clear()
+        return True
+
 
 def _top_useful_kw(request: Request, remaining_kwh: float, hours: float) -> float:
-    return next((kw for kw in request.modes_kw if kw * hours >= remaining_kwh - 1e-6), request.modes_kw[-1])
+    modes_kw = request.modes_kw
+    return modes_kw[bisect_left(modes_kw, (remaining_kwh - TOLERANCE_KWH) / hours, 0, len(modes_kw) - 1)]
