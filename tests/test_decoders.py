@@ -108,9 +108,7 @@ def test_the_agent_survives_anything(conversation):
 
 ON_THE_BOARD = """
 import binascii, json, sys
-from device_firmware.agent import Agent
-from device_firmware.profile import Profile
-from device_firmware.request import Request
+from device_firmware import Agent, Profile, Request
 for line in sys.stdin:
     topic, payload = line.rstrip("\\n").split(" ")
     if topic.endswith("routes"):
@@ -135,5 +133,6 @@ def test_the_agent_survives_anything_on_micropython(board):
 
     gather()
     command = [interpreter(), "-X", "heapsize=100k", "-c", ON_THE_BOARD, json.dumps(REQUEST)]
-    done = subprocess.run(command, cwd=board.install(1).flash, input="".join(lines), capture_output=True, text=True)
+    place = {"cwd": board.install(1).flash, "env": board.environment()}
+    done = subprocess.run(command, input="".join(lines), capture_output=True, text=True, **place)
     assert done.stdout.split() == ["alive"] * len(lines), done.stdout[-600:] + done.stderr

@@ -99,6 +99,7 @@ def build_image(folder):
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.slow
 def test_the_services_come_up_healthy_and_cars_charge_and_move(tmp_path, stack):
     tool("mosquitto")
     described, programs, state = services(), build_image(tmp_path), tmp_path / "state"

@@ -63,15 +63,16 @@ class Board:
             (self.flash / name).write_bytes(content)
         return self
 
-    def boot(self, *arguments, terminal=None, reset_cause=1):
+    def environment(self, reset_cause=1):
         """Paths are relative, as on a board, since the heap keeps that of each module."""
-        environment = os.environ | {"RIG": str(self.rig), "MICROPYPATH": ":../lib:.frozen"}
-        environment["RESET_CAUSE"] = str(reset_cause)
+        return os.environ | {"RIG": str(self.rig), "MICROPYPATH": ":../lib:.frozen", "RESET_CAUSE": str(reset_cause)}
+
+    def boot(self, *arguments, terminal=None, reset_cause=1):
         command = [interpreter(), "-X", f"heapsize={self.heap_kb}k", *(arguments or ["-c", "import main"])]
         (self.rig / "rounds").write_bytes(b"")
         with (self.rig / "console").open("ab") as console:
             streams = {"stdin": terminal or subprocess.DEVNULL, "stdout": terminal or console, "stderr": console}
-            self.process = subprocess.Popen(command, cwd=self.flash, env=environment, **streams)
+            self.process = subprocess.Popen(command, cwd=self.flash, env=self.environment(reset_cause), **streams)
         return self
 
     def with_sleep_watched(self):

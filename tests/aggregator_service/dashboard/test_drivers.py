@@ -15,7 +15,9 @@ from tests.support.web import assert_fit_for_all, scan
 
 expect.set_options(timeout=PATIENCE_S * 1000)
 PHONE, DESKTOP = {"width": 360, "height": 740}, {"width": 1280, "height": 800}
-both_sizes = pytest.mark.parametrize("size", [PHONE, DESKTOP], ids=["phone", "desktop"])
+both_sizes = pytest.mark.parametrize(
+    "size", [PHONE, pytest.param(DESKTOP, marks=pytest.mark.slow)], ids=["phone", "desktop"]
+)
 
 
 def open_by_qr_code(parks, page, id):
