@@ -15,6 +15,7 @@ COPY device_bridges device_bridges
 COPY device_firmware device_firmware
 COPY gridhop gridhop
 COPY sim_devices sim_devices
+COPY site_portal site_portal
 COPY site_studies site_studies
 RUN pip install --no-cache-dir --constraint constraints.txt ".[bridge,dashboard,modbus,tls]"
 

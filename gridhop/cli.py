@@ -67,5 +67,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _start_logging(verbose: bool) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
-    for package in ("aggregator_service", "device_bridges", "gridhop", "sim_devices", "site_studies"):
+    for package in ("aggregator_service", "device_bridges", "gridhop", "sim_devices", "site_portal", "site_studies"):
         logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     for module in DASHBOARD_MODULES:
         require(module, "dashboard")
-    from aggregator_service.dashboard.server import Door, serve
+    from site_portal.server import Door, serve
 
     if options.quiet:
         logging.disable(logging.WARNING)

@@ -37,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
         config = installation.create(path, demo_config(broker, options.policy, options.speed, options.seed, ocpp))
         children = {"the broker": stack.enter_context(Broker(config).run())}
         if has(DASHBOARD_MODULES):
-            from aggregator_service.dashboard.drivers.records import DriverRecords
+            from site_portal.drivers.records import DriverRecords
 
             port, token = options.port or free_port(USUAL_PORT), read_secret(config, "dashboard.token")
             link = DriverRecords(config).link(config.chargers[0].id if ocpp else device_names(1)[0])

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from aggregator_service.dashboard.views import DeviceView
 from aggregator_service.errors import InputError
 from aggregator_service.settings.timetable import minute_of_day, zone_named
+from site_portal.views import DeviceView
 
 MAX_WISH_WH = 2_000_000
 MAX_WISH_MINUTES = 14 * 1440

@@ -6,10 +6,10 @@ import logging
 import time
 from typing import Any
 
-from aggregator_service.dashboard.drivers.records import DriverRecords
-from aggregator_service.dashboard.views import DeviceView
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.operator_client import Operator
+from site_portal.drivers.records import DriverRecords
+from site_portal.views import DeviceView
 
 log = logging.getLogger(__name__)
 

@@ -9,15 +9,6 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from aggregator_service.dashboard.api import Api
-from aggregator_service.dashboard.drivers.followers import Followers
-from aggregator_service.dashboard.drivers.records import DriverRecords
-from aggregator_service.dashboard.drivers.routes import DriverRoutes
-from aggregator_service.dashboard.guard import guard
-from aggregator_service.dashboard.home_assistant.connection import HomeAssistant
-from aggregator_service.dashboard.openapi import describe
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.site_routes import SiteRoutes
 from aggregator_service.errors import RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
@@ -25,6 +16,15 @@ from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import MAX_MESSAGE_BYTES
 from aggregator_service.settings.config import Config
+from site_portal.api import Api
+from site_portal.drivers.followers import Followers
+from site_portal.drivers.records import DriverRecords
+from site_portal.drivers.routes import DriverRoutes
+from site_portal.guard import guard
+from site_portal.home_assistant.connection import HomeAssistant
+from site_portal.openapi import describe
+from site_portal.picture import Picture
+from site_portal.site_routes import SiteRoutes
 
 log = logging.getLogger(__name__)
 

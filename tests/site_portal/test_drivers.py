@@ -8,7 +8,7 @@ from datetime import datetime
 import pytest
 from playwright.sync_api import expect
 
-from aggregator_service.dashboard.drivers.wishes import Wish
+from site_portal.drivers.wishes import Wish
 from tests.support.tools import PATIENCE_S, wait_for
 from tests.support.two_car_parks import MARKUP, hour_from_now
 from tests.support.web import assert_fit_for_all, scan

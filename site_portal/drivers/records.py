@@ -8,11 +8,11 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from aggregator_service.dashboard.drivers.wishes import Wish
 from aggregator_service.protocol.messages import encode
 from aggregator_service.settings.config import Config
 from aggregator_service.settings.documents import read_json, to_record
 from aggregator_service.settings.files import write_atomically
+from site_portal.drivers.wishes import Wish
 
 FORMAT = 1
 MAX_CHOICES = 10_000

@@ -3,9 +3,9 @@ import re
 
 import pytest
 
-from aggregator_service.dashboard.http import STATIC
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import device_view, site_views
+from site_portal.http import STATIC
+from site_portal.picture import Picture
+from site_portal.views import device_view, site_views
 from tests.support.builders import SiteDriver, need, report
 from tests.support.tools import REPOSITORY
 

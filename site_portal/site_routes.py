@@ -9,14 +9,14 @@ from aiohttp import web
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from aggregator_service.dashboard.bills import Bill, closed_requests, month_of, month_start_s
-from aggregator_service.dashboard.http import csv_response, json_response, query_of
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import SiteView, site_views
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import SitePlan
 from aggregator_service.settings.config import Config
+from site_portal.bills import Bill, closed_requests, month_of, month_start_s
+from site_portal.http import csv_response, json_response, query_of
+from site_portal.picture import Picture
+from site_portal.views import SiteView, site_views
 
 MAX_BARS = 40
 

@@ -9,12 +9,6 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from aggregator_service.dashboard import views
-from aggregator_service.dashboard.bills import closed_requests
-from aggregator_service.dashboard.http import STATIC, body_of, csv_response, json_response, query_of
-from aggregator_service.dashboard.metrics import exposition
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import DeviceView, MoveView, SiteView
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import (
@@ -24,6 +18,12 @@ from aggregator_service.protocol.messages import (
     LoadSample,
     Watts,
 )
+from site_portal import views
+from site_portal.bills import closed_requests
+from site_portal.http import STATIC, body_of, csv_response, json_response, query_of
+from site_portal.metrics import exposition
+from site_portal.picture import Picture
+from site_portal.views import DeviceView, MoveView, SiteView
 
 MAX_CHARTS = 24
 PAGES = {"/": "index.html", "/site": "site.html", "/sheet": "sheet.html"}

@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 
 from msgspec import Struct, to_builtins
 
-from aggregator_service.dashboard.home_assistant.discovery import WILL, discovery, state_topic
-from aggregator_service.dashboard.views import DeviceView, SiteView
 from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.messages import Message, RefusedError, decode, encode
+from site_portal.home_assistant.discovery import WILL, discovery, state_topic
+from site_portal.views import DeviceView, SiteView
 
 MAX_DEVICES = 500
 STEP_WH = 50  # in which energy is told while it flows, to spare Home Assistant's database

@@ -2,10 +2,10 @@
 
 from msgspec import Struct
 
-from aggregator_service.dashboard.drivers.offers import Offer
-from aggregator_service.dashboard.drivers.wishes import Wish
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import DeviceView
+from site_portal.drivers.offers import Offer
+from site_portal.drivers.wishes import Wish
+from site_portal.picture import Picture
+from site_portal.views import DeviceView
 
 _UNAVAILABLE = ("silent", "refused", "moving")
 

@@ -8,9 +8,6 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from aggregator_service.dashboard.drivers.records import DriverRecords, Transfer
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import DeviceView, device_view
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
@@ -18,6 +15,9 @@ from aggregator_service.protocol.ids import guest_id
 from aggregator_service.protocol.messages import MAX_ROUTES, Ask, Request
 from aggregator_service.protocol.units import MS_PER_HOUR, milli_up
 from aggregator_service.settings.config import Config, RouteConfig
+from site_portal.drivers.records import DriverRecords, Transfer
+from site_portal.picture import Picture
+from site_portal.views import DeviceView, device_view
 
 LEAST_GAIN_MS = 20 * 60_000
 OUT_OF_SIGHT_MS = 48 * MS_PER_HOUR

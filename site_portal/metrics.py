@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from aggregator_service.dashboard.views import STATES, SiteView
+from site_portal.views import STATES, SiteView
 
 _SITE_GAUGES = {
     "cap_w": ("cap_watts", "The cap in force"),

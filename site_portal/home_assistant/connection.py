@@ -8,16 +8,16 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from aggregator_service.dashboard.drivers.wishes import Wish
-from aggregator_service.dashboard.home_assistant.discovery import WILL, command_topic, state_topic
-from aggregator_service.dashboard.home_assistant.states import States
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import DeviceView, device_view, site_views
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol import topics
+from site_portal.drivers.wishes import Wish
+from site_portal.home_assistant.discovery import WILL, command_topic, state_topic
+from site_portal.home_assistant.states import States
+from site_portal.picture import Picture
+from site_portal.views import DeviceView, device_view, site_views
 
 log = logging.getLogger(__name__)
 

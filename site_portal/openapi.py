@@ -5,11 +5,11 @@ from typing import Any
 
 import msgspec
 
-from aggregator_service.dashboard.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
-from aggregator_service.dashboard.drivers.routes import LinkPage, LinkQuery, MoveChoice, WishChange
-from aggregator_service.dashboard.drivers.view import DriverView
-from aggregator_service.dashboard.site_routes import Month, TagQuery, Timeline
 from aggregator_service.protocol.messages import LoadSample
+from site_portal.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
+from site_portal.drivers.routes import LinkPage, LinkQuery, MoveChoice, WishChange
+from site_portal.drivers.view import DriverView
+from site_portal.site_routes import Month, TagQuery, Timeline
 
 _REQUEST = "/api/devices/{device}/request"
 # Method, path, summary, the body's record, and the answer's record or media type.

@@ -5,10 +5,10 @@ from typing import Any
 
 from msgspec import Struct
 
-from aggregator_service.dashboard.picture import USUAL_TTL_MS, Picture, SeenDevice, SeenSite
 from aggregator_service.protocol.messages import BoardHealth, CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
+from site_portal.picture import USUAL_TTL_MS, Picture, SeenDevice, SeenSite
 
 # Most in need of attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")

@@ -7,11 +7,11 @@ import jsonschema
 from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
-from aggregator_service.dashboard.api import PAGES, Api
-from aggregator_service.dashboard.drivers.routes import DriverRoutes
-from aggregator_service.dashboard.openapi import describe
-from aggregator_service.dashboard.site_routes import SiteRoutes
 from aggregator_service.settings.config import load_config
+from site_portal.api import PAGES, Api
+from site_portal.drivers.routes import DriverRoutes
+from site_portal.openapi import describe
+from site_portal.site_routes import SiteRoutes
 from tests.support.builders import need, report
 from tests.support.tools import wait_for
 

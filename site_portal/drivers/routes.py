@@ -7,17 +7,17 @@ import segno
 from aiohttp import web
 from msgspec import Meta, Struct
 
-from aggregator_service.dashboard.drivers.offers import Offers
-from aggregator_service.dashboard.drivers.records import DriverRecords
-from aggregator_service.dashboard.drivers.view import DriverView, driver_view
-from aggregator_service.dashboard.drivers.wishes import Wish
-from aggregator_service.dashboard.http import STATIC, body_of, json_response, query_of
-from aggregator_service.dashboard.picture import Picture
-from aggregator_service.dashboard.views import DeviceView, device_view
 from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import Id
 from aggregator_service.settings.config import Config
+from site_portal.drivers.offers import Offers
+from site_portal.drivers.records import DriverRecords
+from site_portal.drivers.view import DriverView, driver_view
+from site_portal.drivers.wishes import Wish
+from site_portal.http import STATIC, body_of, json_response, query_of
+from site_portal.picture import Picture
+from site_portal.views import DeviceView, device_view
 
 # For each link: how many requests it may save up, and how many it gains a second.
 READS, CHANGES = (60, 5.0), (10, 0.2)
