@@ -27,7 +27,7 @@ class Neighbour:
         self.room_wh: Sequence[int] = ()  # up to each of ROOM_SLOTS; empty if the site takes no reservations
 
 
-class Terms:
+class TariffTerms:
     """A site's advice to look elsewhere: below what load, and how far."""
 
     def __init__(self, bid_permille: int, max_ms: int, max_wh: int) -> None:
@@ -48,7 +48,7 @@ def choose_when_late(request: Request, neighbours: list[Neighbour], slot_ms: int
     return None
 
 
-def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: Terms) -> Neighbour | None:
+def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: TariffTerms) -> Neighbour | None:
     """The site to ask for a reservation: the least loaded over the stay, among those within the terms."""
     best, lowest = None, terms.bid_permille / 1000
     for neighbour in neighbours:

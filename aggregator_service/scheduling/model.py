@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from aggregator_service.circuits.tree import USUAL_VOLTS, Wiring
-from aggregator_service.scheduling.prospects import Prospects, Series
+from aggregator_service.scheduling.cost_forecast import CostForecast, Series
 
 TOLERANCE_KW = 1e-9
 TOLERANCE_KWH = 1e-6
@@ -51,7 +51,7 @@ class Snapshot(Struct, frozen=True):
     later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
     fuses_a: Sequence[float] = ()  # what each fuse has for the requests; `Wiring.fuses` counts along this
     volts: float = USUAL_VOLTS
-    prospects: Prospects | None = None  # None at a site that knows no money
+    prospects: CostForecast | None = None  # None at a site that knows no money
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.

@@ -9,7 +9,7 @@ from aggregator_service.scheduling import (
     paper,
     paper_paced,
 )
-from aggregator_service.scheduling.lookahead import thrift
+from aggregator_service.scheduling.lookahead import policy as lookahead
 from aggregator_service.scheduling.model import Policy
 
 DEFAULT_POLICY = "lookahead"
@@ -17,7 +17,7 @@ DEFAULT_POLICY = "lookahead"
 POLICIES = {
     policy.name: policy
     for policy in (
-        Policy("lookahead", thrift.plan, "reserve", "laxity", thrift.bookings_kwh),
+        Policy("lookahead", lookahead.plan, "reserve", "laxity", lookahead.bookings_kwh),
         Policy("paper", paper.plan, "when_late", "share"),
         Policy("paper-paced", paper_paced.plan, "when_late", "share"),
         Policy("earliest-deadline", earliest_deadline.plan),

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Sequence
 
 from aggregator_service.protocol.messages import Answer, Command, Finished, LoadSample, RefusedError, decode
-from aggregator_service.site.devices_in_lease import DevicesInLease
-from aggregator_service.site.quotes import Quotes
+from aggregator_service.site.devices.in_lease import DevicesInLease
+from aggregator_service.site.planning.quotes import Quotes
 from aggregator_service.storage.store import Store
 from aggregator_service.supply.available import Supply
 

@@ -4,6 +4,7 @@ import logging
 import re
 
 from aggregator_service.circuits.tree import CircuitTree
+from aggregator_service.loads.hidden_overdraw import HiddenOverdraw
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE, guest_id
 from aggregator_service.protocol.messages import (
@@ -24,16 +25,15 @@ from aggregator_service.safety.stored_holds import StoredHolds
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import SiteWiring
 from aggregator_service.site.commands import Commands
-from aggregator_service.site.device import Device
-from aggregator_service.site.devices_in_lease import DevicesInLease
-from aggregator_service.site.economy import Economy
-from aggregator_service.site.hidden_overdraw import HiddenOverdraw
-from aggregator_service.site.neighbours import Neighbours
-from aggregator_service.site.open_requests import OpenRequests
-from aggregator_service.site.planner import Planner
-from aggregator_service.site.quotes import Quotes
-from aggregator_service.site.standing_requests import StandingRequests
-from aggregator_service.site.status_publisher import SiteParts, StatusPublisher
+from aggregator_service.site.devices.device import Device
+from aggregator_service.site.devices.in_lease import DevicesInLease
+from aggregator_service.site.devices.standing_requests import StandingRequests
+from aggregator_service.site.planning.neighbours import Neighbours
+from aggregator_service.site.planning.planner import Planner
+from aggregator_service.site.planning.quotes import Quotes
+from aggregator_service.site.reporting.status_publisher import SiteParts, StatusPublisher
+from aggregator_service.site.requests.economy import Economy
+from aggregator_service.site.requests.open_requests import OpenRequests
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -140,7 +140,7 @@ class Site:
             self._topped_up_ms = now_ms
             self._apply(self._planner.plan(now_ms, only_raise=True))
         if self._neighbours:
-            self._deal(self._neighbours, now_ms)
+            self._answer_and_advise(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
         self._follow_switches(now_ms)
         self._outbox += self._status.messages(self.instance, now_ms)
@@ -228,7 +228,7 @@ class Site:
         for device in changed:
             self._grants.owe(device)
 
-    def _deal(self, neighbours: Neighbours, now_ms: int) -> None:
+    def _answer_and_advise(self, neighbours: Neighbours, now_ms: int) -> None:
         if neighbours.asks and now_ms - self._answered_ms >= self.settings.plan_gap_ms:
             self._answered_ms, self._status.is_wanted = now_ms, True
             is_open = now_ms >= self.ledger.closed_until_ms

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from aggregator_service.protocol.messages import MAX_ROUTES, MAX_TIME_MS
 from aggregator_service.protocol.units import milli_down, milli_up
-from aggregator_service.scheduling.lookahead.forecast import History
+from aggregator_service.scheduling.lookahead.arrival_forecast import RecentArrivals
 from aggregator_service.scheduling.lookahead.room import Inbound, Load, load_ahead
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
 from device_firmware.move_rules import Neighbour
@@ -72,7 +72,7 @@ class OfflineSite:
         self.published_routes = routes[:MAX_ROUTES]
         self.present: dict[str, Progress] = {}
         self.reserved: dict[str, tuple[Waiting, int, int]] = {}  # as it asked, when, and when it is due here
-        self.history = History()
+        self.history = RecentArrivals()
         self.market = ScenarioMarket(site, scenario) if scenario.has_money else None
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
 

@@ -9,7 +9,7 @@ from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.model import Plan, Policy, Snapshot, Waiting
 from aggregator_service.scheduling.modes import fill
 from aggregator_service.scheduling.policies import POLICIES
-from aggregator_service.site.assumed_needs import USUAL_ENERGY_WH, USUAL_TIME_MS
+from aggregator_service.site.requests.assumed_needs import USUAL_ENERGY_WH, USUAL_TIME_MS
 from sim_devices.replay.offline import replay
 from sim_devices.scenarios.scenario import Scenario
 from sim_devices.scenarios.score import score

@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 
 from aggregator_service.circuits.limits import Limits
-from aggregator_service.site.hidden_overdraw import HiddenOverdraw
+from aggregator_service.loads.hidden_overdraw import HiddenOverdraw
 from aggregator_service.supply.device_draw import DrawHistory, Extremes
 from aggregator_service.supply.other_load import OtherLoad
 from sim_devices.faults.loop_trial import run_loop_trial

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
+from aggregator_service.scheduling.cost_forecast import CostForecast, Series
 from aggregator_service.scheduling.lookahead.needs import Needs
 from aggregator_service.scheduling.model import Snapshot
-from aggregator_service.scheduling.prospects import Prospects, Series
 
 MORE_SUN = 0.1  # the chance that a sunny slot has a surplus beyond its forecast
 SLIP = 0.03  # the chance that energy booked just before a deadline does not come; it fades over an hour
 UNSTATED_WORTH = 3  # times the highest price: what a kWh is taken to be worth if its car leaves early
 
 
-def book(site: Snapshot, prospects: Prospects, needs: Needs, level_kw: float) -> Series:
+def book(site: Snapshot, prospects: CostForecast, needs: Needs, level_kw: float) -> Series:
     """The kWh of each request in each slot. The present may be overbooked, since who gets it is decided apart."""
     hours, slots = site.slot_hours, min(len(prospects.other_kw), max(1, math.ceil(needs.due_slots.max())))
     price, worth = prospects.terms.price_per_kwh[:slots], prospects.terms.worth_per_kwh
@@ -44,7 +44,7 @@ def book(site: Snapshot, prospects: Prospects, needs: Needs, level_kw: float) ->
     return booked_kwh
 
 
-def _costs(prospects: Prospects, needs: Needs, slots: int, hours: float) -> Series:
+def _costs(prospects: CostForecast, needs: Needs, slots: int, hours: float) -> Series:
     """For each request, two offers a slot: the surplus, and what is bought. A kWh too late costs its worth."""
     terms = prospects.terms
     price, export = terms.price_per_kwh[:slots], terms.export_per_kwh[:slots]
@@ -60,7 +60,7 @@ def _costs(prospects: Prospects, needs: Needs, slots: int, hours: float) -> Seri
     return costs
 
 
-def _room(site: Snapshot, prospects: Prospects, level_kw: float, slots: int) -> tuple[Series, Series, list[Series]]:
+def _room(site: Snapshot, prospects: CostForecast, level_kw: float, slots: int) -> tuple[Series, Series, list[Series]]:
     """In each slot, beside the requests still to come: the kWh in all, those that are surplus, and each fuse's Ah."""
     hours, other_kw, coming_kw = site.slot_hours, prospects.other_kw[:slots], prospects.coming_kw[:slots]
     caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aggregator_service.scheduling.cost_forecast import STEPS, CostForecast, Series
 from aggregator_service.scheduling.model import Snapshot
 from aggregator_service.scheduling.modes import by_id
-from aggregator_service.scheduling.prospects import STEPS, Prospects, Series
 
 BOOKED_CHANCE = 0.6  # that a car is full within the energy that is booked for it
 HALF_CHANCE = 0.85  # that what counts as its first half is at least that
@@ -12,7 +12,7 @@ _SHARES = np.linspace(0, 1, STEPS + 1)
 
 
 class Needs:
-    def __init__(self, site: Snapshot, prospects: Prospects) -> None:
+    def __init__(self, site: Snapshot, prospects: CostForecast) -> None:
         self.requests, self._prospects = by_id(site.requests), prospects
         rows = [(r.remaining_kwh, r.energy_kwh, r.due_slots, r.waited_slots, r.modes_kw[-1]) for r in self.requests]
         self._asked_kwh, self._energy_kwh, self.due_slots, self._waited, top_kw = np.array(rows, float).T

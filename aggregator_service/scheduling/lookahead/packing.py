@@ -8,7 +8,7 @@ import numpy as np
 from aggregator_service.circuits.tree import Wiring
 from aggregator_service.scheduling.curves import Array, capacity, ramps, steps
 from aggregator_service.scheduling.headroom import Headroom, within_main_fuse
-from aggregator_service.scheduling.lookahead.forecast import forecast
+from aggregator_service.scheduling.lookahead.arrival_forecast import forecast_arrivals
 from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose, choose_on_fuses
 from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
 from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
@@ -71,7 +71,7 @@ def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float
     rows = [(r.remaining_kwh, r.due_slots, kw[-1] * site.slot_hours) for r, kw in zip(requests, modes, strict=True)]
     left, due, top = np.array(rows, dtype=float).T
     slots = min(HORIZON_SLOTS, max(1, math.ceil(due.max())))
-    supply, (likely, cautious), due_by = capacity(site, slots), forecast(site, slots), steps(due, left, slots)
+    supply, (likely, cautious), due_by = capacity(site, slots), forecast_arrivals(site, slots), steps(due, left, slots)
     delays = np.maximum(due_by + likely - supply, 0) / (supply[-1] / slots)
     # By boundary k, requests due later can take this much even if they get nothing now. Each drops out at its deadline.
     by_then = np.minimum(left, top * np.maximum(np.ceil(due) - 1, 0))

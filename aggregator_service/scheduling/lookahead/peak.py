@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from aggregator_service.scheduling.cost_forecast import CostForecast
 from aggregator_service.scheduling.lookahead.needs import Needs
-from aggregator_service.scheduling.prospects import Prospects
 
 BUSY_DAYS = 0.5  # the share of the days left on which a higher peak is expected to be of use again
 
 
-def level_kw(prospects: Prospects, needs: Needs, slot_hours: float) -> float:
+def level_kw(prospects: CostForecast, needs: Needs, slot_hours: float) -> float:
     """The peak that is billed anyway, or the least that serves all in time, as far as that is worth its charge."""
     terms = prospects.terms
     if not terms.demand_charge_per_kw:

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from aggregator_service.scheduling.curves import Array, capacity, ramps
 from aggregator_service.scheduling.headroom import within_main_fuse
-from aggregator_service.scheduling.lookahead.forecast import forecast
+from aggregator_service.scheduling.lookahead.arrival_forecast import forecast_arrivals
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw
 
@@ -68,7 +68,7 @@ def load_ahead(site: Snapshot, inbound: Sequence[Inbound]) -> Load:
         if (top_kw := highest_fitting_kw(r.modes_kw, peak_kw))
     )
     left, due, top, start = np.array(rows, dtype=float).reshape(-1, 4).T
-    expected = forecast(site, HORIZON_SLOTS)[0]
+    expected = forecast_arrivals(site, HORIZON_SLOTS)[0]
     earliest = ramps(start, top, left, HORIZON_SLOTS) + expected
     latest = ramps(np.maximum(start, due - left / top), top, left, HORIZON_SLOTS) + expected
     supply = capacity(site, HORIZON_SLOTS)[_AT] * _packable_share(site)

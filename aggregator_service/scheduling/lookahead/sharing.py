@@ -5,11 +5,11 @@ from bisect import bisect_left
 
 import numpy as np
 
+from aggregator_service.scheduling.cost_forecast import CostForecast, Series
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.lookahead.needs import Needs
 from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw, top_useful_kw
-from aggregator_service.scheduling.prospects import Prospects, Series
 
 START_RISK = 0.02  # of leaving early, above which a car starts as it arrives
 HALF_RISK = 0.1  # the same, above which it wants its first half at once
@@ -21,7 +21,7 @@ SHORTEST_PAUSE_HOURS = 0.75
 PAUSE_EVERY_HOURS = 24  # a car is paused by choice once, and once more for each of these that it stays
 
 
-def share(site: Snapshot, prospects: Prospects, needs: Needs, booked_kwh: Series, level_kw: float) -> Plan:
+def share(site: Snapshot, prospects: CostForecast, needs: Needs, booked_kwh: Series, level_kw: float) -> Plan:
     requests, hours, other_kw = needs.requests, site.slot_hours, float(prospects.other_kw[0])
     is_strict = prospects.terms.worth_per_kwh is None
     order = _order(needs, hours, is_strict=is_strict)

@@ -15,7 +15,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link
 from aggregator_service.protocol import topics
 from aggregator_service.safety.stored_holds import vouch
-from aggregator_service.scheduling.prospects import Terms
+from aggregator_service.scheduling.cost_forecast import TariffTerms
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import WiringSettings
 from aggregator_service.site.state_machine import Site
@@ -101,7 +101,7 @@ class _Child:
         caps_w: list[int],
         fuses_a: Sequence[float],
         newcomers: dict[str, WiringSettings],
-        money: tuple[Terms, dict[int, float], float] | None,
+        money: tuple[TariffTerms, dict[int, float], float] | None,
         advise: bool,
     ) -> list[str]:
         """Returns the topics published."""

@@ -6,11 +6,11 @@ import pytest
 from msgspec.structs import replace
 
 from aggregator_service.circuits.tree import PHASES, Circuit, CircuitTree
+from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.advice import may_shed
 from aggregator_service.scheduling.lookahead.room import load_ahead
 from aggregator_service.scheduling.model import Snapshot, Waiting
-from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import POLICIES
 
 TREE = CircuitTree([Circuit(id="main", max_a=20), Circuit(id="shed", max_a=10)], volts=200)  # 4 and 2 kW a phase
@@ -50,6 +50,6 @@ def test_a_site_is_crowded_once_its_main_fuse_is(cars, is_crowded):
 )
 def test_finish_times_take_account_of_a_branchs_fuse(other, last_finish, short_kwh):
     snapshot, policy = site(car("a", (1,), "shed"), other), POLICIES["earliest-deadline"]
-    finish_slots, shortfall_kwh = project(snapshot, policy.plan(snapshot), policy.order)
+    finish_slots, shortfall_kwh = estimate_finishes(snapshot, policy.plan(snapshot), policy.order)
     assert max(finish_slots) == pytest.approx(last_finish, abs=0.5)
     assert sum(shortfall_kwh) == pytest.approx(short_kwh)

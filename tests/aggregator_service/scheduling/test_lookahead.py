@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 import gridhop
 from aggregator_service.scheduling.curves import ramps
+from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.scheduling.lookahead import advice, room
-from aggregator_service.scheduling.lookahead.forecast import forecast
+from aggregator_service.scheduling.lookahead.arrival_forecast import forecast_arrivals
 from aggregator_service.scheduling.lookahead.packing import plan
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
-from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import POLICIES
 from device_firmware import move_rules
 from sim_devices.scenarios.generate import paper_grid
@@ -81,9 +81,9 @@ def test_it_does_not_work_ahead_for_requests_that_have_all_the_time_they_need():
 
 def test_the_forecast_renews_periodic_demand_and_is_not_fooled_by_one_batch():
     batch = Snapshot(10, 1, [], 0, [Arrival(0, 4, 20)])
-    assert forecast(batch, 8)[0].tolist() == [0, 0, 0, 0, 0, 5, 10, 15, 20]
+    assert forecast_arrivals(batch, 8)[0].tolist() == [0, 0, 0, 0, 0, 5, 10, 15, 20]
     stream = Snapshot(10, 1, [], 2, [Arrival(slot, 8, 20) for slot in range(3)])
-    assert forecast(stream, 8)[0][4] > 0
+    assert forecast_arrivals(stream, 8)[0][4] > 0
 
 
 @given(st.lists(st.tuples(st.floats(-3, 12), st.floats(0.1, 9), st.floats(0, 40)), max_size=6))
@@ -108,7 +108,7 @@ def test_the_outlook_follows_the_queue():
     site = Snapshot(
         10, 1, [Waiting("a", 15, 15, 2, (10,)), Waiting("b", 20, 20, 3, (10,)), Waiting("c", 5, 5, 3, (11,))]
     )
-    finish, shortfall = project(site, {"a": 10}, "deadline")
+    finish, shortfall = estimate_finishes(site, {"a": 10}, "deadline")
     assert (finish.tolist(), shortfall.tolist()) == ([1.5, 3.5, np.inf], [0, 5, 5])
 
 

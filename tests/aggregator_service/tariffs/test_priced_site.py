@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from aggregator_service.protocol.messages import Finished
-from aggregator_service.scheduling.lookahead.experience import Experience
-from aggregator_service.scheduling.prospects import Terms
+from aggregator_service.scheduling.cost_forecast import TariffTerms
+from aggregator_service.scheduling.lookahead.site_history import SiteHistory
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.tariff import DemandStep, FeedSettings, PricePeriod, TariffSettings
 from aggregator_service.storage.store import Store
@@ -137,7 +137,9 @@ def test_the_plan_and_the_cost_of_a_request_that_will_be_late_go_on_to_its_end()
 
 
 def test_a_new_site_does_not_expect_the_sun_to_shine_all_night():
-    prospects = Experience(slot_hours=1).prospects(12, -9, Terms(price_per_kwh=np.ones(24), export_per_kwh=np.ones(24)))
+    prospects = SiteHistory(slot_hours=1).prospects(
+        12, -9, TariffTerms(price_per_kwh=np.ones(24), export_per_kwh=np.ones(24))
+    )
     assert prospects.other_kw[0] == -9 and prospects.other_kw[10] > -0.5
 
 

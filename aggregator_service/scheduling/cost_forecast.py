@@ -19,7 +19,7 @@ def horizon_slots(slot_hours: float) -> int:
     return min(MAX_SLOTS, max(2, math.ceil(HORIZON_HOURS / slot_hours)))
 
 
-class Terms(Struct, frozen=True, kw_only=True):
+class TariffTerms(Struct, frozen=True, kw_only=True):
     """What the site is told."""
 
     price_per_kwh: Series
@@ -43,10 +43,10 @@ class Driver(Struct, array_like=True):
         return (1 + self.left) / (1 + self.usually_left), (1 + self.filled) / (1 + self.usually_filled)
 
 
-class Prospects(Struct, frozen=True, kw_only=True):
+class CostForecast(Struct, frozen=True, kw_only=True):
     """Those, and what it has learnt from its own past."""
 
-    terms: Terms
+    terms: TariffTerms
     peak_kw: float  # the highest import that is billed anyway
     other_kw: Series  # less own generation
     coming_kw: Series  # of requests still to be made, each spread evenly over its stay

@@ -4,8 +4,8 @@ from aggregator_service.circuits.tree import CircuitTree, Wiring
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import top_useful_kw
-from aggregator_service.site.device import Device
-from aggregator_service.site.kept_modes import KeptModes
+from aggregator_service.site.devices.device import Device
+from aggregator_service.site.planning.kept_modes import KeptModes
 
 
 class Reasons:
@@ -28,7 +28,7 @@ class Reasons:
             return "overdraw", limit
         if not mode_kw and request.modes_kw[0] > most_kw + TOLERANCE_KW:
             return "too_big", ceiling
-        if device.id in kept.last:
+        if device.id in kept.served_last:
             return ("impossible", ceiling) if device.entry and device.entry.impossible else ("unused", "")
         if device.id in kept.resting:
             return "min_off", ""

@@ -5,8 +5,8 @@ from aggregator_service.protocol.messages import Message, encode
 from aggregator_service.protocol.units import milli_up
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.standing import StandingRequest
-from aggregator_service.site.device import Device
-from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.devices.device import Device
+from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 

@@ -1,7 +1,7 @@
 """The record of each request that has ended: the site's own, or one that its device sends."""
 
 from aggregator_service.protocol.messages import Closed, Finished
-from aggregator_service.site.open_request import OpenRequest
+from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Policy, Snapshot, Waiting
-from aggregator_service.site.device import Device
+from aggregator_service.site.devices.device import Device
 
 
 @dataclass
@@ -16,7 +16,7 @@ class KeptModes:
     floors_w: dict[str, int] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     resting: set[str] = field(default_factory=set)
-    last: set[str] = field(default_factory=set)  # they get only what the others leave
+    served_last: set[str] = field(default_factory=set)  # they get only what the others leave
     lapse_ms: float = math.inf  # when the first of them ends
 
 
@@ -35,7 +35,7 @@ def find_kept_modes(
         if now_ms < past.idle_until_ms:
             ends_ms.append(past.idle_until_ms)
         if device.entry.impossible or ends_ms:
-            kept.last.add(device.id)
+            kept.served_last.add(device.id)
         if not device.granted_w:
             if report.min_off_ms and now_ms < past.off_ms + report.min_off_ms:
                 kept.resting.add(device.id)
@@ -69,11 +69,11 @@ def find_kept_modes(
 
 def plan_within(policy: Policy, site: Snapshot, kept: KeptModes) -> Plan:
     """Floors come first; the policy shares the rest; impossible and idle requests get what is left."""
-    if not (kept.floors_w or kept.resting or kept.last):
+    if not (kept.floors_w or kept.resting or kept.served_last):
         return policy.plan(site)
     modes_kw = {id: floor_w / 1000 for id, floor_w in kept.floors_w.items()}
     for last in (False, True):
-        chosen = (r for r in site.requests if r.id not in kept.resting and (r.id in kept.last) == last)
+        chosen = (r for r in site.requests if r.id not in kept.resting and (r.id in kept.served_last) == last)
         above = [_above(request, modes_kw.get(request.id, 0)) for request in chosen]
         taken_kw = sum(modes_kw.values())
         cap_kw, *later_kw = (max(0, round(kw - taken_kw, 3)) for kw in (site.cap_kw, *site.later_caps_kw))

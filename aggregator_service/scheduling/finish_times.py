@@ -16,7 +16,7 @@ from aggregator_service.scheduling.modes import highest_fitting_kw
 _BOUNDARIES = np.unique(np.concatenate((np.arange(17), np.geomspace(16, 20_000, 44).round()))).astype(float)
 
 
-def project(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()) -> tuple[Array, Array]:
+def estimate_finishes(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()) -> tuple[Array, Array]:
     """For each request, the slots until it is complete (infinite if not in sight) and its shortfall in kWh.
 
     Those in `last` get only what the others leave.

@@ -2,15 +2,15 @@
 
 from copy import copy
 
+from aggregator_service.loads.draw_estimate import IDLE_SHARE
 from aggregator_service.protocol.messages import Closed, Report, Request, StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.wiring import SiteWiring
-from aggregator_service.site.assumed_needs import completed
-from aggregator_service.site.closed_requests import ClosedRequests
-from aggregator_service.site.economy import Economy
-from aggregator_service.site.load_behaviour import IDLE_SHARE
-from aggregator_service.site.open_request import OpenRequest, StoredRequest
+from aggregator_service.site.requests.assumed_needs import completed
+from aggregator_service.site.requests.closed_requests import ClosedRequests
+from aggregator_service.site.requests.economy import Economy
+from aggregator_service.site.requests.open_request import OpenRequest, StoredRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 

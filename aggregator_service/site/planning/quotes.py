@@ -7,11 +7,11 @@ from msgspec.structs import replace
 from aggregator_service.circuits.tree import PHASES, CircuitTree
 from aggregator_service.protocol.messages import MAX_TIME_MS, Answer, Command, RefusedError
 from aggregator_service.scheduling import least_laxity
-from aggregator_service.scheduling.outlook import project
+from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.neighbours import Neighbours
-from aggregator_service.site.open_requests import OpenRequests
-from aggregator_service.site.planner import Planner
+from aggregator_service.site.planning.neighbours import Neighbours
+from aggregator_service.site.planning.planner import Planner
+from aggregator_service.site.requests.open_requests import OpenRequests
 
 
 class Quotes:
@@ -41,7 +41,7 @@ class Quotes:
         if device not in requests:
             raise RefusedError("device: it has no open request here")
         site = replace(site, requests=list(requests.values()))
-        slots = project(site, least_laxity.plan(site), "laxity")[0][list(requests).index(device)]
+        slots = estimate_finishes(site, least_laxity.plan(site), "laxity")[0][list(requests).index(device)]
         if command.do == "reserve" and ask:
             neighbours.reserve(device, ask, now_ms)
         finish_ms = round(min(MAX_TIME_MS, slots * self._settings.slot_ms)) if slots < math.inf else None

@@ -6,7 +6,7 @@ from aggregator_service.circuits.tally import Tally
 from aggregator_service.circuits.tree import NA_PER_A, PHASES
 from aggregator_service.protocol.messages import CircuitStatus, MeterStatus, Status, SupplyStatus
 from aggregator_service.safety.ledger import Ledger
-from aggregator_service.site.devices_in_lease import DevicesInLease
+from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.supply.available import Supply
 from aggregator_service.supply.metering import Meter
 from aggregator_service.supply.meters.reader import TOTAL

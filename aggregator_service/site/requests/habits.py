@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from aggregator_service.scheduling.prospects import MAX_DRIVERS
+from aggregator_service.scheduling.cost_forecast import MAX_DRIVERS
 from aggregator_service.storage.store import Store
 
 KEPT_VISITS = 20

@@ -6,13 +6,13 @@ import numpy as np
 
 from aggregator_service.protocol.messages import StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
-from aggregator_service.scheduling.lookahead.experience import Experience
+from aggregator_service.scheduling.cost_forecast import MAX_SLOTS, CostForecast, Series, TariffTerms, horizon_slots
+from aggregator_service.scheduling.lookahead.site_history import SiteHistory
 from aggregator_service.scheduling.model import Arrival
-from aggregator_service.scheduling.prospects import MAX_SLOTS, Prospects, Series, Terms, horizon_slots
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.settings.tariff import TariffSettings
-from aggregator_service.site.habits import Habits, Visit
-from aggregator_service.site.open_request import OpenRequest
+from aggregator_service.site.requests.habits import Habits, Visit
+from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.tariffs.demand import Demand
@@ -34,14 +34,16 @@ class Economy:
         self._habits = Habits(store)
         self._settings, self._tariff, self._store, self._clock = settings, tariff, store, clock
         self._slot_s, hours = settings.slot_ms / settings.speed / 1000, settings.slot_ms / MS_PER_HOUR
-        self._experience = store.read("experience", Experience).get(str(settings.slot_ms), Experience(slot_hours=hours))
+        self._experience = store.read("experience", SiteHistory).get(
+            str(settings.slot_ms), SiteHistory(slot_hours=hours)
+        )
         self._other_kw = self._planned_other_kw = self._import_kw = 0.0
         self._looked_ms, self._news_ms = -math.inf, -math.inf
         self._noted_slot: int | None = None
         self._priced: tuple[tuple[float, int], Series] | None = None  # for which step and revision; the prices
-        self._scripted: Terms | None = None
+        self._scripted: TariffTerms | None = None
 
-    def script(self, terms: Terms, others_kw: dict[int, float], peak_kw: float) -> None:
+    def script(self, terms: TariffTerms, others_kw: dict[int, float], peak_kw: float) -> None:
         """What a replay tells in place of the tariff and the meter. The last of `others_kw` is the present slot's."""
         self._scripted = terms
         for slot, self._other_kw in others_kw.items():
@@ -113,10 +115,10 @@ class Economy:
             entry.cost += added_wh / 1000 * self._device_price_per_kwh
             entry.cost_at_once += added_wh / 1000 * price_then
 
-    def prospects(self, now_ms: int) -> Prospects:
+    def prospects(self, now_ms: int) -> CostForecast:
         if (terms := self._scripted) is None:
             self._experience.peak_kw, charge_per_kw = self.demand.terms()
-            terms = Terms(
+            terms = TariffTerms(
                 price_per_kwh=(prices := self._prices(now_ms)),
                 export_per_kwh=np.full(len(prices), float(self._tariff.export_per_kwh)),
                 demand_charge_per_kw=charge_per_kw,

@@ -10,12 +10,12 @@ from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import LoadSample, Message, SitePlan, Status, SupplyStatus, encode
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.devices_in_lease import DevicesInLease
-from aggregator_service.site.neighbours import Neighbours
-from aggregator_service.site.open_requests import OpenRequests
-from aggregator_service.site.plan_ahead import PlanAhead
-from aggregator_service.site.planner import Planner
-from aggregator_service.site.status import with_figures
+from aggregator_service.site.devices.in_lease import DevicesInLease
+from aggregator_service.site.planning.neighbours import Neighbours
+from aggregator_service.site.planning.planner import Planner
+from aggregator_service.site.planning.published_plan import PublishedPlan
+from aggregator_service.site.reporting.status import with_figures
+from aggregator_service.site.requests.open_requests import OpenRequests
 from aggregator_service.site.throttle import Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -45,7 +45,7 @@ class StatusPublisher:
         self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
         self._serial = self._held_w = 0
         self._plan_sent_ms, self._countdown_ms = now_ms - PLAN_MS, now_ms
-        self._told_ahead: PlanAhead | None = None
+        self._told_ahead: PublishedPlan | None = None
         self._costs_when_planned: dict[str, float] = {}
         self._alarms: tuple[str, ...] = ()
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from aggregator_service.protocol.messages import SitePlan
+from aggregator_service.scheduling.cost_forecast import Series, horizon_slots
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot
-from aggregator_service.scheduling.prospects import Series, horizon_slots
 
 
-class PlanAhead:
+class PublishedPlan:
     def __init__(self, site: Snapshot, plan: Plan, bookings_kwh: Mapping[str, Series], finish_slots: Series) -> None:
         """Where nothing is booked, each request is taken to charge evenly up to its expected finish."""
         self._site, self._plan, self._bookings_kwh, self._finish_slots = site, plan, bookings_kwh, finish_slots

@@ -1,11 +1,11 @@
 """`lookahead`'s modes: by expected net cost where the site knows money, and otherwise by deadlines alone."""
 
+from aggregator_service.scheduling.cost_forecast import Series
 from aggregator_service.scheduling.lookahead import packing, peak
 from aggregator_service.scheduling.lookahead.booking import book
 from aggregator_service.scheduling.lookahead.needs import Needs
 from aggregator_service.scheduling.lookahead.sharing import share
 from aggregator_service.scheduling.model import Plan, Snapshot
-from aggregator_service.scheduling.prospects import Series
 
 
 def plan(site: Snapshot) -> Plan:

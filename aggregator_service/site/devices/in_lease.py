@@ -3,13 +3,13 @@
 from msgspec.structs import replace
 
 from aggregator_service.circuits.tally import Tally
+from aggregator_service.loads.least_draw import LeastDraw
 from aggregator_service.protocol.messages import RefusedError, Report
 from aggregator_service.safety.grants import Grants
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.device import Device
-from aggregator_service.site.known_draw import KnownDraw
-from aggregator_service.site.open_requests import OpenRequests
+from aggregator_service.site.devices.device import Device
+from aggregator_service.site.requests.open_requests import OpenRequests
 from aggregator_service.supply.available import Supply
 from aggregator_service.supply.device_draw import DeviceTallies
 
@@ -23,7 +23,7 @@ class DevicesInLease:
         self.safe_w = {device: hold.safe_w for device, hold in ledger.holds.items() if hold.safe_w}
         self.changed = True  # in a way that calls for a new plan
         self.news = False  # a request has opened, changed or closed since the site started
-        self.draw = KnownDraw(DeviceTallies(ledger.wiring.tree, ledger.held), settings.overdue_ms)
+        self.draw = LeastDraw(DeviceTallies(ledger.wiring.tree, ledger.held), settings.overdue_ms)
         self._supply = supply
         self._settings, self._ledger, self._grants, self._open_requests = settings, ledger, grants, open_requests
 

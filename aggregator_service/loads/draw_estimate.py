@@ -19,7 +19,7 @@ UPTAKE_NEWS = 0.1  # a smaller change may be noise, and waits for the next plan
 
 
 @dataclass(slots=True)
-class LoadBehaviour:
+class DrawEstimate:
     on_ms: float = -math.inf
     off_ms: float = -math.inf
     raised_ms: float = -math.inf

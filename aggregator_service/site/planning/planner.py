@@ -9,20 +9,20 @@ from aggregator_service.circuits.tree import NA_PER_A
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import Ledger
+from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.scheduling.headroom import spare_for_guests_kw
-from aggregator_service.scheduling.lookahead.forecast import History
+from aggregator_service.scheduling.lookahead.arrival_forecast import RecentArrivals
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
-from aggregator_service.scheduling.outlook import project
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.device import Device
-from aggregator_service.site.devices_in_lease import DevicesInLease
-from aggregator_service.site.economy import Economy
-from aggregator_service.site.kept_modes import find_kept_modes, plan_within
-from aggregator_service.site.open_request import OpenRequest
-from aggregator_service.site.plan_ahead import PlanAhead
-from aggregator_service.site.reasons import Reasons
-from aggregator_service.site.restart import Restart
+from aggregator_service.site.devices.device import Device
+from aggregator_service.site.devices.in_lease import DevicesInLease
+from aggregator_service.site.planning.kept_modes import find_kept_modes, plan_within
+from aggregator_service.site.planning.published_plan import PublishedPlan
+from aggregator_service.site.planning.reasons import Reasons
+from aggregator_service.site.planning.restart import Restart
+from aggregator_service.site.requests.economy import Economy
+from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ class Planner:
     ) -> None:
         self.policy = policy_named(settings.policy)
         self.economy = economy
-        self.ahead: PlanAhead | None = None
+        self.ahead: PublishedPlan | None = None
         self.ahead_ms = now_ms  # when that was worked out
         self.spare_w = self.late = 0
         self.lapse_ms = math.inf  # when the kept modes next change by themselves
@@ -55,7 +55,7 @@ class Planner:
         self._essential = frozenset(settings.essential)
         self._ledger, self._roll_call_ends_ms = ledger, now_ms + settings.overdue_ms
         self._absent: set[str] = set()  # silent, and holding power for longer than a handover
-        self._history = History()
+        self._history = RecentArrivals()
         self._wanted = Tally(ledger.wiring.tree)  # by the present plan, with all that is taken beside it
         self.is_anyone_short = False
         self._planned_ms: int | None = None
@@ -116,9 +116,9 @@ class Planner:
             plan = plan_within(self.policy, site, kept)
         else:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
-        finish_slots, shortfall_kwh = project(site, plan, self.policy.order, kept.last)
+        finish_slots, shortfall_kwh = estimate_finishes(site, plan, self.policy.order, kept.served_last)
         if not self._settings.replay:
-            self.ahead, self.ahead_ms = PlanAhead(site, plan, self.policy.bookings_kwh(site), finish_slots), now_ms
+            self.ahead, self.ahead_ms = PublishedPlan(site, plan, self.policy.bookings_kwh(site), finish_slots), now_ms
         ends = self.ahead.booked_ends() if self.ahead else {}
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self.is_anyone_short = self._taken(), False

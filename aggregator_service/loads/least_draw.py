@@ -1,11 +1,11 @@
 """The least that the devices can be drawing, which is what may be taken off a meter's reading."""
 
 from aggregator_service.circuits.tree import Wiring
-from aggregator_service.site.device import Device
+from aggregator_service.site.devices.device import Device
 from aggregator_service.supply.device_draw import DeviceTallies
 
 
-class KnownDraw:
+class LeastDraw:
     def __init__(self, tallies: DeviceTallies, overdue_ms: int) -> None:
         self.tallies = tallies
         self._overdue_ms = overdue_ms

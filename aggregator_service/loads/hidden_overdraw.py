@@ -7,7 +7,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from aggregator_service.site.device import Device
+from aggregator_service.site.devices.device import Device
 from aggregator_service.supply.metering import Meter, Metering
 from aggregator_service.supply.meters.reader import TOTAL
 from aggregator_service.supply.other_load import RAMP_MS, OtherLoad

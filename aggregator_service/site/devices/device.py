@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 
 from aggregator_service.circuits.tree import Wiring
+from aggregator_service.loads.draw_estimate import DrawEstimate
 from aggregator_service.safety.grantee import Grantee
-from aggregator_service.site.load_behaviour import LoadBehaviour
-from aggregator_service.site.open_request import OpenRequest
+from aggregator_service.site.requests.open_request import OpenRequest
 
 
 @dataclass(slots=True, kw_only=True)
@@ -13,7 +13,7 @@ class Device(Grantee):
     received_ms: int
     wiring: Wiring | None
     entry: OpenRequest | None = None  # its open request
-    behaviour: LoadBehaviour = field(default_factory=LoadBehaviour)
+    behaviour: DrawEstimate = field(default_factory=DrawEstimate)
     earlier_w: int = 0  # its target before the present plan
 
     @property

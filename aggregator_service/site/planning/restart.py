@@ -7,7 +7,7 @@ from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Snapshot
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.device import Device
+from aggregator_service.site.devices.device import Device
 
 
 class Restart:

@@ -11,7 +11,7 @@ STREAM_FADE = 0.75  # a stream of arrivals is expected to thin out by this facto
 MAX_ARRIVALS = 100_000
 
 
-class History:
+class RecentArrivals:
     """The arrivals that a forecast can use."""
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class History:
         return self._arrivals
 
 
-def forecast(site: Snapshot, slots: int) -> tuple[Array, Array]:
+def forecast_arrivals(site: Snapshot, slots: int) -> tuple[Array, Array]:
     """The likely curve, and a cautious one in which the present stream of arrivals does not thin out.
 
     The likely curve is the higher of two guesses. Renewal: each request is followed by a like one when its deadline

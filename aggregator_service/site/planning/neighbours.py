@@ -21,7 +21,7 @@ from aggregator_service.scheduling.lookahead.advice import Advice, Way, advise, 
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS, Inbound, Load, admit, load_ahead
 from aggregator_service.scheduling.model import Snapshot, Waiting
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.site.planner import modes_kw
+from aggregator_service.site.planning.planner import modes_kw
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct, field
 
+from aggregator_service.scheduling.cost_forecast import MAX_DRIVERS, STEPS, CostForecast, Driver, Series, TariffTerms
 from aggregator_service.scheduling.model import Arrival
-from aggregator_service.scheduling.prospects import MAX_DRIVERS, STEPS, Driver, Prospects, Series, Terms
 
 PRIOR_CARS = 4  # the weight of what a site assumes before it has seen any
 PRIOR_LEAVING = 0.02  # in each tenth of the stated stay
@@ -38,7 +38,7 @@ class Survival(Struct):
         return np.concatenate(([1.0], np.cumprod(1 - hazard)))
 
 
-class Experience(Struct, kw_only=True, dict=True):
+class SiteHistory(Struct, kw_only=True, dict=True):
     slot_hours: float
     stays: Survival = field(default_factory=Survival)
     appetites: Survival = field(default_factory=Survival)
@@ -76,11 +76,11 @@ class Experience(Struct, kw_only=True, dict=True):
     def note_import(self, import_kw: float) -> None:
         self.peak_kw = max(self.peak_kw, import_kw)
 
-    def prospects(self, slot: float, other_kw: float, terms: Terms) -> Prospects:
+    def prospects(self, slot: float, other_kw: float, terms: TariffTerms) -> CostForecast:
         (staying, taking), slots = self._curves, len(terms.price_per_kwh)
         coming_kwh, due_kwh = self._coming(slot, slots)
         share = (taking.sum() - (1 + taking[-1]) / 2) / STEPS
-        return Prospects(
+        return CostForecast(
             terms=terms,
             peak_kw=self.peak_kw,
             other_kw=self._other_kw(math.floor(slot), other_kw, slots),

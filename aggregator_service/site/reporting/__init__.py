@@ -1,0 +1,1 @@
+"""What a site publishes about itself: status, alarms, currents and plan."""
