@@ -1,4 +1,7 @@
-"""The device logic, without I/O. Time comes in as milliseconds that only grow; messages leave through `send`."""
+"""A device's side of the protocol: it reports its request, obeys grants, counts energy and moves between sites.
+
+There is no I/O here. The caller passes in a monotonic time in milliseconds, and messages leave through `send`.
+"""
 
 import json
 
@@ -17,29 +20,32 @@ if TYPE_CHECKING:
     from device_firmware.roaming import Roaming
 
 WATT_MS_PER_WH = 3_600_000
-DRAW_NEWS_W = 250
+DRAW_NEWS_W = 250  # a change in the measured draw is reported early only if it is larger than this
 
 
 class Agent:
-    """Call `tick` often and `receive` for each message; after either, set the load to `output_w`."""
+    """The state and logic of one device, whether a board, a bridged charger or a simulated car.
+
+    Call `tick` often and `receive` for each message; after either, set the load to `output_w`.
+    """
 
     def __init__(self, profile: Profile, boot: str, send: "Callable[[str, bytes], None]", now_ms: int) -> None:
         self.profile = profile
-        self.site = profile.site  # while on the road, where it is going
+        self.site = profile.site  # during a trip, the destination
         self.request: Request | None = None
-        self.trip_ms: int | None = None  # what is left of the trip, while on the road
-        self.route_number = 0  # of the latest trip, from 1 for the cheapest route
+        self.trip_ms: int | None = None  # the travel time that remains; None if the device is at a site
+        self.route_number = 0  # the route of the latest trip, counting from 1 for the cheapest
         self.plugged = True
         self.revision = 0  # counts the changes that are worth saving at once
         self.safe_w = 0  # the safe mode, once the site has set power aside for it
         self.draw_w: int | None = None
         self.lease = Lease(boot)
-        self.reason = ""  # the site's last word on why the device has its mode, or why it was refused
-        self.dropped = 0  # messages that made no sense
+        self.reason = ""  # the site's latest explanation of the device's mode, or of a refusal
+        self.dropped = 0  # counts invalid incoming messages, and on a board those that overflow the outbox
         self._send = send
         self._now_ms = now_ms
-        self._watt_ms = self._told_w = self._told_ms = 0  # the last two: the draw last reported, and when
-        self._news = True  # something has changed that the site must hear
+        self._watt_ms = self._told_w = self._told_ms = 0  # _told_*: the draw that was last reported, and when
+        self._news = True  # something has changed, so the next tick sends a report
         self._roaming: Roaming | None = None
 
     @property
@@ -55,7 +61,7 @@ class Agent:
         return self.roaming().neighbours
 
     def roaming(self) -> "Roaming":
-        """Loaded when first needed, since most boards never move."""
+        """The logic for moving between sites. It is imported on first use, since most boards never move."""
         if self._roaming is None:
             from device_firmware.roaming import Roaming
 
@@ -63,7 +69,7 @@ class Agent:
         return self._roaming
 
     def watched(self) -> "tuple[str, Sequence[Neighbour]]":
-        """The site whose routes it wants to hear, if any, and those whose status it does."""
+        """The site whose routes the device subscribes to ("" for none), and the neighbours whose status it needs."""
         is_watching = self.request is not None and self.request.mobile and self.needs_energy
         return (self.site, self.neighbours.sites) if is_watching else ("", ())
 
@@ -77,7 +83,7 @@ class Agent:
         self._news = True
 
     def start(self, request: Request | None, now_ms: int) -> None:
-        """Take on a request in place of the present one; None cancels."""
+        """Replace the current request with `request`. None cancels the current request."""
         self._advance(now_ms)
         self.request, self._watt_ms = request, 0
         self._stay()
@@ -86,7 +92,7 @@ class Agent:
         self.revision += 1
 
     def obey(self, command: "dict[str, Any]", now_ms: int) -> None:
-        """Start, change or cancel a request. A refusal is a ValueError."""
+        """Carry out a command to start, change or cancel a request. Raises ValueError if the command is refused."""
         from device_firmware.commands import obey
 
         new_id = f"{self.lease.boot}-{self.revision}"
@@ -95,27 +101,27 @@ class Agent:
             self.start(request, now_ms)
 
     def measure(self, energy_wh: int, draw_w: int) -> None:
-        """A meter's reading: the energy since the last one, and the power now."""
+        """Record a meter reading: the energy since the previous reading, and the power now."""
         self._deliver(energy_wh)
         limit_w = self.output_w + self.output_w // 10
-        if (draw_w > limit_w) != ((self.draw_w or 0) > limit_w):  # the site makes up for an overdraw at once
+        if (draw_w > limit_w) != ((self.draw_w or 0) > limit_w):  # the site must hear of an overdraw at once
             self._news = True
         if abs(draw_w - self._told_w) > max(DRAW_NEWS_W, self._told_w // 10) and self._now_ms >= self._told_ms + 1000:
             self._news = True
         self.draw_w = draw_w
 
     def finish(self) -> None:
-        """The load is full, whatever the count says."""
+        """Mark the request as complete because the load is full, however much energy was counted."""
         self._deliver(fields.MAX_ENERGY_WH)
 
     def go(self, to: "Neighbour", now_ms: int) -> None:
-        """Switch off, tell the site, and set off."""
+        """Start a trip to a neighbouring site: switch off, and report the departure to the current site."""
         self._set_off(to.site, to.travel_ms, now_ms)
         if self.request:
             self.request.spend(to.travel_wh)
 
     def relocate(self, site: str, now_ms: int) -> None:
-        """The device has been carried to another site."""
+        """Switch to `site` with no travel time, because the device has been carried there."""
         if site != self.site:
             self._set_off(site, 0, now_ms)
             self.arrive()
@@ -144,7 +150,7 @@ class Agent:
         self._report({"request": self.request.as_dict()} if self.request else {})
 
     def consider_move(self, now_ms: int) -> None:
-        """Apply the move rule that the last grant named. Apart from `tick` so that a replay can call it last."""
+        """Apply the move rule that the latest grant named. Separate from `tick`, so that a replay can call it last."""
         request = self.request
         if not (request and request.mobile and self.needs_energy and self.trip_ms is None):
             return
@@ -163,7 +169,7 @@ class Agent:
         try:
             message = fields.decode(payload)
             if levels[0] == "sites" and len(levels) == 3:
-                if levels[2] == "status" and not retained:  # a retained one may be of any age
+                if levels[2] == "status" and not retained:  # a retained status may be of any age
                     self.neighbours.learn_status(levels[1], message, now_ms)
                 elif levels[1:] == [self.site, "routes"]:
                     self.neighbours.learn_routes(message)
@@ -197,7 +203,7 @@ class Agent:
         self._send(topics.answers(self.profile.device), json.dumps(answer).encode())
 
     def _carry_out(self, command: "dict[str, Any]", now_ms: int) -> "dict[str, Any]":
-        """Returns further fields of the answer."""
+        """Carry out a command, and return extra fields for the answer. Subclasses add their own commands here."""
         self.obey(command, now_ms)
         return {}
 
@@ -211,7 +217,7 @@ class Agent:
         if safe_w != self.safe_w:
             self.safe_w = safe_w
             self.revision += 1
-        if reason != "refused":  # the refusal itself says more
+        if reason != "refused":  # keep the more detailed reason from the refusal message
             self.reason = reason
         self._fit_mode()
         if self.lease.mode_w != before_w:
@@ -220,7 +226,7 @@ class Agent:
             self.roaming().invite(grant)
 
     def _fit_mode(self) -> None:
-        """Take the highest own mode that the grant covers, which is never a raise."""
+        """Lower the granted power to the highest of the device's modes that fits within it, or to 0."""
         modes_w = self.request.modes_w + [self.safe_w] if self.request and self.needs_energy else []
         self.lease.mode_w = max([0] + [mode_w for mode_w in modes_w if mode_w <= self.lease.mode_w])
 

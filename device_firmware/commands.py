@@ -1,4 +1,4 @@
-"""What an owner may tell a device over MQTT: start, change or cancel a request. Each may safely come twice."""
+"""The MQTT commands with which an owner starts, changes or cancels a device's request. Repeating a command is safe."""
 
 from device_firmware import fields
 from device_firmware.profile import Profile
@@ -15,7 +15,7 @@ _AT_START = _CHANGEABLE + ("id", "modes_w", "onboard_wh", "interruptible", "tag"
 def obey(
     command: "dict[str, Any]", request: Request | None, profile: Profile, plugged: bool, id: str
 ) -> Request | None:
-    """The request that the device has once it has obeyed: `request` itself if nothing changes."""
+    """Return the device's request after `command`: the same object if nothing changes, None after a cancellation."""
     action, is_open = command.get("do"), request is not None and request.remaining_wh > 0
     if action == "start":
         data = _merged(profile.defaults, command, _AT_START)

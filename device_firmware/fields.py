@@ -1,4 +1,4 @@
-"""Checked access to the fields of a JSON object. Every fault is a ValueError that names the field."""
+"""Decodes JSON messages and validates their fields. An invalid field raises a ValueError that names the field."""
 
 import json
 
@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from typing import Any
 
 MAX_MESSAGE_BYTES = 2048
-MAX_BRACKETS = 40  # each opens a list or an object, which takes far more heap than its one byte
-SMALL_BYTES = 95  # for which even a fragmented heap has room
+MAX_BRACKETS = 40  # each bracket opens a list or an object, which takes far more heap than one byte
+SMALL_BYTES = 95  # an allocation of this size succeeds even in a fragmented heap
 MAX_POWER_W = 1_000_000_000
 MAX_ENERGY_WH = 2_000_000_000
 MAX_TIME_MS = 400_000_000_000
@@ -17,14 +17,14 @@ _ID_CHARACTERS = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789
 
 def decode(payload: bytes) -> "dict[str, Any]":
     brackets = 0
-    for start in range(0, min(len(payload), MAX_MESSAGE_BYTES), SMALL_BYTES):  # on a board it may be a view
+    for start in range(0, min(len(payload), MAX_MESSAGE_BYTES), SMALL_BYTES):  # a memoryview has no `count`
         piece = bytes(payload[start : start + SMALL_BYTES])
         brackets += piece.count(b"[") + piece.count(b"{")
     if len(payload) > MAX_MESSAGE_BYTES or brackets > MAX_BRACKETS:
         raise ValueError("message: too large")
     try:
         return record(json.loads(payload), "message")
-    except (RuntimeError, MemoryError):  # past the stack or the heap
+    except (RuntimeError, MemoryError):  # the parser ran out of stack or heap
         raise ValueError("message: too large")
 
 

@@ -1,4 +1,4 @@
-"""The device's half of the safety rules: which grants count, and until when."""
+"""The device's side of the lease: which grants it accepts, when they expire, and when it must report again."""
 
 from device_firmware import fields
 
@@ -12,9 +12,10 @@ RETRY_MS = 1000
 
 
 class Lease:
-    """Only a grant that answers this boot's latest report counts, and it runs from when that report was first sent.
+    """The mode that the site has granted to the device, and the time at which the grant expires.
 
-    So a report that states a mode is also a promise: no older grant can raise the device above it any more.
+    A grant is accepted only if it answers this boot's latest report, and runs from when that report was first sent.
+    So once the device has reported a mode, no grant for an earlier report can raise the device above that mode.
     """
 
     def __init__(self, boot: str) -> None:
@@ -23,7 +24,7 @@ class Lease:
         self.mode_w = 0
         self.ends_ms: int | None = None
         self.answered = False
-        self._unanswered_ms: int | None = None  # since when
+        self._unanswered_ms: int | None = None  # when the first of the unanswered reports was sent
         self._serial = -1
         self._sent_ms = 0
         self._renew_ms = FIRST_RENEW_MS
@@ -42,17 +43,17 @@ class Lease:
         return now_ms - self._sent_ms >= self._renew_ms
 
     def silence_ms(self, now_ms: int) -> int:
-        """For how long the site has not answered, beyond two leases: time enough for a restart."""
+        """How long the site has not answered, minus two lease periods, which allow for a restart of the site."""
         if self.answered or self._unanswered_ms is None:
             return 0
         return now_ms - self._unanswered_ms - 6 * self._renew_ms
 
     def excuse_silence(self) -> None:
-        """It was not the site's fault: the device was offline, or elsewhere."""
+        """Stop counting the time without an answer against the site, as when the device was offline or travelling."""
         self._unanswered_ms = None
 
     def take_retry(self, now_ms: int) -> bool:
-        """Whether to send the open report again now. The waits double."""
+        """Return whether to resend the unanswered report now. Each resend doubles the wait for the next."""
         if self.answered or now_ms < self._retry_at_ms:
             return False
         self._retry_ms *= 2

@@ -1,8 +1,8 @@
-"""What the board runs at power-on. `gridhop board provision` copies this file to the root of its flash."""
+"""The firmware's entry point at power-on. `gridhop board provision` writes it to the root of the board's flash."""
 
 import gc
 
-# Collecting often while the modules load packs them together, and leaves the free heap in one piece.
+# Frequent garbage collection while the modules load packs them together, and leaves the free heap unfragmented.
 gc.threshold(1024)
 
 from device_firmware.board.startup import run  # noqa: E402

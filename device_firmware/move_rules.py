@@ -1,4 +1,4 @@
-"""The device's own decision to move. The board, the simulated fleet and offline replay all call these."""
+"""The rules by which a mobile device chooses another site. Boards, the simulated fleet and replays share them."""
 
 import math
 
@@ -8,14 +8,14 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-# The boundaries at which a site publishes its room, in slots from now.
+# A site publishes its room (the energy that it can still supply) up to each of these horizons, in slots from now.
 ROOM_SLOTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 21, 24, 30, 36, 42, 48, 64, 96, 144, 288)
-TRAVEL_PENALTY = 0.01  # of a site's cap, for each slot on the road
+TRAVEL_PENALTY = 0.01  # added to a site's load (a fraction of its cap) for each slot of travel
 MS_PER_HOUR = 3_600_000
 
 
 class Neighbour:
-    """A site that one route leads to, and the room that it last announced."""
+    """A site that the device can reach by one route, with the spare power and energy that the site last announced."""
 
     def __init__(self, site: str, travel_ms: int, travel_wh: int) -> None:
         self.site = site
@@ -28,7 +28,7 @@ class Neighbour:
 
 
 class TariffTerms:
-    """A site's advice to look elsewhere: below what load, and how far."""
+    """A site's advice to look for another site: with a load below `bid_permille`, within `max_ms` and `max_wh`."""
 
     def __init__(self, bid_permille: int, max_ms: int, max_wh: int) -> None:
         self.bid_permille = bid_permille
@@ -37,19 +37,22 @@ class TariffTerms:
 
 
 def choose_when_late(request: Request, neighbours: list[Neighbour], slot_ms: int) -> Neighbour | None:
-    """The paper's rule, for a mobile device that got nothing. `neighbours` come cheapest first."""
+    """Choose a site by the `paper` policy's move rule, for a mobile device with no power in its last slot or later.
+
+    `neighbours` must be sorted by the cost of the route, cheapest first. Returns None if the device should stay.
+    """
     if request.due_ms > slot_ms:
         return None
     for neighbour in neighbours:
         if neighbour.spare_w >= request.modes_w[0] and neighbour.travel_wh <= request.onboard_wh:
-            # Past 60 the answer no longer changes, and the board's single floats would overflow.
+            # An exponent above 60 does not change the answer, and could overflow the board's single-precision floats.
             exponent = min(60, request.criticality * (2 - request.due_ms / slot_ms))
             return neighbour if request.remaining_wh * math.exp(exponent) > 2 * neighbour.travel_wh else None
     return None
 
 
 def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: TariffTerms) -> Neighbour | None:
-    """The site to ask for a reservation: the least loaded over the stay, among those within the terms."""
+    """Choose the site to ask for a reservation: of the sites within `terms`, the least loaded during the stay."""
     best, lowest = None, terms.bid_permille / 1000
     for neighbour in neighbours:
         fitting_w = [mode_w for mode_w in request.modes_w if mode_w <= neighbour.cap_w]

@@ -1,4 +1,4 @@
-"""What a mobile device knows of the sites within reach: a fixed few numbers for each of at most 16."""
+"""A mobile device's table of up to 16 neighbouring sites, with the route to each site and its latest status."""
 
 from array import array
 
@@ -15,7 +15,7 @@ MAX_ROOM_WH = 2**62
 
 class Neighbours:
     def __init__(self) -> None:
-        self.slot_ms = 0  # 0 until the site's routes have come
+        self.slot_ms = 0  # 0 until the site's routes have been received
         self.sites: list[Neighbour] = []
 
     def learn_routes(self, message: "dict[str, Any]") -> None:
@@ -52,7 +52,7 @@ class Neighbours:
 
 
 def _keep_room(watched: Neighbour, room_wh: list[int]) -> None:
-    """In 32 bits where that will do, and in place: lasting lists that are made anew fragment a board's heap."""
+    """Store `room_wh`, if possible by overwriting a 32-bit array: replacing long-lived lists fragments the heap."""
     if any(abs(wh) >= 2**29 for wh in room_wh):
         watched.room_wh = room_wh
     elif isinstance(watched.room_wh, array) and len(watched.room_wh) == len(room_wh):

@@ -1,4 +1,4 @@
-"""What stays the same about a device from one request to the next."""
+"""A device's fixed properties, such as its id, first site and safe mode, which apply to all of its requests."""
 
 from device_firmware import fields
 
@@ -13,12 +13,12 @@ MAX_DWELL_MS = 86_400_000
 class Profile:
     def __init__(self, data: "dict[str, Any]") -> None:
         self.device = fields.identifier(data, "device")
-        self.site = fields.identifier(data, "site")  # where it is at first
+        self.site = fields.identifier(data, "site")  # the site where the device starts
         self.metered = fields.flag(data, "metered")
         self.speed = fields.whole(data, "speed", 1, 100_000, 1)  # demos run energy and deadlines faster than leases
         self.waits_for_plug = fields.flag(data, "waits_for_plug")  # a trip ends by `arrive()`, not by timer
         self.safe_w = fields.whole(data, "safe_w", 0, fields.MAX_POWER_W, 0)
-        self.defaults = fields.record(data.get("defaults", {}), "defaults")  # for what a new request leaves out
+        self.defaults = fields.record(data.get("defaults", {}), "defaults")  # for fields that a request omits
         stated = {
             "name": fields.text(data, "name", 80, ""),
             "kind": fields.identifier(data, "kind", "other"),

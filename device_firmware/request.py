@@ -1,4 +1,4 @@
-"""A device's request and its progress. The same fields are reported, saved and carried to another site."""
+"""A device's request for energy, and its progress. The same fields are reported, saved and carried to another site."""
 
 from device_firmware import fields
 

@@ -1,4 +1,4 @@
-"""All that only a mobile device needs: the sites that it watches, and its decision to go to one."""
+"""The logic that only a mobile device needs: watching the neighbouring sites, and deciding when to move and where."""
 
 from device_firmware import fields
 from device_firmware.lease import Lease
@@ -17,7 +17,7 @@ class Roaming:
         self.neighbours = Neighbours()
         self._lease, self._speed = lease, speed
         self._search = Search()
-        self._when_late = False  # the site invites the paper's move rule
+        self._when_late = False  # whether the latest grant named the move rule "when_late"
 
     def invite(self, grant: "dict[str, Any]") -> None:
         self._when_late = grant.get("move") == "when_late"
@@ -32,13 +32,13 @@ class Roaming:
         self._search.stop()
 
     def leave(self, site: str) -> int:
-        """Returns the number of the route to `site`, from 1 for the cheapest, or 0 if there is none."""
+        """Forget the neighbours. Returns the number of the route to `site`: 1 for the cheapest, 0 for no route."""
         sites = [neighbour.site for neighbour in self.neighbours.sites]
         self.neighbours = Neighbours()
         return sites.index(site) + 1 if site in sites else 0
 
     def choose(self, request: Request, now_ms: int) -> Neighbour | None:
-        """Where to go now."""
+        """The site to move to now, or None to stay."""
         lease, slot_ms = self._lease, self.neighbours.slot_ms
         if lease.silence_ms(now_ms) * self._speed > slot_ms > 0:
             self._search.despair(lease.seq, request)
@@ -47,7 +47,7 @@ class Roaming:
         return self._search.accepted
 
     def next_to_ask(self, request: Request, now_ms: int) -> "tuple[str, dict[str, Any]] | None":
-        """A site, and the ask for a reservation there."""
+        """The next site to ask for a reservation and the message to send there, or None if there is nothing to ask."""
         search, neighbours = self._search, self.neighbours
         if search.terms and (to := search.next_to_ask(request, neighbours.fresh(now_ms), neighbours.slot_ms, now_ms)):
             ask = {"boot": self._lease.boot, "seq": search.seq, "request": request.as_dict()}

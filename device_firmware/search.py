@@ -1,4 +1,4 @@
-"""Looking for a reservation at another site: ask the best, and on a refusal or silence the next best."""
+"""A mobile device's search for a reservation: ask the best site, and after a refusal or a timeout the next best."""
 
 from device_firmware import fields
 from device_firmware.move_rules import Neighbour, TariffTerms, choose_to_ask
@@ -26,7 +26,7 @@ class Search:
         self._until_ms = 0
 
     def invite(self, terms: "dict[str, Any] | None") -> None:
-        """Each grant repeats or withdraws the site's advice. An ask that is already out is seen through."""
+        """Take the search terms from a grant. None ends the search, but the answer to a pending ask still counts."""
         if terms is None:
             self.terms = None
             return
@@ -38,9 +38,12 @@ class Search:
             self._number, self._tried = number, []
 
     def despair(self, report_seq: int, request: Request) -> None:
-        """The site is dead and gives no advice, so any site with real room will do. Each new report starts a round."""
+        """Search without terms from the current site, which has stopped answering: any site with room will do.
+
+        Each new report starts a new round, in which every neighbour may be asked again.
+        """
         terms = {"bid_permille": ROOMY_PERMILLE, "ms": fields.MAX_TIME_MS, "wh": request.remaining_wh // 2}
-        terms["number"] = fields.MAX_TIME_MS - report_seq  # apart from the site's own numbers
+        terms["number"] = fields.MAX_TIME_MS - report_seq  # counts down, to avoid the site's own round numbers
         self.invite(terms)
 
     def next_to_ask(self, request: Request, fresh: list[Neighbour], slot_ms: int, now_ms: int) -> Neighbour | None:

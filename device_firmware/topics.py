@@ -1,4 +1,4 @@
-"""The topics that a device uses; docs/protocol.md has them all."""
+"""The MQTT topics that a device uses. docs/protocol.md lists all topics."""
 
 ROOT = "gridhop/v1/"
 
