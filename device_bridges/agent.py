@@ -25,7 +25,7 @@ class BridgedAgent(Agent):
         self.left_out: set[str] = set()  # `energy_wh` and `due_ms`, while the request only stands in for them
         self._memory = memory
         self._in_force_w = 0
-        self._stated: dict[str, Any] = {}
+        self._extra_fields: dict[str, Any] = {}
         self._report_ms, self._opened_ms, self._opened_seq = USUAL_REPORT_MS, now_ms, -1
 
     @property
@@ -37,8 +37,8 @@ class BridgedAgent(Agent):
         """What the hardware may be allowing, and further fields of the report. None, false and empty are left out."""
         stated = {key: value for key, value in stated.items() if value or (key == "fixed_w" and value is not None)}
         is_news = max(in_force_w, self.lease.mode_w) != max(self._in_force_w, self.lease.mode_w)
-        self._news |= is_news or stated != self._stated
-        self._in_force_w, self._stated = in_force_w, stated
+        self._news |= is_news or stated != self._extra_fields
+        self._in_force_w, self._extra_fields = in_force_w, stated
 
     def obey(self, command: dict[str, Any], now_ms: int) -> None:
         super().obey(command, now_ms)
@@ -67,7 +67,7 @@ class BridgedAgent(Agent):
                 request["delivered_wh"] = request.pop("energy_wh") - request.pop("remaining_wh")
             if "due_ms" in self.left_out:
                 del request["due_ms"]
-        super()._report(report | self._stated)
+        super()._report(report | self._extra_fields)
 
     def _mode_in_force_w(self) -> int:
         return max(self.lease.mode_w, self._in_force_w)

@@ -27,7 +27,7 @@ class Bridge:
             state = stations.get(entry.id) or StationState()
             station = Station(entry, config.ocpp, volts[entry.site], config.speed, memory, state)
             self.chargers[entry.id] = Charger(
-                station, connectors, self._send, self._add, now_ms, is_known=entry.id in stations
+                station, connectors, self._send, self._add_connector, now_ms, is_known=entry.id in stations
             )
         self.relays = [
             Relay(entry, config.speed, memory, relays.get(entry.id) or RelayState(), self._send, now_ms)
@@ -81,7 +81,7 @@ class Bridge:
             commands, relay.outbox = relay.outbox, []
             yield from ((relay, command) for command in commands)
 
-    def _add(self, connector: Connector, charger: Charger) -> None:
+    def _add_connector(self, connector: Connector, charger: Charger) -> None:
         self._devices[connector.agent.profile.device] = (connector, charger)
 
     def _send(self, topic: str, payload: bytes) -> None:

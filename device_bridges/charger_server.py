@@ -25,8 +25,8 @@ MAX_FRAME_BYTES = 262_144
 FRAMES_A_SECOND = 20
 BURST = 200
 BYTES_A_FRAME = 4096  # a larger frame counts as several
-TELL_AGAIN_MS = 60_000
-MAX_TOLD = 200  # refusals in the log within that time
+WARN_AGAIN_MS = 60_000
+MAX_WARNINGS = 200  # refusals in the log within that time
 
 
 class Server:
@@ -36,9 +36,9 @@ class Server:
             charger.station.config.identity or id: charger for id, charger in bridge.chargers.items()
         }
         self._sockets: dict[Charger, tuple[web.WebSocketResponse, asyncio.BaseTransport | None]] = {}
-        self._paid_until_ms: dict[Charger, float] = {}
+        self._budget_used_until_ms: dict[Charger, float] = {}
         self._sending: set[asyncio.Task[None]] = set()
-        self._told: dict[str, int] = {}
+        self._warned_at_ms: dict[str, int] = {}
         self._runner = web.ServerRunner(web.Server(self._handle, access_log=None), shutdown_timeout=1)
 
     async def start(self, host: str, port: int, tls: ssl.SSLContext | None) -> None:
@@ -66,12 +66,12 @@ class Server:
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         identity = request.path.rstrip("/").rpartition("/")[2]
         if (charger := self._chargers.get(identity)) is None:
-            self._tell(
+            self._warn_once(
                 f"refused the unknown charger {identity[:100]!r} from {request.remote}; add it under [[chargers]]"
             )
             return web.Response(status=404, text="unknown charger")
-        if refusal := self._refusal(request, identity, charger):
-            self._tell(f"refused the charger {identity} from {request.remote}: {refusal}")
+        if refusal := self._login_refusal(request, identity, charger):
+            self._warn_once(f"refused the charger {identity} from {request.remote}: {refusal}")
             return web.Response(status=401, headers={"WWW-Authenticate": 'Basic realm="gridhop"'})
         pinned = charger.station.config.version
         protocols = [f"ocpp{version}" for version in ([pinned] if pinned else ["1.6", "2.0.1"])]
@@ -99,7 +99,7 @@ class Server:
     async def _listen(self, charger: Charger, socket: web.WebSocketResponse) -> None:
         async for message in socket:
             if message.type == WSMsgType.ERROR:
-                self._tell(f"{charger.station.config.id}: {message.data}")
+                self._warn_once(f"{charger.station.config.id}: {message.data}")
             if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY) or not self._is_current(charger, socket):
                 return
             now_ms = monotonic_ms()
@@ -107,9 +107,11 @@ class Server:
             await self._send(charger, socket, self._bridge.frames(charger, now_ms))
             # Past its rate a charger is read more slowly. Nothing is dropped, since it may be emptying its queue.
             cost_ms = (1 + len(message.data) // BYTES_A_FRAME) * 1000 / FRAMES_A_SECOND
-            paid_until_ms = self._paid_until_ms[charger] = max(now_ms, self._paid_until_ms.get(charger, 0)) + cost_ms
-            if (wait_ms := paid_until_ms - now_ms - BURST * 1000 / FRAMES_A_SECOND) > 0:
-                self._tell(f"{charger.station.config.id} sends more than {FRAMES_A_SECOND} frames a second")
+            used_until_ms = self._budget_used_until_ms[charger] = (
+                max(now_ms, self._budget_used_until_ms.get(charger, 0)) + cost_ms
+            )
+            if (wait_ms := used_until_ms - now_ms - BURST * 1000 / FRAMES_A_SECOND) > 0:
+                self._warn_once(f"{charger.station.config.id} sends more than {FRAMES_A_SECOND} frames a second")
                 await asyncio.sleep(wait_ms / 1000)
 
     async def _send(self, charger: Charger, socket: web.WebSocketResponse, frames: list[str]) -> None:
@@ -120,7 +122,7 @@ class Server:
             if self._is_current(charger, socket):
                 self._hang_up(charger)
 
-    def _refusal(self, request: web.BaseRequest, identity: str, charger: Charger) -> str:
+    def _login_refusal(self, request: web.BaseRequest, identity: str, charger: Charger) -> str:
         scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
         try:
             name, _, given = base64.b64decode(encoded.strip()).partition(b":")
@@ -146,9 +148,11 @@ class Server:
         if charger.is_connected:
             charger.disconnected(monotonic_ms())
 
-    def _tell(self, text: str) -> None:
+    def _warn_once(self, text: str) -> None:
         now_ms = monotonic_ms()
-        self._told = {told: at_ms for told, at_ms in self._told.items() if now_ms - at_ms < TELL_AGAIN_MS}
-        if text not in self._told and len(self._told) < MAX_TOLD:
-            self._told[text] = now_ms
+        self._warned_at_ms = {
+            told: at_ms for told, at_ms in self._warned_at_ms.items() if now_ms - at_ms < WARN_AGAIN_MS
+        }
+        if text not in self._warned_at_ms and len(self._warned_at_ms) < MAX_WARNINGS:
+            self._warned_at_ms[text] = now_ms
             log.warning("%s", text)

@@ -15,7 +15,7 @@ from aggregator_service.storage.wall_clock import WallClock
 SEQ_BLOCK = 10_000  # reserved on disk at a time
 
 
-class _Stored(Struct):
+class _Counters(Struct):
     boot: str
     seq: int  # no report has had this or more
     number: int  # of the last charge
@@ -25,16 +25,16 @@ class Memory:
     def __init__(self, store: Store, clock: WallClock, now_ms: int, new_boot: Callable[[], str] | None = None) -> None:
         self.store, self.clock = store, clock
         # Numbers start from the date, so that a lost store does not repeat a charger's transaction ids.
-        first = _Stored(new_boot() if new_boot else secrets.token_hex(6), 0, int(clock.date_s(now_ms)) % 10**9)
-        self._stored = store.read("bridge", _Stored).get("counts", first)
-        self.boot, self.first_seq = self._stored.boot, self._stored.seq
+        first = _Counters(new_boot() if new_boot else secrets.token_hex(6), 0, int(clock.date_s(now_ms)) % 10**9)
+        self._counters = store.read("bridge", _Counters).get("counts", first)
+        self.boot, self.first_seq = self._counters.boot, self._counters.seq
 
     def reserve(self, seq: int) -> None:
-        if seq >= self._stored.seq:
-            self._stored.seq = seq + SEQ_BLOCK
-            self.store.put("bridge", "counts", self._stored)
+        if seq >= self._counters.seq:
+            self._counters.seq = seq + SEQ_BLOCK
+            self.store.put("bridge", "counts", self._counters)
 
     def next_number(self) -> int:
-        self._stored.number += 1
-        self.store.put("bridge", "counts", self._stored)
-        return self._stored.number
+        self._counters.number += 1
+        self.store.put("bridge", "counts", self._counters)
+        return self._counters.number

@@ -5,23 +5,25 @@ import math
 from device_bridges.ocpp.readings import Reading
 
 LIVE_A = 1.0  # a terminal that carries less is not in use
-TELLING_A = 4.0  # below this a car may still be starting up
-NARROW_MS = 8000  # for which a car must keep to fewer phases before the others are given away
+STARTED_A = 4.0  # below this a car may still be starting up
+FEWER_PHASES_MS = 8000  # for which a car must keep to fewer phases before the others are given away
 
 
 class CarMeter:
     def __init__(self, phases: int, watts_per_a: float) -> None:
         self.amps = self.sum_a = 0.0  # on its highest terminal, and on all
         self.read_ms = -math.inf
-        self._all, self._watts_per_a = tuple(range(1, phases + 1)), watts_per_a
-        self._narrow: tuple[tuple[int, ...], int] | None = None  # which, and since when
+        self._all_terminals, self._watts_per_a = tuple(range(1, phases + 1)), watts_per_a
+        self._fewer_terminals: tuple[tuple[int, ...], int] | None = None  # which, and since when
 
     def read(self, reading: Reading, terminals: tuple[int, ...], now_ms: int) -> tuple[int, ...] | None:
         """Returns the terminals in use, none for all; or None if it tells nothing of the draw."""
-        count, currents_a = len(terminals or self._all), {t: a for t, a in reading.currents_a.items() if t}
+        count, currents_a = len(terminals or self._all_terminals), {t: a for t, a in reading.currents_a.items() if t}
         if currents_a:
             self.amps, self.sum_a = max(currents_a.values()), sum(currents_a.values())
-            if len(currents_a) < len(self._all) and reading.power_w is not None:  # it does not give every terminal
+            if (
+                len(currents_a) < len(self._all_terminals) and reading.power_w is not None
+            ):  # it does not give every terminal
                 self.sum_a = max(self.sum_a, reading.power_w / self._watts_per_a)
         elif reading.power_w is not None:  # a current without a phase may be one's or the sum, so it is not used
             self.sum_a = reading.power_w / self._watts_per_a
@@ -31,25 +33,25 @@ class CarMeter:
         else:
             return None
         self.read_ms = now_ms
-        return self._in_use(reading, currents_a, terminals, now_ms)
+        return self._terminals_in_use(reading, currents_a, terminals, now_ms)
 
     def stop(self) -> None:
-        self.amps, self.sum_a, self._narrow = 0.0, 0.0, None
+        self.amps, self.sum_a, self._fewer_terminals = 0.0, 0.0, None
 
-    def _in_use(
+    def _terminals_in_use(
         self, reading: Reading, currents_a: dict[int, float], known: tuple[int, ...], now_ms: int
     ) -> tuple[int, ...]:
-        live = tuple(terminal for terminal in self._all if currents_a.get(terminal, 0) >= LIVE_A)
+        live = tuple(terminal for terminal in self._all_terminals if currents_a.get(terminal, 0) >= LIVE_A)
         # Terminals that it leaves out count as idle only if the power shows that they are.
-        is_complete = len(currents_a) >= len(self._all) or (
+        is_complete = len(currents_a) >= len(self._all_terminals) or (
             reading.power_w is not None and reading.power_w <= 1.25 * sum(currents_a.values()) * self._watts_per_a
         )
         if known and not (set(live) <= set(known) and (is_complete or self.amps < LIVE_A)):
-            self._narrow = None
+            self._fewer_terminals = None
             return ()
-        if known or not (is_complete and 0 < len(live) < len(self._all) and self.amps >= TELLING_A):
-            self._narrow = None
+        if known or not (is_complete and 0 < len(live) < len(self._all_terminals) and self.amps >= STARTED_A):
+            self._fewer_terminals = None
             return known
-        if self._narrow is None or self._narrow[0] != live:
-            self._narrow = (live, now_ms)
-        return live if now_ms - self._narrow[1] >= NARROW_MS else ()
+        if self._fewer_terminals is None or self._fewer_terminals[0] != live:
+            self._fewer_terminals = (live, now_ms)
+        return live if now_ms - self._fewer_terminals[1] >= FEWER_PHASES_MS else ()

@@ -44,10 +44,10 @@ class Charger:
         self._stored, self._send, self._on_connector = stored, send, on_connector
         self._incoming = Incoming(self)
         self._setup: Setup | None = None
-        self._next: calls.Call | None = None  # of the set-up
-        self._open: tuple[str, int, Callable[[Payload | None, int], None]] | None = None
-        self._count, self._heard_ms, self._speak_ms, self._unanswered = 0, now_ms, now_ms, 0
-        self._default_ms, self._default_wait_ms = math.inf, DEFAULT_RETRY_MS
+        self._setup_call: calls.Call | None = None  # of the set-up
+        self._open_call: tuple[str, int, Callable[[Payload | None, int], None]] | None = None
+        self._call_count, self._heard_ms, self._first_call_ms, self._unanswered = 0, now_ms, now_ms, 0
+        self._default_retry_ms, self._default_wait_ms = math.inf, DEFAULT_RETRY_MS
         if is_known:
             station.lost_ms = now_ms
             self.connector(station.state.connectors, now_ms)
@@ -104,23 +104,29 @@ class Charger:
             log.debug("%s: not a frame: %r", self.station.config.id, text[:200])
         elif frame.kind == MessageType.Call:
             self.outbox.append(self._answer(frame, now_ms))
-        elif self._open and str(frame.id) == self._open[0]:
+        elif self._open_call and str(frame.id) == self._open_call[0]:
             self._close_call(frame.payload, now_ms)
             self.due_ms = now_ms
         for connector in self.connectors.values():
             self.due_ms = min(self.due_ms, connector.due_ms)
 
     def step(self, now_ms: int) -> None:
-        if self._open and now_ms >= self._open[1]:
+        if self._open_call and now_ms >= self._open_call[1]:
             self._time_out(now_ms)
         for connector in self.connectors.values():
             if now_ms >= connector.due_ms:
                 connector.step(now_ms)
-        if self.is_connected and self._open is None and now_ms >= self._speak_ms:
-            self._speak(now_ms)
+        if self.is_connected and self._open_call is None and now_ms >= self._first_call_ms:
+            self._send_next_call(now_ms)
         times_ms: list[float] = [connector.due_ms for connector in self.connectors.values()]
         if self.is_connected:
-            times_ms.append(self._open[1] if self._open else self._speak_ms if self._setup else self._default_ms)
+            times_ms.append(
+                self._open_call[1]
+                if self._open_call
+                else self._first_call_ms
+                if self._setup
+                else self._default_retry_ms
+            )
         self.due_ms = min(times_ms, default=math.inf)
 
     def _answer(self, frame: Frame, now_ms: int) -> str:
@@ -133,21 +139,23 @@ class Charger:
             return frames.error(frame, "InternalError", str(error))
         return frames.result(answer[0], frame, answer[1]) if answer else frames.error(frame, "NotImplemented", "")
 
-    def _speak(self, now_ms: int) -> None:
+    def _send_next_call(self, now_ms: int) -> None:
         station = self.station
         default_a = station.config.safe_a * all(connector.agent.safe_w for connector in self.connectors.values())
         if self._setup is None and station.state.default_a != default_a:
-            if now_ms >= self._default_ms or (station.state.default_a is not None and self._default_ms == math.inf):
-                self._setup, self._next = (
+            if now_ms >= self._default_retry_ms or (
+                station.state.default_a is not None and self._default_retry_ms == math.inf
+            ):
+                self._setup, self._setup_call = (
                     install_default(station, default_a, may_try_other_unit=not station.state.unit),
                     None,
                 )
-            elif self._default_ms == math.inf:
-                self._default_ms = now_ms + self._default_wait_ms
+            elif self._default_retry_ms == math.inf:
+                self._default_retry_ms = now_ms + self._default_wait_ms
                 self._default_wait_ms = min(LONGEST_RETRY_MS, 2 * self._default_wait_ms)
         if self._setup is not None:
-            self._default_ms, self._next = math.inf, self._next or next(self._setup)
-            self._call(self._next, self._advance_setup, now_ms)
+            self._default_retry_ms, self._setup_call = math.inf, self._setup_call or next(self._setup)
+            self._call(self._setup_call, self._advance_setup, now_ms)
             return
         for connector in self.connectors.values():
             if found := connector.next_call(now_ms):
@@ -156,30 +164,30 @@ class Charger:
         if now_ms - self._heard_ms >= QUIET_MS:  # any answer at all is a sign of life
             self._call(calls.trigger(station.version, "Heartbeat"), lambda *_: None, now_ms)
 
-    def _begin_setup(self, speak_ms: int, *, has_booted: bool) -> None:
+    def _begin_setup(self, first_call_ms: int, *, has_booted: bool) -> None:
         is_safe = all(connector.agent.safe_w for connector in self.connectors.values())
         self._setup = set_up(self.station, self.station.config.safe_a * is_safe, has_booted=has_booted)
-        self._next, self._speak_ms, self._default_wait_ms = None, speak_ms, DEFAULT_RETRY_MS
-        self._wake(speak_ms)
+        self._setup_call, self._first_call_ms, self._default_wait_ms = None, first_call_ms, DEFAULT_RETRY_MS
+        self._wake(first_call_ms)
 
     def _advance_setup(self, answer: Payload | None, now_ms: int) -> None:
         try:
-            self._next = self._setup.send(answer) if self._setup else None
+            self._setup_call = self._setup.send(answer) if self._setup else None
         except StopIteration:
-            self._setup = self._next = None
+            self._setup = self._setup_call = None
         self.connector(self.station.state.connectors, now_ms)
         self._wake(now_ms)
 
     def _call(self, call: calls.Call, answered: Callable[[Payload | None, int], None], now_ms: int) -> None:
-        self._count += 1
-        id = f"{self.station.memory.first_seq}-{self._count}"
-        self._open = (id, now_ms + ANSWER_MS, answered)
+        self._call_count += 1
+        id = f"{self.station.memory.first_seq}-{self._call_count}"
+        self._open_call = (id, now_ms + ANSWER_MS, answered)
         self.outbox.append(frames.call(self.station.version, id, *call))
 
     def _close_call(self, answer: Payload | None, now_ms: int, *, is_cut: bool = False) -> None:
-        opened, self._open = self._open, None
+        opened, self._open_call = self._open_call, None
         if is_cut:
-            self._setup = self._next = None
+            self._setup = self._setup_call = None
         if opened:
             opened[2](answer, now_ms)
 

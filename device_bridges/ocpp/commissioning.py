@@ -44,7 +44,7 @@ class Commissioning:
     def step(self, view: View) -> None:
         try:
             if view.problem:
-                self._note("car", None, view.problem)
+                self._add_finding("car", None, view.problem)
                 self._script.close()
             self._script.send(view)
         except StopIteration:
@@ -52,50 +52,52 @@ class Commissioning:
 
     def _run(self) -> Generator[None, View, None]:
         view = yield
-        view = yield from self._draws(view)
+        view = yield from self._wait_for_draw(view)
         if view.refusal:
-            self._note("limit", False, _refused(view))
+            self._add_finding("limit", False, _refusal_text(view))
             return
         if view.measured_a is None or view.measured_a < 1:
-            self._note("car", None, _no_draw(view))
+            self._add_finding("car", None, _no_draw_text(view))
             return
         before_a, low_a = view.measured_a, max(view.min_a, view.safe_a)
-        self._note("car", True, f"It draws {before_a:.1f} A of the {view.granted_a} A that the site grants.")
+        self._add_finding("car", True, f"It draws {before_a:.1f} A of the {view.granted_a} A that the site grants.")
         self.most_a = low_a
-        view = yield from self._falls(view, low_a)
+        view = yield from self._wait_for_drop(view, low_a)
         if is_within(before_a, low_a) and not view.refusal:
-            self._note(
+            self._add_finding(
                 "limit", None, f"The car drew no more than {low_a} A anyway. Try when it is emptier, or has room."
             )
         elif not self._judge("limit", view, low_a, f'set quirks.unit = "{"A" if view.unit == "W" else "W"}"'):
             return
         self.most_a = 0
-        view = yield from self._falls(view, 0)
+        view = yield from self._wait_for_drop(view, 0)
         if not self._judge("pause", view, 0, "it cannot pause a car: set safe_a to its lowest current"):
             return
         self.most_a = view.granted_a if view.safe_a else low_a
-        view = yield from self._draws(view)
+        view = yield from self._wait_for_draw(view)
         if not (view.measured_a and view.measured_a >= 1):
-            self._note(
+            self._add_finding(
                 "resume", False, "The car did not start again after 0 A. Set safe_a, so that it is never paused."
             )
             return
-        self._note("resume", True, f"It draws {view.measured_a:.1f} A again.")
-        yield from self._expires(view)
+        self._add_finding("resume", True, f"It draws {view.measured_a:.1f} A again.")
+        yield from self._test_expiry(view)
 
-    def _expires(self, view: View) -> Steps:
+    def _test_expiry(self, view: View) -> Steps:
         if view.profile == "relative":
-            self._note("expiry", None, "Relative profiles do not expire. Its power is held until it confirms a change.")
+            self._add_finding(
+                "expiry", None, "Relative profiles do not expire. Its power is held until it confirms a change."
+            )
             return view
         self.lease_ms, began_ms = TEST_LEASE_MS, view.now_ms
         while view.now_ms < began_ms + TEST_LEASE_MS:
             view = yield
-        view = yield from self._falls(view, view.safe_a, is_ordered=False)
+        view = yield from self._wait_for_drop(view, view.safe_a, is_ordered=False)
         other = "duration" if view.profile == "two_periods" else "two_periods"
         self._judge("expiry", view, view.safe_a, f'check its clock, then set quirks.profile = "{other}"')
         return view
 
-    def _draws(self, view: View) -> Steps:
+    def _wait_for_draw(self, view: View) -> Steps:
         began_ms = view.now_ms
         while view.now_ms < began_ms + START_MS and not view.refusal:
             if view.read_ms > began_ms and (view.measured_a or 0) >= 0.8 * min(view.granted_a, self.most_a or 16) >= 1:
@@ -103,7 +105,7 @@ class Commissioning:
             view = yield
         return view
 
-    def _falls(self, view: View, amps: int, *, is_ordered: bool = True) -> Steps:
+    def _wait_for_drop(self, view: View, amps: int, *, is_ordered: bool = True) -> Steps:
         began_ms = view.now_ms
         while view.now_ms < began_ms + SLOW_MS and not view.refusal:
             is_read = view.read_ms > began_ms and view.measured_a is not None and is_within(view.measured_a, amps)
@@ -115,24 +117,24 @@ class Commissioning:
     def _judge(self, step: str, view: View, amps: int, remedy: str) -> bool:
         measured_a = view.measured_a or 0
         if view.refusal:
-            self._note(step, False, _refused(view))
+            self._add_finding(step, False, _refusal_text(view))
         elif is_within(measured_a, amps):
-            self._note(step, True, f"It fell to {measured_a:.1f} A, within {amps} A.")
+            self._add_finding(step, True, f"It fell to {measured_a:.1f} A, within {amps} A.")
         else:
-            self._note(step, False, f"It still draws {measured_a:.1f} A, not {amps} A; {remedy}.")
+            self._add_finding(step, False, f"It still draws {measured_a:.1f} A, not {amps} A; {remedy}.")
         return bool(self.findings[-1].holds)
 
-    def _note(self, step: str, holds: bool | None, text: str) -> None:
+    def _add_finding(self, step: str, holds: bool | None, text: str) -> None:
         self.findings.append(Finding(step, holds, text))
 
 
-def _refused(view: View) -> str:
+def _refusal_text(view: View) -> str:
     unit = "A" if view.unit == "W" else "W"
     settings = f'quirks.unit = "{unit}", then quirks.profile = "duration", then version = "1.6"'
     return f"It answered a profile with {view.refusal}. Turn on its smart charging, or try {settings}."
 
 
-def _no_draw(view: View) -> str:
+def _no_draw_text(view: View) -> str:
     if not view.granted_a:
         return "The site grants it nothing just now. Check that the site runs and has room."
     if view.measured_a is None:

@@ -62,8 +62,8 @@ class Connector:
         self._steps_a = steps_a(config)
         self._status_ms = self._saved_ms = self._stepped_ms = self._asked_ms = self._heard_ms = now_ms
         self._start_ms: float = math.inf
-        self._facts = (self.agent.safe_w, state.limit.disobeys)  # as last stored
-        self._is_asked_only = False  # it sends readings only when it is asked
+        self._saved_settings = (self.agent.safe_w, state.limit.disobeys)  # as last stored
+        self._reads_only_on_request = False  # it sends readings only when it is asked
         self._writer = ProfileWriter(station, number, self.limit, self.save)
 
     @property
@@ -103,7 +103,7 @@ class Connector:
         taken_ms = now_ms - max(0, age_s - 1) * 1000
         if charge is None or age_s > OLD_S or (age_s > AGREE_S and taken_ms < self.limit.accepted_ms + FOLLOW_MS):
             return  # it was queued, and tells nothing of the limit that holds now
-        self._is_asked_only, self._heard_ms = self._asked_ms > self._heard_ms, now_ms
+        self._reads_only_on_request, self._heard_ms = self._asked_ms > self._heard_ms, now_ms
         terminals = self._meter.read(reading, charge.terminals, now_ms)
         if terminals is not None:
             self.limit.measure(self._meter.amps, taken_ms, now_ms)
@@ -119,7 +119,7 @@ class Connector:
     def step(self, now_ms: int) -> None:
         agent, limit, station, charges = self.agent, self.limit, self._station, self.state.charges
         limit.update(self._meter.read_ms, now_ms)
-        draw_w = self._count(now_ms)
+        draw_w = self._estimate_energy(now_ms)
         if charges.ended and charges.ended[0].id == agent.recorded:
             del charges.ended[0]
             self.save(now_ms)
@@ -137,14 +137,18 @@ class Connector:
             phases=() if state.fixed_w and state.fixed_w > in_force_w else self._terminals(),
             fixed_w=state.fixed_w,
             endless=state.is_endless,
-            fault=state.fault or self._complaint(now_ms),
+            fault=state.fault or self._status_fault(now_ms),
             keeps_records=True,
             closed=to_builtins(charges.to_record(station.memory.clock.date_s(now_ms))),
         )
         agent.tick(now_ms)
-        is_news = agent.is_changed or (agent.safe_w, limit.state.disobeys) != self._facts
+        is_news = agent.is_changed or (agent.safe_w, limit.state.disobeys) != self._saved_settings
         if is_news or (self.charge and now_ms - self._saved_ms >= SAVE_MS):
-            agent.is_changed, self._facts, self.state.safe_w = False, (agent.safe_w, limit.state.disobeys), agent.safe_w
+            agent.is_changed, self._saved_settings, self.state.safe_w = (
+                False,
+                (agent.safe_w, limit.state.disobeys),
+                agent.safe_w,
+            )
             self.save(now_ms, urgent=is_news)
         is_busy = limit.is_lowering or self._start_ms < math.inf or station.is_unsettled(now_ms) or self._is_testing
         is_busy |= bool(charges.ended or (self.charge and limit.accepted_a is None and agent.granted_w))
@@ -152,7 +156,7 @@ class Connector:
 
     def next_call(self, now_ms: int) -> Exchange | None:
         station, charge = self._station, self.state.charges.open
-        wish = self._wish(charge, now_ms) if charge and self.state.is_plugged else None
+        wish = self._wanted_limit(charge, now_ms) if charge and self.state.is_plugged else None
         if wish and (profile := self._writer.next_profile(wish, now_ms)):
             return profile
         if now_ms >= self._start_ms:
@@ -172,9 +176,13 @@ class Connector:
             return 3 * reading_ms if self.status in (*IN_USE, "Occupied") else math.inf
         if self.charge and (self.limit.is_lowering or self._is_testing):
             return ASK_MS
-        return reading_ms * (1 if self._is_asked_only else 2) if self.charge and self.limit.state.amps else math.inf
+        return (
+            reading_ms * (1 if self._reads_only_on_request else 2)
+            if self.charge and self.limit.state.amps
+            else math.inf
+        )
 
-    def _wish(self, charge: Charge, now_ms: int) -> Wish | None:
+    def _wanted_limit(self, charge: Charge, now_ms: int) -> Wish | None:
         agent, station, test = self.agent, self._station, self.agent.test
         granted_w, ends_ms, lease_ms = agent.granted_w, agent.lease.ends_ms, agent.lease_ms or station.lease_ms
         if agent.charge is not charge or not agent.needs_energy:  # a lowering needs no grant
@@ -195,7 +203,7 @@ class Connector:
             is_once=is_once and (self.limit.accepted_a or 0) <= amps,
         )
 
-    def _count(self, now_ms: int) -> int | None:
+    def _estimate_energy(self, now_ms: int) -> int | None:
         """Until a register shows any, energy is power times time. Returns the draw."""
         draw_w, charge = self._draw_w(now_ms), self.charge
         if charge and not charge.counted and self.status == "Charging":
@@ -204,7 +212,7 @@ class Connector:
         self._stepped_ms = now_ms
         return draw_w
 
-    def _complaint(self, now_ms: int) -> str:
+    def _status_fault(self, now_ms: int) -> str:
         if self.status == "Faulted":
             return "It reports a fault. Check its display"
         is_paused = self.status == "SuspendedEVSE" and self.charge and self.limit.accepted_a

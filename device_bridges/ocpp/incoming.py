@@ -16,9 +16,9 @@ from device_bridges.ocpp.station import Station
 log = logging.getLogger(__name__)
 
 HEARTBEAT_S = 60
-MAX_UNPLACED = 20
+MAX_PENDING_TAGS = 20
 # They need only to be acknowledged.
-_NOTED = {
+_ACKNOWLEDGE_ONLY = {
     "1.6": "DiagnosticsStatusNotification FirmwareStatusNotification SecurityEventNotification LogStatusNotification "
     "SignedFirmwareStatusNotification",
     "2.0.1": "FirmwareStatusNotification SecurityEventNotification LogStatusNotification NotifyEvent NotifyReport "
@@ -40,7 +40,7 @@ class Incoming:
     def __init__(self, host: Host) -> None:
         self._host, self._station = host, host.station
         self._tags = None if (tags := host.station.ocpp.tags) is None else frozenset(map(str.casefold, tags))
-        self._unplaced: dict[str, str] = {}  # the tags of transactions that have not yet named their connector
+        self._pending_tags: dict[str, str] = {}  # the tags of transactions that have not yet named their connector
         self._handlers: dict[str, tuple[Version | None, Callable[[Payload, int], Payload]]] = {
             "BootNotification": (None, self._boot),
             "Heartbeat": (None, lambda _payload, now_ms: {"currentTime": utc_text(self._now_s(now_ms))}),
@@ -50,8 +50,8 @@ class Incoming:
             "DataTransfer": (None, lambda *_: {"status": "UnknownVendorId"}),
             "StartTransaction": ("1.6", self._start),
             "StopTransaction": ("1.6", self._stop),
-            "TransactionEvent": ("2.0.1", self._event),
-            "NotifyEVChargingNeeds": ("2.0.1", self._needs),
+            "TransactionEvent": ("2.0.1", self._transaction_event),
+            "NotifyEVChargingNeeds": ("2.0.1", self._charging_needs),
             "NotifyEVChargingSchedule": ("2.0.1", lambda *_: {"status": "Accepted"}),
         }
 
@@ -60,7 +60,7 @@ class Incoming:
         if action in self._handlers:
             version, handler = self._handlers[action]
             return version or self._station.version, handler(payload, now_ms)
-        return (self._station.version, {}) if action in _NOTED[self._station.version].split() else None
+        return (self._station.version, {}) if action in _ACKNOWLEDGE_ONLY[self._station.version].split() else None
 
     def _boot(self, payload: Payload, now_ms: int) -> Payload:
         facts = record(payload.get("chargingStation")) | payload
@@ -69,19 +69,19 @@ class Incoming:
         return {"status": "Accepted", "currentTime": utc_text(self._now_s(now_ms)), "interval": HEARTBEAT_S}
 
     def _status(self, payload: Payload, now_ms: int) -> Payload:
-        at_s, place = self._date_s(payload.get("timestamp"), now_ms), _place(payload)
+        at_s, place = self._date_s(payload.get("timestamp"), now_ms), _connector_number(payload)
         if place and (connector := self._host.connector(place, now_ms)):
             status = word(payload.get("status") or payload.get("connectorStatus"))
             connector.hear_status(status, at_s, now_ms)
         return {}
 
     def _authorize(self, payload: Payload, _now_ms: int) -> Payload:
-        return {"idTagInfo" if self._station.version == "1.6" else "idTokenInfo": self._verdict(_tag(payload))}
+        return {"idTagInfo" if self._station.version == "1.6" else "idTokenInfo": self._tag_status(_tag(payload))}
 
     def _meter_values(self, payload: Payload, now_ms: int) -> Payload:
-        if connector := self._host.connector(_place(payload), now_ms):
+        if connector := self._host.connector(_connector_number(payload), now_ms):
             transaction = str(id) if (id := whole(payload.get("transactionId")) or 0) > 0 else ""
-            self._read(connector, transaction, readings(payload.get("meterValue")), now_ms)
+            self._take_readings(connector, transaction, readings(payload.get("meterValue")), now_ms)
         return {}
 
     def _start(self, payload: Payload, now_ms: int) -> Payload:
@@ -90,14 +90,14 @@ class Incoming:
             self._date_s(payload.get("timestamp"), now_ms),
             f"{word(payload.get('timestamp'))} {register_wh} {tag}",
         )
-        connector = self._host.connector(_place(payload), now_ms)
+        connector = self._host.connector(_connector_number(payload), now_ms)
         transaction = connector.state.charges.starts.get(key) if connector else None
         if transaction is None:
             transaction = str(self._station.memory.next_number())
             if connector:
                 self._begin(connector, transaction, at_s, now_ms, key).count(register_wh, at_s)
-                self._identify(connector, tag, now_ms)
-        return {"transactionId": int(transaction), "idTagInfo": self._verdict(tag)}
+                self._assign_tag(connector, tag, now_ms)
+        return {"transactionId": int(transaction), "idTagInfo": self._tag_status(tag)}
 
     def _stop(self, payload: Payload, now_ms: int) -> Payload:
         transaction, register_wh = str(whole(payload.get("transactionId"))), number(payload.get("meterStop"))
@@ -123,33 +123,44 @@ class Incoming:
             log.warning("%s: a charge that was never seen to start has stopped, at %s Wh", self._name, register_wh)
         return {}
 
-    def _event(self, payload: Payload, now_ms: int) -> Payload:
+    def _transaction_event(self, payload: Payload, now_ms: int) -> Payload:
         info, tag = record(payload.get("transactionInfo")), _tag(payload)
         transaction, at_s = word(info.get("transactionId")), self._date_s(payload.get("timestamp"), now_ms)
-        answer = {"idTokenInfo": self._verdict(tag)} if payload.get("idToken") else {}
+        answer = {"idTokenInfo": self._tag_status(tag)} if payload.get("idToken") else {}
         found = self._find(transaction)
-        connector = found[0] if found else self._host.connector(_place(payload), now_ms) if _place(payload) else None
+        connector = (
+            found[0]
+            if found
+            else self._host.connector(_connector_number(payload), now_ms)
+            if _connector_number(payload)
+            else None
+        )
         if connector is None:
             if tag:
-                self._unplaced = dict([*self._unplaced.items(), (transaction, tag)][-MAX_UNPLACED:])
+                self._pending_tags = dict([*self._pending_tags.items(), (transaction, tag)][-MAX_PENDING_TAGS:])
             return answer
         charges, is_new = connector.state.charges, payload.get("eventType") == "Started"
         if not found and transaction in charges.stopped:
             return answer
-        charge = found[1] if found else self._adopt(connector, transaction, at_s, now_ms, is_new=is_new)
-        if charge is charges.open and ((tag := tag or self._unplaced.pop(transaction, "")) or (is_new and not found)):
-            self._identify(connector, tag, now_ms)
-        self._read(connector, transaction, readings(payload.get("meterValue")), now_ms)
+        charge = found[1] if found else self._adopt_transaction(connector, transaction, at_s, now_ms, is_new=is_new)
+        if charge is charges.open and (
+            (tag := tag or self._pending_tags.pop(transaction, "")) or (is_new and not found)
+        ):
+            self._assign_tag(connector, tag, now_ms)
+        self._take_readings(connector, transaction, readings(payload.get("meterValue")), now_ms)
         if payload.get("eventType") == "Ended":
             self._end(connector, charge, at_s, now_ms)
-        elif (state := word(info.get("chargingState"))) in IN_USE and self._is_present(
+        elif (state := word(info.get("chargingState"))) in IN_USE and self._is_current(
             connector, at_s, payload, now_ms
         ):
             connector.hear_status(state, at_s, now_ms)
         return answer
 
-    def _needs(self, payload: Payload, now_ms: int) -> Payload:
-        connector, needs = self._host.connector(_place(payload), now_ms), record(payload.get("chargingNeeds"))
+    def _charging_needs(self, payload: Payload, now_ms: int) -> Payload:
+        connector, needs = (
+            self._host.connector(_connector_number(payload), now_ms),
+            record(payload.get("chargingNeeds")),
+        )
         if connector is None or (charge := connector.state.charges.open) is None:
             return {"status": "Rejected"}
         amounts = record(needs.get("acChargingParameters") or needs.get("dcChargingParameters"))
@@ -160,12 +171,12 @@ class Incoming:
         connector.restate(now_ms)
         return {"status": "Accepted"}
 
-    def _read(self, connector: Connector, transaction: str, values: list[Reading], now_ms: int) -> None:
+    def _take_readings(self, connector: Connector, transaction: str, values: list[Reading], now_ms: int) -> None:
         charges = connector.state.charges
         for reading in values:
             at_s, charge = self._date_s(reading.timestamp, now_ms), charges.named(transaction)
             if charge is None and transaction and transaction not in charges.stopped:
-                charge = self._adopt(connector, transaction, at_s, now_ms, is_new=False)
+                charge = self._adopt_transaction(connector, transaction, at_s, now_ms, is_new=False)
             elif not transaction and charges.open and at_s >= charges.open.started_s - 2:
                 charge = charges.open
             if charge:
@@ -175,7 +186,9 @@ class Incoming:
                 else:
                     connector.save(now_ms)
 
-    def _adopt(self, connector: Connector, transaction: str, at_s: float, now_ms: int, *, is_new: bool) -> Charge:
+    def _adopt_transaction(
+        self, connector: Connector, transaction: str, at_s: float, now_ms: int, *, is_new: bool
+    ) -> Charge:
         """In 1.6, a charger that names another transaction than ours for its charge knows better."""
         if (charge := connector.state.charges.open) and self._station.version == "1.6" and not is_new:
             charge.transaction = transaction
@@ -188,7 +201,7 @@ class Incoming:
         if charges.open:
             connector.limit.end()
         charge = charges.begin(Charge(f"c{memory.next_number()}", transaction, at_s), self._now_s(now_ms), key)
-        if connector.status in GONE and self._is_present(connector, at_s, {}, now_ms):
+        if connector.status in GONE and self._is_current(connector, at_s, {}, now_ms):
             connector.hear_status("Preparing", at_s, now_ms)
         connector.save(now_ms)
         return charge
@@ -199,12 +212,12 @@ class Incoming:
         connector.state.charges.end(charge, at_s, self._now_s(now_ms))
         connector.save(now_ms)
 
-    def _identify(self, connector: Connector, tag: str, now_ms: int) -> None:
+    def _assign_tag(self, connector: Connector, tag: str, now_ms: int) -> None:
         if (charge := connector.state.charges.open) and not (charge.drivers_tag and charge.allowed):
             charge.tag, charge.allowed = tag, self._is_allowed(tag)
             connector.restate(now_ms)
 
-    def _is_present(self, connector: Connector, at_s: float, payload: Payload, now_ms: int) -> bool:
+    def _is_current(self, connector: Connector, at_s: float, payload: Payload, now_ms: int) -> bool:
         """After an outage the present status comes first, and the queued messages must not undo it."""
         is_queued = payload.get("offline") is True or self._now_s(now_ms) - at_s > OLD_S
         return not is_queued and (at_s > connector.status_s or connector.status not in GONE)
@@ -216,7 +229,7 @@ class Incoming:
     def _is_allowed(self, tag: str) -> bool:
         return self._tags is None or (tag != OWN_TAG and tag.casefold() in self._tags)
 
-    def _verdict(self, tag: str) -> dict[str, Any]:
+    def _tag_status(self, tag: str) -> dict[str, Any]:
         if not self._is_allowed(tag):
             log.info("%s: the tag %r is not in ocpp.tags", self._name, tag)
         return {"status": "Accepted" if self._is_allowed(tag) else "Invalid"}
@@ -232,7 +245,7 @@ class Incoming:
         return self._station.config.id
 
 
-def _place(payload: Payload) -> int | None:
+def _connector_number(payload: Payload) -> int | None:
     """The connector, which in 2.0.1 is the EVSE."""
     return whole(record(payload.get("evse")).get("id", payload.get("evseId", payload.get("connectorId"))))
 

@@ -30,7 +30,7 @@ class Wish(Struct, frozen=True, kw_only=True):
 class ProfileWriter:
     def __init__(self, station: Station, number: int, limit: Limit, store_raise: Callable[[int], None]) -> None:
         self._station, self._number, self._limit, self._store_raise = station, number, limit, store_raise
-        self._written_for: object = None  # all that the accepted profile rests on, but for its current
+        self._accepted_basis: object = None  # all that the accepted profile rests on, but for its current
         self._sent_ms = self._profile_ends_ms = 0
 
     def next_profile(self, wish: Wish, now_ms: int) -> Exchange | None:
@@ -40,8 +40,8 @@ class ProfileWriter:
         until_ms = math.inf if station.style.profile == "relative" else wish.ends_ms
         if wish.amps == wish.safe_a == limit.state.amps and limit.accepted_a is None and not limit.state.disobeys:
             limit.accept(wish.amps, until_ms, now_ms)  # the default profile already says so
-            self._written_for = basis
-        is_written = basis == self._written_for and (wish.is_once or wish.amps == limit.accepted_a)
+            self._accepted_basis = basis
+        is_written = basis == self._accepted_basis and (wish.is_once or wish.amps == limit.accepted_a)
         if now_ms < limit.retry_ms or (is_written and not self._needs_renewal(wish, profile_ends_ms, now_ms)):
             return None
         if wish.amps > wish.safe_a and profile_ends_ms < now_ms + 1000:
@@ -54,7 +54,7 @@ class ProfileWriter:
             if car != limit.cars:
                 return
             if status == "Accepted":
-                self._written_for, self._profile_ends_ms = basis, profile_ends_ms
+                self._accepted_basis, self._profile_ends_ms = basis, profile_ends_ms
                 limit.accept(wish.amps, until_ms, at_ms)
             elif status is None:
                 limit.forget()

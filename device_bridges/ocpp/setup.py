@@ -25,7 +25,7 @@ def set_up(station: Station, default_a: int, *, has_booted: bool) -> Setup:
         station.restyle()
     yield from install_default(station, default_a, may_try_other_unit=not is_unit_known)
     if is_new and state.default_a is not None:
-        yield from _clear_others(station, default_a)
+        yield from _clear_other_defaults(station, default_a)
     if not has_booted:  # it says neither by itself after a break
         yield calls.trigger(version, "StatusNotification")
         if not state.model:
@@ -41,7 +41,7 @@ def set_up(station: Station, default_a: int, *, has_booted: bool) -> Setup:
         yield calls.set_interval(version, station.ocpp.reading_seconds)
 
 
-def _clear_others(station: Station, default_a: int) -> Setup:
+def _clear_other_defaults(station: Station, default_a: int) -> Setup:
     """An earlier operator's defaults could outrank ours. Clearing all at once would leave a moment with no limit."""
     version, has_cleared = station.version, False
     clears = [

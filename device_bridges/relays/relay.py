@@ -25,7 +25,7 @@ RETRY_MS = 2000
 POLL_MS = 10_000
 ABSENT_MS = 25_000
 SENSOR_LAG_MS = 5000  # for which a relay that has switched off may still show its load
-DISTRUST_MS = 600_000  # before a relay that ran without a timer is tried again
+KEEP_OFF_MS = 600_000  # before a relay that ran without a timer is tried again
 SAVE_MS = 30_000
 STEP_MS = 500
 
@@ -69,16 +69,16 @@ class Relay:
             self.agent.start(request, now_ms)
         self._lease_ms = round(config.lease_seconds * 1000)
         self._on_until_ms: float = now_ms + self._lease_ms
-        self._is_on = self._is_answered = False  # the second: it has been seen on since it was last told to be
+        self._is_on = self._is_on_confirmed = False  # the second: it has been seen on since it was last told to be
         self._timer_s = self._prepared_s = 0.0
         self._timer_id: object = None
-        self._unchecked = 0  # renewals in a row whose timer was not read back as asked
+        self._bad_timer_count = 0  # renewals in a row whose timer was not read back as asked
         self._power_w: float | None = None
         self._total_wh: float | None = None
         self._uncounted_wh = 0.0
         self._fault = ""
         self._heard_ms = self._stepped_ms = self._saved_ms = now_ms
-        self._renewed_ms = self._told_ms = self._distrust_ms = self._off_ms = -math.inf
+        self._renewed_ms = self._commanded_ms = self._kept_off_until_ms = self._off_ms = -math.inf
         self._revision = self.agent.revision
 
     def hear(self, topic: str, payload: bytes, now_ms: int) -> None:
@@ -86,13 +86,15 @@ class Relay:
             return
         self._heard_ms = self.due_ms = now_ms
         if seen.has_restarted:
-            self._prepared_s, self._told_ms = 0, -math.inf
+            self._prepared_s, self._commanded_ms = 0, -math.inf
         if seen.is_on is not None:
             self._off_ms = now_ms if self._is_on else self._off_ms
-            self._is_on, self._is_answered = seen.is_on, self._is_answered or seen.is_on
+            self._is_on, self._is_on_confirmed = seen.is_on, self._is_on_confirmed or seen.is_on
             if not seen.is_on:
                 self._power_w = self._power_w and 0
-                self._store(may_be_on=self._state.may_be_on and not self._is_answered, is_untimed=False, now_ms=now_ms)
+                self._set_flags(
+                    may_be_on=self._state.may_be_on and not self._is_on_confirmed, is_untimed=False, now_ms=now_ms
+                )
         if seen.timer_s is not None:
             self._check_timer(seen, now_ms)
         self._fault = f"It answers: {seen.error}" if seen.error else self._fault
@@ -109,10 +111,10 @@ class Relay:
             state.may_be_on = False
             if is_absent and not state.is_untimed:  # its timer has switched it off, whatever it last said
                 self._is_on, self._power_w = False, self._power_w and 0
-        self._count(now_ms)
+        self._count_energy(now_ms)
         in_force_w = self._mode_w * (state.may_be_on or self._is_on or state.is_untimed)
         fault = "It does not answer. Check its power, its network and its topic" if is_absent else self._fault
-        is_fixed = is_absent or now_ms < self._distrust_ms
+        is_fixed = is_absent or now_ms < self._kept_off_until_ms
         fixed_w = in_force_w if is_fixed else None
         agent.state(in_force_w, lease_ms=self._lease_ms, fixed_w=fixed_w, endless=state.is_untimed, fault=fault)
         agent.tick(now_ms)
@@ -122,7 +124,7 @@ class Relay:
         self.due_ms = min(agent.due_ms(now_ms), now_ms + STEP_MS)
 
     def _switch(self, now_ms: int) -> None:
-        agent, since_ms = self.agent, now_ms - self._told_ms
+        agent, since_ms = self.agent, now_ms - self._commanded_ms
         lease_ms = agent.lease_ms or self._lease_ms
         timer_s, left_ms = max(1, lease_ms // 3000), (agent.lease.ends_ms or now_ms) - now_ms
         is_unwanted = agent.granted_w == 0 or not agent.needs_energy or (self._is_on and not self._state.may_be_on)
@@ -136,34 +138,34 @@ class Relay:
             commands = []
         if agent.granted_w and self._prepared_s == timer_s and left_ms >= 0.6 * lease_ms:
             if not self._is_on or now_ms - self._renewed_ms >= timer_s * 1000 / 3:
-                self._on_until_ms, self._renewed_ms, self._is_answered = now_ms + left_ms, now_ms, False
-                self._store(may_be_on=True, is_untimed=self._state.is_untimed, now_ms=now_ms)
+                self._on_until_ms, self._renewed_ms, self._is_on_confirmed = now_ms + left_ms, now_ms, False
+                self._set_flags(may_be_on=True, is_untimed=self._state.is_untimed, now_ms=now_ms)
                 commands += self.driver.switch_on(timer_s)
-        elif is_unwanted and (self._is_on or (self._state.may_be_on and self._told_ms == self._renewed_ms)):
+        elif is_unwanted and (self._is_on or (self._state.may_be_on and self._commanded_ms == self._renewed_ms)):
             commands += self.driver.switch_off()
         if commands or since_ms >= POLL_MS:
-            self._told_ms = now_ms
+            self._commanded_ms = now_ms
             self.outbox += commands or self.driver.poll()
 
     def _check_timer(self, seen: Observation, now_ms: int) -> None:
         is_timed = 0 < (seen.timer_s or 0) <= self._timer_s + 0.5
         if self.driver.keeps_timer:
             self._prepared_s = self._timer_s * is_timed
-        self._store(may_be_on=self._state.may_be_on, is_untimed=self._is_on and not is_timed, now_ms=now_ms)
-        if self._told_ms != self._renewed_ms and not self.driver.keeps_timer:  # not the answer to a renewal
+        self._set_flags(may_be_on=self._state.may_be_on, is_untimed=self._is_on and not is_timed, now_ms=now_ms)
+        if self._commanded_ms != self._renewed_ms and not self.driver.keeps_timer:  # not the answer to a renewal
             return
-        self._unchecked = 0 if is_timed else self._unchecked + 1
-        if self._unchecked >= 2:
-            self._fault, self._distrust_ms = (
+        self._bad_timer_count = 0 if is_timed else self._bad_timer_count + 1
+        if self._bad_timer_count >= 2:
+            self._fault, self._kept_off_until_ms = (
                 "It runs without its timer, so it is kept off. Update it",
-                now_ms + DISTRUST_MS,
+                now_ms + KEEP_OFF_MS,
             )
         elif is_timed:
             is_stale = seen.timer_id is not None and seen.timer_id == self._timer_id
             self._fault = "A renewal does not restart its timer, so it keeps dropping out. Update it" * is_stale
         self._timer_id = seen.timer_id
 
-    def _count(self, now_ms: int) -> None:
+    def _count_energy(self, now_ms: int) -> None:
         """By its own register if it has one, and otherwise as power times time."""
         if self._total_wh is None and self._is_on:
             power_w = self._mode_w if self._power_w is None else self._power_w
@@ -174,7 +176,7 @@ class Relay:
         if self._power_w is None:
             self.agent.draw_w = None
 
-    def _store(self, *, may_be_on: bool, is_untimed: bool, now_ms: int) -> None:
+    def _set_flags(self, *, may_be_on: bool, is_untimed: bool, now_ms: int) -> None:
         state = self._state
         is_raise = may_be_on > state.may_be_on or is_untimed > state.is_untimed
         if (may_be_on, is_untimed) != (state.may_be_on, state.is_untimed):

@@ -20,16 +20,20 @@ class Tasmota:
     def prepare(self, timer_s: int) -> list[Command]:
         """`SetOption0 0` keeps each switching from being written to its flash."""
         pulse = 10 * timer_s if timer_s < 12 else 100 + timer_s  # tenths up to 111, then seconds plus 100
-        return [self._command("SetOption0", 0), self._command("PowerOnState", 0), self._own("PulseTime", pulse)]
+        return [
+            self._command("SetOption0", 0),
+            self._command("PowerOnState", 0),
+            self._channel_command("PulseTime", pulse),
+        ]
 
     def switch_on(self, timer_s: int) -> list[Command]:
-        return [self._own("Power", 1), self._own("PulseTime", ""), self._command("Status", 10)]
+        return [self._channel_command("Power", 1), self._channel_command("PulseTime", ""), self._command("Status", 10)]
 
     def switch_off(self) -> list[Command]:
-        return [self._own("Power", 0), self._command("Status", 10)]
+        return [self._channel_command("Power", 0), self._command("Status", 10)]
 
     def poll(self) -> list[Command]:
-        return [self._own("Power", ""), self._command("Status", 10)]
+        return [self._channel_command("Power", ""), self._command("Status", 10)]
 
     def read(self, topic: str, payload: bytes) -> Observation | None:
         if topic == self.topics[2]:
@@ -39,8 +43,10 @@ class Tasmota:
         except RefusedError:
             return None
         if isinstance(sensors := message.get("StatusSNS"), dict) and isinstance(energy := sensors.get("ENERGY"), dict):
-            total_kwh = self._ours(energy.get("Total"), is_shared=isinstance(energy.get("Power"), list))
-            return Observation(power_w=self._ours(energy.get("Power")), total_wh=total_kwh and total_kwh * 1000)
+            total_kwh = self._channel_value(energy.get("Total"), is_shared=isinstance(energy.get("Power"), list))
+            return Observation(
+                power_w=self._channel_value(energy.get("Power")), total_wh=total_kwh and total_kwh * 1000
+            )
         if isinstance(timer := message.get(f"PulseTime{self._channel}"), dict):
             pulse = amount(timer.get("Set")) or 0
             return Observation(timer_s=pulse / 10 if pulse < 112 else pulse - 100)
@@ -49,13 +55,13 @@ class Tasmota:
             return Observation(error=f"its state is {str(state)[:20]!r}; set StateText1 OFF and StateText2 ON")
         return None if state is None else Observation(is_on=_STATES[str(state).upper()])
 
-    def _ours(self, value: object, *, is_shared: bool = False) -> float | None:
+    def _channel_value(self, value: object, *, is_shared: bool = False) -> float | None:
         """With several channels a figure is a list; one that is not, is then their sum."""
         if isinstance(value, list):
             return amount(value[self._channel - 1]) if len(value) >= self._channel else None
         return None if is_shared else amount(value)
 
-    def _own(self, name: str, value: object) -> Command:
+    def _channel_command(self, name: str, value: object) -> Command:
         return self._command(f"{name}{self._channel}", value)
 
     def _command(self, name: str, value: object) -> Command:

@@ -14,7 +14,7 @@ from sim_devices.chargers.traits import ChargerTraits, Quirk
 from sim_devices.physics.car import Car, CarTraits
 from sim_devices.physics.wires import VOLTS
 
-HARMLESS: tuple[Quirk, ...] = ("no_zone", "watts_only", "register_restarts", "needs_remote_start", "one_period")
+HARMLESS_QUIRKS: tuple[Quirk, ...] = ("no_zone", "watts_only", "register_restarts", "needs_remote_start", "one_period")
 
 
 async def run_chargers(config: Config, password_of: Callable[[str], str], bridge_host: str | None = None) -> None:
@@ -29,16 +29,16 @@ async def run_chargers(config: Config, password_of: Callable[[str], str], bridge
                 version=entry.version or ("2.0.1" if number % 2 else "1.6"),
                 max_a=int(entry.max_a),
                 phases=len(entry.phases),
-                quirks=frozenset(rng.sample(HARMLESS, 2)),
+                quirks=frozenset(rng.sample(HARMLESS_QUIRKS, 2)),
                 speed=config.speed,
             )
             url = f"{'wss' if tls else 'ws'}://{host}:{port}/{entry.identity or entry.id}"
             client = ChargerClient(traits, url, password_of(entry.id), tls)
             tasks.create_task(client.run(session))
-            tasks.create_task(_visit(client.charger, rng))
+            tasks.create_task(_cycle_cars(client.charger, rng))
 
 
-async def _visit(charger: SimulatedCharger, rng: random.Random) -> None:
+async def _cycle_cars(charger: SimulatedCharger, rng: random.Random) -> None:
     hour_s = 3600 / charger.traits.speed
     while not charger.profiles.writes:  # it is commissioned before the first car comes
         await asyncio.sleep(0.1)

@@ -29,18 +29,18 @@ class SimulatedCharger:
         self.is_online = self.wants_to_hang_up = False
         self.ahead_s, self.reboots = traits.clock_ahead_s, 0
         self._date_s, self._now_ms, self._is_strict = date_s, now_ms, is_strict
-        self._say = Messages(traits)
+        self._messages = Messages(traits)
         self._is_booted = self._is_unlimited = False
-        self._reading_ms, self._beat_ms = 60_000, now_ms
-        self._fresh: deque[Call] = deque()  # lost with the connection
+        self._reading_ms, self._heartbeat_ms = 60_000, now_ms
+        self._transient: deque[Call] = deque()  # lost with the connection
         self._queue: deque[tuple[Call, Transaction]] = deque()  # kept until answered
-        self._open: tuple[str, str, int, bool] | None = None  # its id, action and time, and whether it is queued
+        self._open_call: tuple[str, str, int, bool] | None = None  # its id, action and time, and whether it is queued
         self._ids = itertools.count(1)
 
     def plug_in(self, car: Car, phases: int = 3, tag: str = "", number: int = 1) -> None:
         outlet = self.outlets[number - 1]
         outlet.car, outlet.car_phases, outlet.is_stuck = car, min(phases, self.traits.phases), False
-        self._tell_status(outlet)
+        self._report_status(outlet)
         waits = not tag and "needs_remote_start" in self.traits.quirks
         if not waits or self.traits.version == "2.0.1":
             self._start(outlet, "" if waits else tag or "free")
@@ -50,29 +50,29 @@ class SimulatedCharger:
         outlet.car, transaction, outlet.transaction = None, outlet.transaction, None
         self.profiles.clear("TxProfile", number)
         if transaction:
-            self._keep(self._say.stop(outlet, transaction, self._now_s), transaction)
+            self._enqueue(self._messages.stop(outlet, transaction, self._now_s), transaction)
             if "reading_after_stop" in self.traits.quirks and self.traits.version == "1.6":
-                self._keep(self._say.reading(outlet, transaction, self._now_s), transaction)
-        self._tell_status(outlet)
+                self._enqueue(self._messages.reading(outlet, transaction, self._now_s), transaction)
+        self._report_status(outlet)
 
     def state_needs(self, energy_wh: int, hours: float, number: int = 1) -> None:
         """As a car does over ISO 15118."""
         outlet = self.outlets[number - 1]
         if outlet.transaction:
-            self._keep(self._say.needs(outlet, energy_wh, self._now_s + hours * 3600), outlet.transaction)
+            self._enqueue(self._messages.needs(outlet, energy_wh, self._now_s + hours * 3600), outlet.transaction)
 
     def connect(self) -> None:
         self.disconnect()
         self.is_online = True
         if not self._is_booted and "no_boot" not in self.traits.quirks:
-            self._fresh.append(self._say.boot())
+            self._transient.append(self._messages.boot())
         for outlet in self.outlets:
-            self._tell_status(outlet)
+            self._report_status(outlet)
 
     def disconnect(self) -> None:
         self.is_online = self.wants_to_hang_up = False
-        self._open, self.outbox = None, []
-        self._fresh.clear()
+        self._open_call, self.outbox = None, []
+        self._transient.clear()
 
     def reboot(self) -> None:
         """Transactions and profiles are in its flash."""
@@ -91,32 +91,32 @@ class SimulatedCharger:
                 limit_a = self.traits.max_a if self._is_unlimited else limit_a
             outlet.run(limit_a, now_ms, step_ms, self.traits.speed)
             outlet.is_stuck |= "no_resume" in quirks and was_drawing and not outlet.offered_a
-            self._tell_status(outlet)
+            self._report_status(outlet)
             is_due = now_ms - outlet.read_ms >= self._reading_ms and not quirks & {"triggered_readings", "no_readings"}
             if transaction and is_due:
                 outlet.read_ms = now_ms
-                self._keep(self._say.reading(outlet, transaction, self._now_s), transaction)
-        if now_ms - self._beat_ms >= HEARTBEAT_MS:
-            self._beat_ms = now_ms
-            self._fresh.append(("Heartbeat", {}))
-        self.wants_to_hang_up |= self._open is not None and now_ms - self._open[2] >= ANSWER_MS
-        self._speak()
+                self._enqueue(self._messages.reading(outlet, transaction, self._now_s), transaction)
+        if now_ms - self._heartbeat_ms >= HEARTBEAT_MS:
+            self._heartbeat_ms = now_ms
+            self._transient.append(("Heartbeat", {}))
+        self.wants_to_hang_up |= self._open_call is not None and now_ms - self._open_call[2] >= ANSWER_MS
+        self._send_next_call()
 
     def hear(self, text: str) -> None:
         kind, id, *rest = json.loads(text)
         if kind == 2:
-            self._check(2, *rest)
-            answer = json.dumps([3, id, self._obey(*rest)])
+            self._check_schema(2, *rest)
+            answer = json.dumps([3, id, self._answer_call(*rest)])
             is_garbled = "invalid_json" in self.traits.quirks and rest[0] == "GetConfiguration"
             self.outbox.append(answer.replace("[{", "[,{", 1) if is_garbled else answer)
-        elif self._open and id == self._open[0]:
-            (_, action, _, is_queued), self._open = self._open, None
+        elif self._open_call and id == self._open_call[0]:
+            (_, action, _, is_queued), self._open_call = self._open_call, None
             if kind == 3:
-                self._check(3, action, rest[0])
-                self._take(action, rest[0], self._queue.popleft()[1] if is_queued else None)
-        self._speak()
+                self._check_schema(3, action, rest[0])
+                self._take_answer(action, rest[0], self._queue.popleft()[1] if is_queued else None)
+        self._send_next_call()
 
-    def _obey(self, action: str, payload: Payload) -> Payload:
+    def _answer_call(self, action: str, payload: Payload) -> Payload:
         place = payload.get("connectorId") or payload.get("evseId") or payload.get("evse", {}).get("id") or 0
         if place > len(self.outlets):
             return {"status": "Rejected"}
@@ -162,29 +162,29 @@ class SimulatedCharger:
         if value.isdigit():
             self._reading_ms = int(value) * 1000
             return
-        self._say.measurands = value.split(",")
-        if "reboots_on_measurands" in self.traits.quirks and len(self._say.measurands) > 2:
+        self._messages.measurands = value.split(",")
+        if "reboots_on_measurands" in self.traits.quirks and len(self._messages.measurands) > 2:
             self.reboot()
 
     def _trigger(self, message: str, outlet: Outlet) -> str:
         if message == "MeterValues" and "no_readings" in self.traits.quirks:
             return "NotImplemented"
         if message == "StatusNotification":
-            self._fresh += [self._say.status(each, self._now_s) for each in self.outlets]
+            self._transient += [self._messages.status(each, self._now_s) for each in self.outlets]
         elif message == "MeterValues":
-            action, payload = self._say.reading(outlet, None, self._now_s)
+            action, payload = self._messages.reading(outlet, None, self._now_s)
             id = outlet.transaction and self.traits.version == "1.6" and outlet.transaction.id
-            self._fresh.append((action, payload | ({"transactionId": id} if id else {})))
+            self._transient.append((action, payload | ({"transactionId": id} if id else {})))
         elif message == "TransactionEvent":
             if outlet.transaction is None:
                 return "Rejected"
-            action, payload = self._say.event("Updated", outlet, outlet.transaction, self._now_s)
-            self._keep((action, payload | {"evse": {"id": outlet.number}}), outlet.transaction)
+            action, payload = self._messages.event("Updated", outlet, outlet.transaction, self._now_s)
+            self._enqueue((action, payload | {"evse": {"id": outlet.number}}), outlet.transaction)
         else:
-            self._fresh.append(self._say.boot() if message == "BootNotification" else ("Heartbeat", {}))
+            self._transient.append(self._messages.boot() if message == "BootNotification" else ("Heartbeat", {}))
         return "Accepted"
 
-    def _take(self, action: str, answer: Payload, transaction: Transaction | None) -> None:
+    def _take_answer(self, action: str, answer: Payload, transaction: Transaction | None) -> None:
         if "currentTime" in answer and "own_clock" not in self.traits.quirks:
             self.ahead_s = datetime.fromisoformat(answer["currentTime"]).timestamp() - self._date_s(self._now_ms)
         if action == "BootNotification":
@@ -197,40 +197,42 @@ class SimulatedCharger:
     def _start(self, outlet: Outlet, tag: str) -> None:
         if outlet.transaction:
             outlet.transaction.tag, outlet.transaction.sequence = tag, 1
-            self._keep(self._say.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
+            self._enqueue(self._messages.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
             return
         outlet.register_wh *= "register_restarts" not in self.traits.quirks
         outlet.transaction, outlet.read_ms = Transaction(tag, self._now_s), self._now_ms
         if self.traits.version == "2.0.1":
             outlet.transaction.id = f"t{int(self._now_s)}-{next(self._ids)}"
-        self._keep(self._say.start(outlet, outlet.transaction, self._now_s), outlet.transaction)
+        self._enqueue(self._messages.start(outlet, outlet.transaction, self._now_s), outlet.transaction)
 
-    def _tell_status(self, outlet: Outlet) -> None:
+    def _report_status(self, outlet: Outlet) -> None:
         if self.is_online and outlet.status != outlet.told:
             was_free, outlet.told = outlet.told in ("", "Available"), outlet.status
             if self.traits.version == "1.6" or was_free or outlet.car is None:
-                self._fresh.append(self._say.status(outlet, self._now_s))
+                self._transient.append(self._messages.status(outlet, self._now_s))
             elif outlet.transaction:
-                self._keep(self._say.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
+                self._enqueue(
+                    self._messages.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction
+                )
 
-    def _keep(self, call: Call, transaction: Transaction) -> None:
+    def _enqueue(self, call: Call, transaction: Transaction) -> None:
         if call[0] == "TransactionEvent" and not self.is_online:
             call[1]["offline"] = True
         self._queue.append((call, transaction))
 
-    def _speak(self) -> None:
+    def _send_next_call(self) -> None:
         """The present status goes before what has been queued."""
-        if self._open or not self.is_online or not (self._fresh or self._queue):
+        if self._open_call or not self.is_online or not (self._transient or self._queue):
             return
-        is_queued = not self._fresh
-        (action, payload), transaction = self._queue[0] if is_queued else (self._fresh.popleft(), None)
+        is_queued = not self._transient
+        (action, payload), transaction = self._queue[0] if is_queued else (self._transient.popleft(), None)
         if transaction and action in ("StopTransaction", "MeterValues"):
             is_unknown = "unknown_transaction" in self.traits.quirks
             payload = payload | ({"transactionId": -1} if is_unknown else {"transactionId": transaction.id})
-        self._open = (f"c{next(self._ids)}", action, self._now_ms, is_queued)
-        self.outbox.append(json.dumps([2, self._open[0], action, payload]))
+        self._open_call = (f"c{next(self._ids)}", action, self._now_ms, is_queued)
+        self.outbox.append(json.dumps([2, self._open_call[0], action, payload]))
 
-    def _check(self, kind: int, action: str, payload: Payload) -> None:
+    def _check_schema(self, kind: int, action: str, payload: Payload) -> None:
         if self._is_strict and payload:
             get_validator(kind, action, self.traits.version).validate(payload)
 

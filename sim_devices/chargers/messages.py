@@ -14,16 +14,16 @@ Call = tuple[str, Payload]
 class Messages:
     def __init__(self, traits: ChargerTraits) -> None:
         self.measurands = ["Energy.Active.Import.Register"]
-        self._traits, self._is_old = traits, traits.version == "1.6"
+        self._traits, self._is_v16 = traits, traits.version == "1.6"
 
     def boot(self) -> Call:
         vendor, _, model = self._traits.model.partition(" ")
-        if self._is_old:
+        if self._is_v16:
             return "BootNotification", {"chargePointVendor": vendor, "chargePointModel": model}
         return "BootNotification", {"reason": "PowerUp", "chargingStation": {"vendorName": vendor, "model": model}}
 
     def status(self, outlet: Outlet, now_s: float) -> Call:
-        if self._is_old:
+        if self._is_v16:
             facts = {"connectorId": outlet.number, "errorCode": "NoError", "status": outlet.status}
         else:
             facts = {
@@ -34,24 +34,24 @@ class Messages:
         return "StatusNotification", facts | {"timestamp": self._stamp(now_s)}
 
     def start(self, outlet: Outlet, transaction: Transaction, now_s: float) -> Call:
-        if not self._is_old:
+        if not self._is_v16:
             return self.event("Started", outlet, transaction, now_s)
         tag = transaction.tag + "\x00\ufffd" * 12 * ("corrupt_tag" in self._traits.quirks)
         facts = {"connectorId": outlet.number, "idTag": tag, "meterStart": int(outlet.register_wh)}
         return "StartTransaction", facts | {"timestamp": self._stamp(now_s)}
 
     def stop(self, outlet: Outlet, transaction: Transaction, now_s: float) -> Call:
-        if not self._is_old:
+        if not self._is_v16:
             return self.event("Ended", outlet, transaction, now_s)
         short_wh = 30 * ("reading_after_stop" in self._traits.quirks)
         return "StopTransaction", {"meterStop": int(outlet.register_wh) - short_wh, "timestamp": self._stamp(now_s)}
 
     def reading(self, outlet: Outlet, transaction: Transaction | None, now_s: float) -> Call:
-        if transaction and not self._is_old:
+        if transaction and not self._is_v16:
             return self.event("Updated", outlet, transaction, now_s)
         number = outlet.number * ("connector_zero" not in self._traits.quirks)
         return "MeterValues", {
-            "connectorId" if self._is_old else "evseId": number,
+            "connectorId" if self._is_v16 else "evseId": number,
             "meterValue": self._values(outlet, now_s),
         }
 
@@ -93,7 +93,7 @@ class Messages:
             {"measurand": measurand}
             | (
                 {"value": f"{value:.3f}", "unit": unit}
-                if self._is_old
+                if self._is_v16
                 else {"value": round(value, 3), "unitOfMeasure": {"unit": unit}}
             )
             | ({"phase": phase} if phase else {})

@@ -23,7 +23,7 @@ COMMISSIONING_MS = 10_000
 STORM_MS = 240_000
 CALM_MS = 400_000  # at most
 # With these no software can keep the promise, or serve the car. Tests of their own show what happens then.
-_HOPELESS = (
+_UNMANAGEABLE_QUIRKS = (
     "ignores_profiles",
     "refuses_profiles",
     "no_resume",
@@ -31,7 +31,7 @@ _HOPELESS = (
     "reboots_on_measurands",
 )
 _RELAY_KINDS: tuple[tuple[Literal["shelly", "tasmota"], ...], ...] = ((), ("shelly",), ("tasmota",))
-QUIRKS = [quirk for quirk in get_args(Quirk) if quirk not in _HOPELESS]
+QUIRKS = [quirk for quirk in get_args(Quirk) if quirk not in _UNMANAGEABLE_QUIRKS]
 
 
 def run_bridge_trial(seed: int) -> Counter[str]:
@@ -88,10 +88,10 @@ class BridgeTrial:
         self.rig = ChargingSite(config, traits, rng, is_strict=seed % 20 == 0)
         self.rig.network.in_order |= self.rig.relays.keys()
         self._has_endless = any("relative_only" in each.quirks for each in traits.values())
-        self._out_until_ms: dict[tuple[str, str], int] = {}
+        self._faults_until_ms: dict[tuple[str, str], int] = {}
         self._began_wh: dict[Outlet, float] = {}
         self._charged_wh: dict[str, float] = {}  # for each tag
-        self._is_remembered = True
+        self._stores_intact = True
 
     def run(self) -> None:
         rig, rng = self.rig, self.rng
@@ -101,12 +101,12 @@ class BridgeTrial:
         )
         while rig.network.now_ms < STORM_MS:
             if rng.random() < 0.025:
-                self._strike()
+                self._inject_fault()
             if rng.random() < 0.04:
-                self._come_or_go()
+                self._plug_or_unplug()
             self._step()
         rig.network.weather = Weather()
-        while self._out_until_ms or not self._is_served():
+        while self._faults_until_ms or not self._is_served():
             if rig.network.now_ms > STORM_MS + CALM_MS:
                 raise ViolationError("service did not resume")
             self._step()
@@ -121,8 +121,10 @@ class BridgeTrial:
             self._step()
 
     def _step(self) -> None:
-        for fault, name in [key for key, until_ms in self._out_until_ms.items() if until_ms <= self.rig.network.now_ms]:
-            del self._out_until_ms[fault, name]
+        for fault, name in [
+            key for key, until_ms in self._faults_until_ms.items() if until_ms <= self.rig.network.now_ms
+        ]:
+            del self._faults_until_ms[fault, name]
             self._set_fault(fault, name, active=False)
         self.rig.step()
         for fuse, amps in self.rig.currents_a().items():
@@ -137,7 +139,7 @@ class BridgeTrial:
         cars = [outlet.car for charger in rig.chargers.values() for outlet in charger.outlets if outlet.car]
         return spare_a < 7 or all(car.draw_w for car in cars)
 
-    def _come_or_go(self) -> None:
+    def _plug_or_unplug(self) -> None:
         id = self.rng.choice(list(self.rig.chargers))
         rng, charger = self.rng, self.rig.chargers[id]
         if (outlet := rng.choice(charger.outlets)).car:
@@ -159,7 +161,7 @@ class BridgeTrial:
 
     def _check_records(self) -> None:
         rig, ends_ms = self.rig, self.rig.network.now_ms + 120_000
-        while self._is_remembered and len(rig.site.store.page(Finished, 2**62, 999)) < len(self._charged_wh):
+        while self._stores_intact and len(rig.site.store.page(Finished, 2**62, 999)) < len(self._charged_wh):
             self._run_until(rig.network.now_ms + 5000)
             if rig.network.now_ms > ends_ms:
                 break
@@ -170,11 +172,11 @@ class BridgeTrial:
             tag == true_tag and abs(wh - true_wh) <= 35
             for (tag, wh), (true_tag, true_wh) in zip(recorded, expected, strict=True)
         )
-        if self._is_remembered and not is_right:
+        if self._stores_intact and not is_right:
             raise ViolationError(f"the site has recorded {recorded}, not {expected}")
         self.counts["charges recorded"] += len(rows)
 
-    def _strike(self) -> None:
+    def _inject_fault(self) -> None:
         rng = self.rng
         fault = rng.choice(
             ("crash", "crash", "crash", "broker", "mute", "deaf", "hang", "hang", "cut", "lag", "reboot", "store")
@@ -185,12 +187,12 @@ class BridgeTrial:
         elif fault in ("mute", "deaf"):
             name = rng.choice([name, *self.rig.relays])
         if fault == "store":
-            if rng.random() < 0.5 or self._has_endless or ("crash", name) in self._out_until_ms:
+            if rng.random() < 0.5 or self._has_endless or ("crash", name) in self._faults_until_ms:
                 return
             self.rig.machines[name].lose_store()
-            fault, self._is_remembered = "crash", False
-        if (fault, name) not in self._out_until_ms:
-            self._out_until_ms[fault, name] = self.rig.network.now_ms + rng.choice((STEP_MS, 5000, 30_000, 100_000))
+            fault, self._stores_intact = "crash", False
+        if (fault, name) not in self._faults_until_ms:
+            self._faults_until_ms[fault, name] = self.rig.network.now_ms + rng.choice((STEP_MS, 5000, 30_000, 100_000))
             self._set_fault(fault, name, active=True)
             self.counts[f"{fault} of the {name}" if fault == "crash" else fault] += 1
 

@@ -86,11 +86,11 @@ class Bay:
         energy_wh = top_w * rng.randint(2, 5)
         due_ms = round(energy_wh / top_w * MS_PER_HOUR * rng.uniform(6, 12))
         wish = {"id": f"r{self._cars}", "energy_wh": energy_wh, "due_ms": due_ms, "modes_w": self.modes_w}
-        self._tell(Request(wish))
+        self._set_request(Request(wish))
 
     def unplug(self) -> None:
         self.car = None
-        self._tell(None)
+        self._set_request(None)
 
     def step(self, now_ms: int) -> None:
         if agent := self.machine.agent:
@@ -104,7 +104,7 @@ class Bay:
             agent.measure(counted_wh - self._counted_wh, round(self._sensor[0]))
             self._counted_wh = counted_wh
 
-    def _tell(self, request: Request | None) -> None:
+    def _set_request(self, request: Request | None) -> None:
         if agent := self.machine.agent:
             agent.start(request, self.machine.now_ms())
             self.machine.save()

@@ -7,7 +7,7 @@ from sim_devices.faults.machines import ViolationError
 from sim_devices.physics.wires import VOLTS, Fuse
 
 CAP: Fuse = ("cap", 0)
-UNTOLD_LAG_MS = 10_000  # that a site allows a meter by default
+DEFAULT_LAG_MS = 10_000  # that a site allows a meter by default
 Flows = dict[Fuse, float]
 
 
@@ -18,7 +18,7 @@ class Electrician:
         self.limits_w = park.wires.max_w | {CAP: float(settings.cap_w)}
         # No estimate can be finer than its meter. One that does not know the noise takes a small step for some.
         self._slack_w = 2 + (physics.noise_w if park.is_told else 2 * physics.noise_w + 115) * len(park.meters)
-        self._lag_ms = physics.age_ms if park.is_told else UNTOLD_LAG_MS
+        self._lag_ms = physics.age_ms if park.is_told else DEFAULT_LAG_MS
         self._blind_ms = physics.age_ms + physics.period_ms + 1000
         self._settle_ms = settings.settle_ms
         if day == "stormy":  # a reading may be lost, and so may a cut
@@ -53,7 +53,7 @@ class Electrician:
         hidden_ms = 0 if all(bay.has_sensor for bay in park.bays) else MAX_UP_MS
         if raised.car and raised.car.wants_w(raised.limit_w) > raised.draw_w:
             for fuse in (*park.wires.fuses(raised.outlet), CAP):
-                self._blame(fuse, wanted_w[fuse], self._blind_ms + hidden_ms, "are raised to")
+                self._check_fits(fuse, wanted_w[fuse], self._blind_ms + hidden_ms, "are raised to")
 
     def check(self, devices_w: Flows, now_ms: int) -> None:
         other_w, was_over = self._others[-1], self._over_since_ms
@@ -66,7 +66,7 @@ class Electrician:
         for fuse, since_ms in self._over_since_ms.items() if self._day != "unruly" else ():
             if since_ms == now_ms:
                 self._excused_ms[fuse] = max(0, self._following_until_ms - now_ms)
-            self._blame(fuse, devices_w[fuse], 2 * self._blind_ms + self._settle_ms + MAX_UP_MS, "draw")
+            self._check_fits(fuse, devices_w[fuse], 2 * self._blind_ms + self._settle_ms + MAX_UP_MS, "draw")
             late_ms = now_ms - max(since_ms, self._rose_ms.get(fuse, 0)) - self._blind_ms - self._settle_ms
             if late_ms >= self._excused_ms.get(fuse, 0):
                 raise ViolationError(f"the overload of {fuse} since {since_ms} ms has not ended in time")
@@ -86,7 +86,7 @@ class Electrician:
         spare_w = {f: limit_w - modes_w[f] - max(0, other_w[f]) - noise_w for f, limit_w in self.limits_w.items()}
         return min(spare_w[CAP], *(spare_w[fuse] * len(bay.outlet.phases) for fuse in park.wires.fuses(bay.outlet)))
 
-    def _blame(self, fuse: Fuse, devices_w: float, lookback_ms: int, verb: str) -> None:
+    def _check_fits(self, fuse: Fuse, devices_w: float, lookback_ms: int, verb: str) -> None:
         """Export raises no limit, so the devices alone must fit too."""
         least_w = max(0, min(other_w[fuse] for other_w in self._others[-lookback_ms // STEP_MS - 1 :]))
         if devices_w > max(0, self.limits_w[fuse] - least_w) + self._slack_w:

@@ -41,7 +41,7 @@ class LoopTrial:
         first_ms = self.park.physics.period_ms * (self.day == "steady")
         spread_ms = 5000 if self.day == "steady" else 60_000
         self._next_ms = {bay: first_ms + self.rng.randrange(spread_ms) for bay in self.park.bays}
-        self._out_until_ms: dict[tuple[str, str], int] = {}  # each fault and its victim
+        self._faults_until_ms: dict[tuple[str, str], int] = {}  # each fault and its victim
         self._appliances_w: list[float] = []
         self._other_w: Flows = {}
         self._draws_w = [0.0] * len(self.park.bays)
@@ -66,8 +66,8 @@ class LoopTrial:
     def step(self) -> None:
         now_ms = self.network.now_ms = self.network.now_ms + STEP_MS
         if self.day == "stormy":
-            self._storm(now_ms)
-        self._come_and_go(now_ms)
+            self._update_faults(now_ms)
+        self._plug_and_unplug(now_ms)
         self._read_meters(now_ms)
         self._deliver()
         self.site.step()
@@ -87,7 +87,7 @@ class LoopTrial:
         for client, topic, payload, retained in self.network.arrivals():
             self.machines[client].receive(topic, payload, retained)
 
-    def _come_and_go(self, now_ms: int) -> None:
+    def _plug_and_unplug(self, now_ms: int) -> None:
         for bay, next_ms in self._next_ms.items():
             if now_ms < next_ms or not bay.machine.agent:
                 continue
@@ -112,7 +112,7 @@ class LoopTrial:
                 self._other_w[circuit, p] + self._devices_w[circuit, p] * park.includes_devices for p in (1, 2, 3)
             ]
             reading_w = meter.read(true_w, now_ms)
-            if reading_w and self.network.running and ("dropout", "") not in self._out_until_ms:
+            if reading_w and self.network.running and ("dropout", "") not in self._faults_until_ms:
                 self.site.receive(f"meters/{circuit}", json.dumps(reading_w).encode(), retained=False)
 
     def _note_change(self, bay: Bay, before_w: int, now_ms: int) -> None:
@@ -133,14 +133,14 @@ class LoopTrial:
                 if bay.limit_w < bay.modes_w[-1] and (unused_w := self.electrician.unused_w(bay)) >= bay.modes_w[0]:
                     raise ViolationError(f"{unused_w:.0f} W stay unused while {bay.machine.name} wants more")
 
-    def _storm(self, now_ms: int) -> None:
-        for fault, name in [key for key, until_ms in self._out_until_ms.items() if until_ms <= now_ms]:
-            del self._out_until_ms[fault, name]
+    def _update_faults(self, now_ms: int) -> None:
+        for fault, name in [key for key, until_ms in self._faults_until_ms.items() if until_ms <= now_ms]:
+            del self._faults_until_ms[fault, name]
             set_fault(fault, name, self.network, self.machines, active=False)
         if self.rng.random() < 0.02:
             fault = self.rng.choice(("crash", "crash", "deaf", "mute", "dropout", "broker"))
             name = "" if fault in ("dropout", "broker") else self.rng.choice(["yard", *self.machines])
-            if (fault, name) not in self._out_until_ms:
-                self._out_until_ms[fault, name] = now_ms + self.rng.choice((STEP_MS, 5000, 20_000, 60_000))
+            if (fault, name) not in self._faults_until_ms:
+                self._faults_until_ms[fault, name] = now_ms + self.rng.choice((STEP_MS, 5000, 20_000, 60_000))
                 set_fault(fault, name, self.network, self.machines, active=True)
                 self.counts["faults"] += 1

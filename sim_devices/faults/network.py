@@ -34,7 +34,7 @@ class Network:
         self._rng = rng
         self._filters: dict[str, list[str]] = {}
         self._retained: dict[str, bytes] = {}
-        self._flying: list[tuple[int, int, str, str, bytes, bool]] = []
+        self._in_flight: list[tuple[int, int, str, str, bytes, bool]] = []
         self._numbers = itertools.count()
 
     def subscribe(self, client: str, filters: list[str]) -> None:
@@ -61,8 +61,8 @@ class Network:
                 self._send(receiver, topic, payload, retained=False, sender=client)
 
     def arrivals(self) -> Iterator[tuple[str, str, bytes, bool]]:
-        while self._flying and self._flying[0][0] <= self.now_ms:
-            _, _, client, topic, payload, retained = heapq.heappop(self._flying)
+        while self._in_flight and self._in_flight[0][0] <= self.now_ms:
+            _, _, client, topic, payload, retained = heapq.heappop(self._in_flight)
             if client not in self.deaf:
                 yield client, topic, payload, retained
 
@@ -75,8 +75,8 @@ class Network:
             if client in self.in_order or sender in self.in_order:
                 at_ms = self.now_ms + min(delay_ms, weather.in_order_ms)
                 at_ms = self._last_ms[sender, client] = max(at_ms, self._last_ms.get((sender, client), 0))
-                heapq.heappush(self._flying, (at_ms, next(self._numbers), client, topic, payload, retained))
+                heapq.heappush(self._in_flight, (at_ms, next(self._numbers), client, topic, payload, retained))
                 return
             heapq.heappush(
-                self._flying, (self.now_ms + delay_ms, next(self._numbers), client, topic, payload, retained)
+                self._in_flight, (self.now_ms + delay_ms, next(self._numbers), client, topic, payload, retained)
             )

@@ -72,8 +72,8 @@ class _Trial:
                 delays = rng.choice((0, 200, 600)), rng.choice((0, 0.05, 0.2)), 3 * LEASE_MS
                 network.weather = Weather(rng.choice((0, 0.1, 0.4)), rng.choice((0, 0.3)), *delays)
             if rng.random() < 0.06:
-                self._strike()
-            self._wish()
+                self._inject_fault()
+            self._maybe_start_request()
             self._step()
         network.weather = Weather()
         while self.unfinished or self._repairs:
@@ -109,7 +109,7 @@ class _Trial:
             settings = replace(settings, cap_w=30_000, circuits=wires.circuits, wiring=wiring)
         return SiteMachine(settings, self.network, self.rng)
 
-    def _wish(self) -> None:
+    def _maybe_start_request(self) -> None:
         rng = self.rng
         device = rng.choice(self.devices)
         if device.agent and not (device.name in self.unfinished or device.on_road) and rng.random() < 0.5:
@@ -127,7 +127,7 @@ class _Trial:
             device.save()
             self.unfinished[device.name] = request.id
 
-    def _strike(self) -> None:
+    def _inject_fault(self) -> None:
         rng, network = self.rng, self.network
         site, victim = rng.choice(self.sites), rng.choice(list(self.machines.values()))
         travellers = [device for device in self.devices if device.on_road]
@@ -140,30 +140,30 @@ class _Trial:
         elif fault == "partition":
             for side in rng.choice(([network.deaf], [network.mute], [network.deaf, network.mute])):
                 side.add(victim.name)
-                self._later(partial(side.discard, victim.name))
+                self._schedule_repair(partial(side.discard, victim.name))
         elif fault == "broker" and network.running:
             network.stop()
-            self._later(self._restart_broker)
-        elif fault == "store" and site.site and site.settings.safe_modes_w.keys() >= self._safe_at(site.name):
+            self._schedule_repair(self._restart_broker)
+        elif fault == "store" and site.site and site.settings.safe_modes_w.keys() >= self._safe_mode_devices(site.name):
             site.lose_store()
-            self._later(site.start)
+            self._schedule_repair(site.start)
         elif fault == "cap":
             order = {"do": "set_cap", "cap_w": rng.choice((5000, 11_000, 15_000))}
             network.publish("operator", topics.to_site(site.name, "command", "operator"), json.dumps(order).encode())
-            self._later(partial(self._clear_cap, site), STORM_MS + 4 * LEASE_MS - network.now_ms)
+            self._schedule_repair(partial(self._clear_cap, site), STORM_MS + 4 * LEASE_MS - network.now_ms)
         elif fault == "date":
             site.date_s += rng.choice((-3600, 3600))
         else:
             return
         self.counts[fault] += 1
 
-    def _safe_at(self, site: str) -> set[str]:
+    def _safe_mode_devices(self, site: str) -> set[str]:
         return {device.name for device in self.devices if device.profile.safe_w and device.site == site}
 
     def _crash(self, machine: SiteMachine | DeviceMachine) -> None:
         if machine.site if isinstance(machine, SiteMachine) else machine.agent:
             machine.crash()
-            self._later(machine.start)
+            self._schedule_repair(machine.start)
 
     def _restart_broker(self) -> None:
         self.network.running = True
@@ -173,7 +173,7 @@ class _Trial:
     def _clear_cap(self, site: SiteMachine) -> None:
         self.network.publish("operator", topics.to_site(site.name, "command", "operator"), b'{"do":"clear_cap"}')
 
-    def _later(self, repair: Callable[[], object], after_ms: int | None = None) -> None:
+    def _schedule_repair(self, repair: Callable[[], object], after_ms: int | None = None) -> None:
         after_ms = after_ms or self.rng.choice((STEP_MS, LEASE_MS // 3, LEASE_MS, 2 * LEASE_MS))
         heapq.heappush(self._repairs, (self.network.now_ms + after_ms, next(self._numbers), repair))
 

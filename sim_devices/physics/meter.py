@@ -19,7 +19,7 @@ class SimulatedMeter:
         self.physics = physics
         self._rng, self._due_ms = rng, first_ms
         self._past: deque[Sequence[float]] = deque(maxlen=physics.age_ms // step_ms + 1)
-        self._told: Sequence[float] | None = None
+        self._last_sent_w: Sequence[float] | None = None
         self._last_age = 0
 
     def read(self, phases_w: Sequence[float], now_ms: int) -> list[float] | None:
@@ -32,7 +32,7 @@ class SimulatedMeter:
         oldest = len(self._past) - 1
         self._last_age = min(self._last_age, self._rng.randint(oldest // 2, oldest))  # readings stay in order
         measured_w = self._past[self._last_age]
-        if self.physics.changes_only and measured_w == self._told:
+        if self.physics.changes_only and measured_w == self._last_sent_w:
             return None
-        self._told, error_w = measured_w, self.physics.noise_w / 3
+        self._last_sent_w, error_w = measured_w, self.physics.noise_w / 3
         return [power_w + self._rng.uniform(-error_w, error_w) for power_w in measured_w]

@@ -53,19 +53,19 @@ class Replay:
         moving = self.policy.moves if self.scenario.routes else "never"
         if moving == "reserve":  # moves come first, so that the power of those who leave goes to others
             moves = reserved_moves(self.sites, snapshots, slot, self.slot_ms)
-            left = {self._set_off(progress, route, slot) for progress, route in moves}
+            left = {self._start_move(progress, route, slot) for progress, route in moves}
             snapshots |= {id: self.sites[id].snapshot(slot) for id in left}
         plans = {id: self.policy.plan(snapshot) for id, snapshot in snapshots.items()}
         if moving == "when_late":
             for progress, route in late_moves(self.sites, plans, slot, self.slot_ms):
-                self._set_off(progress, route, slot)
+                self._start_move(progress, route, slot)
         for id, plan in plans.items():
             self._draw(id, plan, slot)
         for progress in self._leaving.pop(slot + 1, ()):
             self.sites[progress.site].close(progress, slot + 1)
         self.busy = {id: site for id, site in self.busy.items() if site.present}
 
-    def _set_off(self, progress: Progress, route: Route, slot: int) -> str:
+    def _start_move(self, progress: Progress, route: Route, slot: int) -> str:
         """Returns the site that it leaves."""
         self.rows.append(Row(slot, progress.request.id, route.origin, 0.0, route.to))
         del self.sites[route.origin].present[progress.request.id]

@@ -93,7 +93,7 @@ def outcomes(scenario: Scenario, schedule: Iterable[Row], delivered_kwh: Deliver
         loads_kw[row.site][row.slot] += row.kw
     routes = {(route.origin, route.to): route for route in scenario.routes}
     billed_kwh = delivered_kwh if scenario.has_money else None
-    results = [_follow(scenario, request, rows[request.id], routes, billed_kwh) for request in scenario.requests]
+    results = [_score_request(scenario, request, rows[request.id], routes, billed_kwh) for request in scenario.requests]
     for site in scenario.sites:
         for slot, kw in loads_kw[site.id].items():
             if kw > (cap_kw := site.left_kw(slot)) + 1e-6:
@@ -130,7 +130,7 @@ def _check_fuses(scenario: Scenario, rows: dict[str, list[Row]]) -> None:
             )
 
 
-def _follow(
+def _score_request(
     scenario: Scenario,
     request: Request,
     rows: list[Row],
@@ -145,7 +145,7 @@ def _follow(
     last_draw: Row | None = None
     for row in rows:
         route = routes.get((row.site, row.move_to)) if row.move_to else None
-        if fault := _fault(progress, row, route, leaves):
+        if fault := _broken_rule(progress, row, route, leaves):
             raise BrokenRuleError(f"slot {row.slot}: request {request.id!r} {fault}")
         if row.slot >= unscored:
             weight = lateness_weights(request.criticality, unscored - deadline, row.slot - deadline)
@@ -173,7 +173,7 @@ def _follow(
     return Outcome(request.id, loss, late_kwh, finished, moves, switches, pauses, progress.remaining_kwh)
 
 
-def _fault(progress: Progress, row: Row, route: Route | None, leaves: int) -> str | None:
+def _broken_rule(progress: Progress, row: Row, route: Route | None, leaves: int) -> str | None:
     if not progress.ready <= row.slot < leaves:
         return "has not arrived, has left, is on the road or already acts in this slot"
     if row.site != progress.site:

@@ -111,7 +111,7 @@ class _LiveReplay:
                 device.agent.start(None, self.now_ms)
                 leaving.append(device)
         await self._connect(self.arrivals.pop(slot, []))
-        await self._converse(slot)
+        await self._exchange_messages(slot)
         for device in leaving:
             del self.devices[device]
         await asyncio.gather(*(device.close() for device in leaving))
@@ -169,7 +169,7 @@ class _LiveReplay:
             failure = next(link.failure for link in pending if not link.ready)
             raise RunError(f"a simulated device cannot connect: {failure}")
 
-    async def _converse(self, slot: int) -> None:
+    async def _exchange_messages(self, slot: int) -> None:
         """Reports, plans, confirmations and raises until all are quiet; then advice, asks and moves likewise."""
         await self._each_device(lambda device: device.agent.tick(self.now_ms))
         await self._subscribe()
