@@ -13,7 +13,7 @@ class RunError(RuntimeError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of an error message about a word that is none of `known`."""
+    """Return the hint that ends an error message about an unknown word: the closest of `known`, or a list."""
     choices = sorted(known)
     if nearest := nearest_word(word, choices):
         return f"; did you mean {nearest!r}?"

@@ -1,4 +1,4 @@
-"""Keeps a flooding device out of the way of the others.
+"""Keeps a device that floods the site with messages from delaying the other devices' reports.
 
 Dropping its messages is not enough: at the broker, everyone's reports queue behind them. So during a flood the site
 subscribes to each well-behaved device by name, and leaves the wildcard, for newcomers, to a second connection.

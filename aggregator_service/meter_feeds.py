@@ -1,4 +1,4 @@
-"""Brings a site its meters and its cap signal: other brokers, polls, and Modbus."""
+"""Connects a site to its meters and its cap signal: subscriptions on any broker, MQTT polls, and Modbus."""
 
 import asyncio
 import logging
@@ -15,11 +15,11 @@ from aggregator_service.supply.meters.reader import MeterReader
 
 log = logging.getLogger(__name__)
 
-RETRY_MS = 5000  # for a subscription that was refused: the broker's rules may change
+RETRY_MS = 5000  # before a refused subscription is tried again, since the broker's rules may change
 
 
 class BrokerFeed:
-    """What comes from one broker."""
+    """The meters and the cap signal that are read through one broker."""
 
     def __init__(self) -> None:
         self.signal: Signal | None = None
@@ -29,7 +29,8 @@ class BrokerFeed:
         self._signal_fault = ""
 
     def add(self, reader: MeterReader) -> None:
-        # The embedded broker hangs up on a publish with a space, but only refuses a subscription. So that goes first.
+        # The embedded broker disconnects a client that publishes to a topic with a space, but only refuses a
+        # subscription to it. So subscribe to such a poll topic first, to learn whether it can be used.
         doubtful = [poll.topic for poll in reader.layout.polls if " " in poll.topic]
         self._filters[reader] = [*reader.layout.topics, *doubtful]
 
@@ -72,6 +73,7 @@ class BrokerFeed:
 
 
 def _fault(link: Link, topics: list[str]) -> str:
+    """Return why these topics cannot be received on the link, or "" if they can."""
     if not link.connected:
         return f"cannot hear {topics[0]}: {link.failure}" if link.failure else ""
     if (topic := next((topic for topic in topics if topic in link.refused), None)) is None:
@@ -84,7 +86,7 @@ def _fault(link: Link, topics: list[str]) -> str:
 
 class MeterFeeds:
     def __init__(self, supply: Supply, wake: Callable[[], None]) -> None:
-        self.own = BrokerFeed()  # the site itself hears its messages
+        self.own = BrokerFeed()  # the site's own broker, whose messages the site receives directly
         self._wake = wake
         self._others: dict[BrokerAddress, BrokerFeed] = {}
         self._links: dict[BrokerAddress, Link] = {}
@@ -99,7 +101,10 @@ class MeterFeeds:
             self._feed(supply.signal.settings.address()).signal = supply.signal
 
     def tend(self, own_link: Link, now_ms: int) -> None:
-        """Only for a process that serves: a second one must not take a meter's one connection."""
+        """Connect to the meters, poll them and record their faults.
+
+        Call this only in the process that serves the site: a second process must not take a meter's only connection.
+        """
         self.own.tend(own_link, now_ms)
         for address, feed in self._others.items():
             if address not in self._links:

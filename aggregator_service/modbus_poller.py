@@ -21,7 +21,7 @@ _EXCEPTIONS = {
     2: "no such address",
     4: "the device has failed",
     6: "busy",
-    10: "the gateway has no way to that unit",
+    10: "the gateway has no path to that unit",
     11: "the unit does not answer the gateway",
 }
 
@@ -30,7 +30,7 @@ class Gateway:
     """One connection for all meters at an address, since many devices take only one."""
 
     def __init__(self, host: str, port: int) -> None:
-        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # it would log every attempt
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # pymodbus would log every attempt
         self._client = AsyncModbusTcpClient(host, port=port, timeout=TIMEOUT_S, retries=0, reconnect_delay=0)
         self._turn = asyncio.Lock()
 
@@ -43,7 +43,7 @@ class Gateway:
                     raise ValueError("cannot connect")
                 answer = await ask(address, count=count, device_id=unit)
             except (ModbusException, OSError) as error:
-                client.close()  # so that a late answer cannot pass for the next
+                client.close()  # so that a late answer is not mistaken for the answer to the next read
                 raise ValueError(f"no answer within {TIMEOUT_S} s; check modbus_unit") from error
         if answer.isError():
             cause = _EXCEPTIONS.get(answer.exception_code, f"exception {answer.exception_code}")
@@ -57,7 +57,7 @@ class Gateway:
 
 
 async def poll_all(readers: Sequence[MeterReader], on_reading: Callable[[], None]) -> None:
-    """Runs until cancelled."""
+    """Poll every Modbus meter until cancelled."""
     hosts = [parse_host(reader.settings.modbus or "") for reader in readers]
     gateways = {host: Gateway(*host) for host in set(hosts)}
     try:
@@ -78,13 +78,13 @@ async def _poll(reader: MeterReader, gateway: Gateway, on_reading: Callable[[], 
     async def read(address: int, count: int) -> bytes:
         return await gateway.read(unit, address, count, is_input=table == "input")
 
-    while task and not task.cancelling():  # a cancellation that meets an answer can get lost in pymodbus's wait
+    while task and not task.cancelling():  # pymodbus can swallow a cancellation that coincides with an answer
         asked_ms = monotonic_ms()
         registers = registers or (SunSpec(settings.sunspec_meter) if table == "sunspec" else Addresses(names))
         try:
             values = await registers.values(read)
         except ValueError as error:
-            registers = None  # a device that comes back may have other models
+            registers = None  # a device that reconnects may have different SunSpec models
             reader.faults.note(CONNECTION, f"cannot read {settings.source}: {error}", monotonic_ms())
         else:
             reader.faults.clear(CONNECTION)

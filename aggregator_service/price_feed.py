@@ -1,4 +1,4 @@
-"""Keeps a site's prices fetched. The requests run in a thread, so a slow feed cannot hold up a grant."""
+"""Fetches a site's prices periodically. The requests run in a thread, so a slow feed cannot delay a grant."""
 
 import asyncio
 import threading
@@ -10,7 +10,7 @@ from aggregator_service.tariffs.feeds import fetch
 from aggregator_service.tariffs.prices import Prices
 from aggregator_service.tariffs.rates import FeedError, Rate
 
-FIRST_RETRY_S = 60  # it doubles
+FIRST_RETRY_S = 60  # doubles after each failure
 LONGEST_RETRY_S = 3600
 EAGER_S = 900  # between requests while the prices reach less than `SHORT_S` ahead
 SHORT_S = 12 * 3600
@@ -32,7 +32,10 @@ async def keep_fetched(feed: FeedSettings, prices: Prices) -> None:
 
 
 def fetch_apart(feed: FeedSettings) -> asyncio.Future[list[Rate]]:
-    """In a daemon thread, since the loop's own would keep a site from stopping until the feed has answered."""
+    """Fetch prices in a daemon thread.
+
+    The event loop's own threads would keep the site from stopping until the feed has answered.
+    """
     future: Future[list[Rate]] = Future()
 
     def run() -> None:

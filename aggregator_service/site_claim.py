@@ -1,4 +1,4 @@
-"""Finds another process for the same site on another machine. Each of them would hand out the whole cap."""
+"""Detects a second process for the same site on another machine, since both would hand out the whole cap."""
 
 import contextlib
 
@@ -9,7 +9,7 @@ from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Id, Message, RefusedError, Status, decode, encode
 from aggregator_service.site.state_machine import Site
 
-LISTEN_MS = 500  # from the first connection until the site may speak
+LISTEN_MS = 500  # how long the site only listens after its first connection
 
 
 class Claim(Struct, frozen=True):
@@ -38,12 +38,15 @@ class SiteClaim:
         return self._speak_ms is not None and now_ms >= self._speak_ms
 
     def receive(self, topic: str, payload: bytes, now_ms: int) -> None:
-        """One that serves beats one that is starting; between equals, the lower instance id wins."""
+        """Handle a claim or a status.
+
+        A serving process beats one that is starting; between equals, the lower instance id wins.
+        """
         own = self._site.instance
         with contextlib.suppress(RefusedError):
             if topic == self.filters[1]:
                 status = decode(payload, Status)
-                if not status.online:  # the late will of an earlier connection
+                if not status.online:  # the delayed MQTT will of an earlier connection
                     self._site.connected()
                 self._claim_wanted |= status.online and status.instance != own
             elif (claim := decode(payload, Claim)).instance != own:
@@ -53,7 +56,10 @@ class SiteClaim:
                     self._site.stored_holds.distrust(now_ms)
 
     def tick(self, now_ms: int) -> list[Message]:
-        """Raises once the other process has been told that this process served too, if it did."""
+        """Return this process's claim if one is due. Raises `SecondProcessError` if another process has won.
+
+        A losing process that has served sends its claim first, so that the winner knows of unrecorded leases.
+        """
         if self._claim_wanted and (self.serving(now_ms) or not self._beaten):
             self._claim_wanted = False
             claim = Claim(self._site.instance, self.serving(now_ms))

@@ -13,7 +13,7 @@ class Tally:
         self.fuses_na = [0] * len(tree.fuses_a)
 
     def add_phases(self, wiring: Wiring | None, power_w: int, phases_na: Sequence[int]) -> None:
-        """For a draw that is uneven over the three phases."""
+        """Add a draw that is uneven over the three phases."""
         self.total_w += power_w
         self.changes += 1
         for circuit in wiring.circuits if wiring else ():
@@ -22,7 +22,7 @@ class Tally:
                 self.fuses_na[3 * circuit + phase] += current_na
 
     def add(self, wiring: Wiring | None, power_w: int) -> None:
-        """Negative power takes away."""
+        """Add a device's power to the total, its circuits and its fuses. Negative power subtracts."""
         self.total_w += power_w
         self.changes += power_w != 0
         if wiring and power_w:

@@ -1,4 +1,4 @@
-"""A site's circuits. Each has a fuse on each of three phases, and fuse `3 * circuit + phase - 1` is that one."""
+"""A site's tree of circuits. Each circuit has a fuse on each phase, numbered `3 * circuit + phase - 1`."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from aggregator_service.errors import InputError, suggest
 PHASES = (1, 2, 3)
 USUAL_VOLTS = 230.0
 MAX_CIRCUITS = 1000
-NA_PER_A = 10**9  # currents are added up in whole nanoamperes, so that no error gathers
+NA_PER_A = 10**9  # currents are summed in whole nanoamperes, so that rounding errors do not accumulate
 
 Amperes = Annotated[float, Meta(ge=0, le=1e6)]
 Volts = Annotated[float, Meta(ge=10, le=100_000)]
@@ -21,7 +21,7 @@ AmpsPerKw = Annotated[float, Meta(ge=0.001, le=1000)]
 class Circuit(Struct, frozen=True, omit_defaults=True):
     id: Annotated[str, Meta(min_length=1, max_length=200)]
     max_a: Amperes
-    parent: str | None = None  # the main fuse, which is the first circuit
+    parent: str | None = None  # None means the main fuse, which is the first circuit
 
 
 class Wiring(Struct, frozen=True, gc=False, eq=False):
@@ -30,14 +30,17 @@ class Wiring(Struct, frozen=True, gc=False, eq=False):
     circuit: str
     phases: tuple[int, ...]
     amps_per_kw: float  # on each of its phases
-    na_per_w: int  # the same
-    circuits: tuple[int, ...]  # its own and all above it
-    fuses: tuple[int, ...]  # those of its phases in these circuits
-    known: bool = True  # if not, its power may be on any one of the phases
+    na_per_w: int  # `amps_per_kw` in nanoamperes per watt
+    circuits: tuple[int, ...]  # the device's circuit and every circuit above it
+    fuses: tuple[int, ...]  # the fuses of the device's phases in those circuits
+    known: bool = True  # False if the phases are unknown: the whole power may then be on any one of them
 
 
 class CircuitTree:
-    """Raises `InputError` for circuits that form no tree. Without circuits it is false, and all wiring is None."""
+    """A site's circuits, each under its parent. Raises `InputError` if they do not form a tree.
+
+    A tree without circuits is falsy, and every device's wiring is then None.
+    """
 
     def __init__(self, circuits: Sequence[Circuit] = (), volts: float = USUAL_VOLTS) -> None:
         if len(circuits) > MAX_CIRCUITS:
@@ -47,7 +50,7 @@ class CircuitTree:
         self._numbers: dict[str, int] = {}
         for number, circuit in enumerate(circuits):
             if self._numbers.setdefault(circuit.id, number) != number:
-                raise InputError(f"circuits[{number}].id: {circuit.id!r} stands twice")
+                raise InputError(f"circuits[{number}].id: {circuit.id!r} appears twice")
         self.parents = [self._parent(number) for number in range(len(circuits))]
         self.paths = [self._path(number) for number in range(len(circuits))]
         self._wirings: dict[tuple[object, ...], Wiring] = {}
@@ -57,7 +60,7 @@ class CircuitTree:
         return bool(self.circuits)
 
     def number(self, circuit: str | None, key: str = "circuit") -> int:
-        """None is the main fuse. `key` is the place that an error blames."""
+        """Return a circuit's index; None means the main fuse. `key` is the setting that an error message names."""
         if circuit is None:
             return 0
         if circuit not in self._numbers:
@@ -78,7 +81,7 @@ class CircuitTree:
         return self._wirings[key]
 
     def on_any_phase(self, circuit: str | None = None, amps_per_kw: float | None = None) -> Wiring | None:
-        """For a device whose phases nobody has stated: its whole power counts on each."""
+        """Return the wiring of a device whose phases are unknown: its whole power counts on each phase."""
         key, number = (circuit, None, amps_per_kw), self.number(circuit)
         if self and key not in self._wirings:
             self._wirings[key] = self._wire(number, PHASES, amps_per_kw or 1000 / self.volts, known=False)
@@ -120,6 +123,6 @@ def check_phases(phases: Sequence[int]) -> None:
         if phase not in PHASES:
             raise InputError(f"phases: unknown phase {phase}; expected 1, 2 or 3")
         if phases.count(phase) > 1:
-            raise InputError(f"phases: phase {phase} stands twice")
+            raise InputError(f"phases: phase {phase} appears twice")
     if not phases:
         raise InputError("phases: expected at least one of 1, 2 and 3")

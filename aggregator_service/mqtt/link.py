@@ -1,4 +1,4 @@
-"""One MQTT connection that keeps itself up: a paho client driven from the asyncio loop.
+"""One MQTT connection that reconnects by itself: a paho client driven from the asyncio loop.
 
 paho's own loop uses select(), which fails past a few hundred connections in one process.
 """
@@ -36,7 +36,10 @@ def monotonic_ms() -> int:
 
 
 class Link:
-    """Tries the brokers in turn, and subscribes again after every reconnection. While down it drops what is sent."""
+    """A connection that tries the brokers in turn, and subscribes again after every reconnection.
+
+    Messages published while it is disconnected are dropped.
+    """
 
     def __init__(
         self,
@@ -46,18 +49,18 @@ class Link:
         will: Message | None = None,
     ) -> None:
         self.connected = False
-        self.broker = brokers[0]  # the one in use, or last tried
+        self.broker = brokers[0]  # the broker in use, or last tried
         self.failure = ""  # why the last attempt failed
-        self.refused: set[str] = set()  # subscriptions; Mosquitto grants even those that it will not serve
+        self.refused: set[str] = set()  # refused subscriptions; Mosquitto accepts even those that it will not serve
         self._brokers, self._will = brokers, will
-        # Unguessable, since a broker lets any user throw another off by taking its client id.
+        # The client id is unguessable, since a broker lets any user disconnect another by taking its client id.
         self._client_id = f"gridhop-{secrets.token_hex(7)}"
         self._on_message, self._on_connect = on_message, on_connect
         self._loop = asyncio.get_running_loop()
         self._client: paho.Client | None = None
         self._fd = -1
         self._filters: set[str] = set()
-        self._unconfirmed: dict[int | None, list[str]] = {}  # with the filters asked for
+        self._unconfirmed: dict[int | None, list[str]] = {}  # message id -> the filters requested
         self._received = 0
         self._writing = False
         self._lost = asyncio.Event()
@@ -70,7 +73,7 @@ class Link:
 
     @property
     def is_greeting(self) -> bool:
-        """The broker has yet to accept or refuse this attempt, so `failure` is not yet true."""
+        """Whether the broker has yet to accept or refuse this connection. Until it does, `failure` is not valid."""
         return self._fd >= 0 and not self.connected
 
     async def wait_ready(self, timeout_s: float) -> None:
@@ -83,7 +86,7 @@ class Link:
             await asyncio.sleep(0.005)
 
     def subscribe(self, filters: Iterable[str]) -> None:
-        """Make these the link's subscriptions."""
+        """Replace the link's subscriptions with `filters`."""
         wanted = set(filters)
         added, removed = wanted - self._filters, self._filters - wanted
         self._filters = wanted
@@ -94,7 +97,7 @@ class Link:
             self._watch_writes()
 
     def ask_for(self, filters: Iterable[str]) -> None:
-        """Send these of the link's subscriptions, perhaps again."""
+        """Ask the broker for some of the link's subscriptions, for the first time or after a refusal."""
         if self._client and self.connected and (names := sorted(filters)):
             # QoS 0 throughout: the protocol repeats what is lost, and NATS limits QoS 1 subscriptions.
             self._unconfirmed[self._client.subscribe([(name, 0) for name in names])[1]] = names

@@ -11,7 +11,7 @@ from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Answer, RefusedError, decode, encode
 
 ANSWER_S = 1.5
-ATTEMPTS = 3  # every command may safely come twice
+ATTEMPTS = 3  # every command is idempotent, so repeating it is safe
 MAX_ANSWER_BYTES = 2**20
 
 
@@ -39,7 +39,7 @@ class Operator:
         return await self._tell("the demo", topics.demo("command"), command)
 
     async def _tell(self, who: str, topic: str, command: dict[str, Any]) -> Answer:
-        """Raises InputError if it is refused, and RunError if nobody answers."""
+        """Send a command and return its answer. Raises InputError on a refusal, and RunError if no answer comes."""
         ref = secrets.token_hex(8)
         future: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
         self._waiting[ref] = future

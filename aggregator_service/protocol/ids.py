@@ -1,4 +1,4 @@
-"""The names that are fit for a level of a topic."""
+"""The rule for ids, which must be usable as one level of an MQTT topic."""
 
 import hashlib
 
@@ -7,5 +7,5 @@ ID_RULE = "1 to 48 letters, digits, '-' or '_'"
 
 
 def guest_id(tag: str) -> str:
-    """Under which room is reserved for a driver, whose charger is not known yet."""
+    """Return the device id under which room is reserved for a driver whose charger is not known yet."""
     return f"tag-{hashlib.sha256(tag.encode(errors='replace')).hexdigest()[:16]}"

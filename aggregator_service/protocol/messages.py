@@ -113,10 +113,11 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     min_off_ms: Dwell = 0
     name: Annotated[str, Meta(max_length=80)] = ""
     kind: Id = "other"
-    lease_ms: Dwell = 0  # that it asks for, if the site's is too short for it
-    phases: Annotated[tuple[Literal[1, 2, 3], ...], Meta(max_length=3)] = ()  # those of its own that it uses
-    fixed_w: Watts | None = None  # it cannot follow grants, and may draw this much
-    endless: bool = False  # its mode does not end with its lease
+    lease_ms: Dwell = 0  # the lease that the device asks for, if the site's usual lease is too short
+    # Which of its own terminals the device uses.
+    phases: Annotated[tuple[Literal[1, 2, 3], ...], Meta(max_length=3)] = ()
+    fixed_w: Watts | None = None  # set if the device cannot follow grants: the most that it may draw
+    endless: bool = False  # the device's mode does not end when its lease does
     fault: Annotated[str, Meta(max_length=300)] = ""
     keeps_records: bool = False
     closed: Closed | None = None
@@ -135,7 +136,10 @@ class BoardHealth(Struct, frozen=True, gc=False):
 
 
 class BoardReport(Struct, frozen=True, gc=False):
-    """The part of a report that only the dashboard reads, so that a fault in it costs no power."""
+    """The part of a report that only the dashboard reads.
+
+    The site ignores it, so an error in it cannot cost the device its grant.
+    """
 
     board: BoardHealth | None = None
 
@@ -226,7 +230,7 @@ class Status(Struct, frozen=True):
 
 
 class CircuitStatus(Struct, frozen=True):
-    """The currents are for phases 1, 2 and 3."""
+    """One circuit's limit and load. Each tuple has the currents on phases 1, 2 and 3."""
 
     id: str
     parent: str | None
@@ -250,14 +254,14 @@ class SupplyStatus(Struct, frozen=True):
 
 
 class SitePlan(Struct, frozen=True):
-    """The lists start with the present slot, which began at `from_s`."""
+    """A site's published plan for the slots ahead. The lists start with the present slot, which began at `from_s`."""
 
     from_s: float
     slot_s: float
     cap_w: list[int]
     other_w: list[int]
     load_w: list[int]
-    charging: dict[str, list[tuple[int, int]]]  # for each device: from which slot, up to which
+    charging: dict[str, list[tuple[int, int]]]  # for each device, its charging periods as (start slot, end slot)
     price_per_kwh: list[float] = []
     cost_ahead: dict[str, float] = {}
     cost_so_far: dict[str, float] = {}
@@ -289,7 +293,7 @@ class Finished(Struct, frozen=True):
     ended_s: float
     tag: str = ""
     cost: float | None = None
-    cost_at_once: float | None = None  # had it drawn its top mode from its arrival
+    cost_at_once: float | None = None  # the cost if the device had drawn its top mode from its arrival
 
 
 class LoadSample(Struct, frozen=True, omit_defaults=True):
@@ -298,15 +302,15 @@ class LoadSample(Struct, frozen=True, omit_defaults=True):
     base_w: int
     load_w: int
     phases_ma: tuple[int, ...] = ()  # through the main fuse, other load included
-    surplus_w: int = 0  # of generation over the other load
+    surplus_w: int = 0  # generation in excess of the other load
     price_per_kwh: float | None = None
 
 
 class Finding(Struct, frozen=True):
-    """The outcome of one step of a device's test of itself."""
+    """The outcome of one step of a device's self-test."""
 
     step: str
-    holds: bool | None  # None if it could not be told
+    holds: bool | None  # None if the step was inconclusive
     text: str
 
 
@@ -341,7 +345,7 @@ def decode(payload: bytes, kind: type[Kind], max_bytes: int = MAX_MESSAGE_BYTES)
 
 
 def decode_report(payload: bytes) -> Report:
-    """Sensors give fractions, and a little below zero; that is no reason to refuse a report."""
+    """Decode a report. Fractions and slightly negative values, which sensors give, are rounded and not refused."""
     try:
         return decode(payload, Report)
     except RefusedError:

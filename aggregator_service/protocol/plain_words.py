@@ -1,4 +1,4 @@
-"""Why a message or a file does not fit its record, in words for its author."""
+"""Rewrites msgspec's validation errors in plain words, for the author of the message or file."""
 
 import re
 
@@ -30,5 +30,5 @@ def explain(error: msgspec.DecodeError) -> str:
     place = place.strip(".`")
     if not place:
         return cause
-    # A record's own check starts with the field that it blames.
+    # An error from a record's `__post_init__` starts with the name of the faulty field.
     return f"{place}.{cause}" if re.match(r"[\w\[\].-]+: ", cause) else f"{place}: {cause}"

@@ -36,5 +36,5 @@ def presence(device: str) -> str:
 
 
 def levels(topic: str) -> list[str]:
-    """The levels below the root; none for a foreign topic."""
+    """Return a topic's levels below the root, or an empty list for a topic that is not Gridhop's."""
     return topic[len(ROOT) + 1 :].split("/") if topic.startswith(ROOT + "/") else []

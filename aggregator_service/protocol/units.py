@@ -11,10 +11,10 @@ Amount = Annotated[float, Meta(ge=0, le=1e6)]  # kW or kWh in a user's file
 
 
 def milli_up(kilo: float) -> int:
-    """For what is needed: modes, remaining energy, a trip."""
+    """Convert kW or kWh to W or Wh, rounding up. For what is needed: modes, remaining energy, a trip."""
     return math.ceil(kilo * 1000 - 1e-6)
 
 
 def milli_down(kilo: float) -> int:
-    """For what is available: a cap, energy on board."""
+    """Convert kW or kWh to W or Wh, rounding down. For what is available: a cap, energy on board."""
     return math.floor(kilo * 1000 + 1e-6)

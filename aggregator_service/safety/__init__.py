@@ -1,1 +1,1 @@
-"""Where the cap is guarded, apart from any policy: the ledger, the grants that pass it, and its stored holds."""
+"""Enforces the cap whatever the policy does: the ledger of held power, the grants that it checks, and its storage."""

@@ -1,4 +1,4 @@
-"""The guard of a site's cap and fuses. It knows no policy: every grant passes through `grant`, or is not sent.
+"""The ledger that enforces a site's cap and fuses under any policy: a grant is sent only after `grant` accepts it.
 
 For each device the ledger holds the highest of: any grant that may still be in force, its safe mode, and what it
 says it draws. A raise passes only if all holds together then fit under the cap, and on each fuse that the
@@ -15,7 +15,7 @@ from aggregator_service.settings.wiring import SiteWiring
 
 
 def margin_ms(lease_ms: int) -> int:
-    """Covers a device's clock running 2 % slow, and half a second for its cut-off to act."""
+    """Return how long a hold outlasts its lease: 2 % for a slow device clock, and 0.5 s for the cut-off to act."""
     return lease_ms // 50 + 500
 
 
@@ -24,11 +24,11 @@ class Ledger:
         self.wiring = wiring
         self.limits = Limits(0, (0,) * len(wiring.tree.fuses_a))
         self.held = Tally(wiring.tree)
-        self.releases = 0  # counts the holds that have fallen
+        self.releases = 0  # how many times a hold has been lowered
         self.holds: dict[str, Hold] = {}
         self.lasting: set[str] = set()  # devices with a lease that is longer than the site's own
-        self.unsaved: set[str] = set()  # devices whose promise has changed; store these before sending a grant
-        self.closed_until_ms = -math.inf  # until then, leases that nobody recorded may be running
+        self.unsaved: set[str] = set()  # devices whose stored hold is out of date; save before sending a grant
+        self.closed_until_ms = -math.inf  # no raises until then, since unrecorded leases may be running
         self._lease_ms = lease_ms
         self._next_expiry_ms = math.inf
 
@@ -42,7 +42,10 @@ class Ledger:
         return hold.boots[boot].seq if hold and boot in hold.boots else -1
 
     def report(self, device: str, report: Report, lease_ms: int, now_ms: int) -> None:
-        """Start a lease for a report that is newer than `latest_seq`. It voids older grants above its own mode."""
+        """Start a lease for a report that is newer than `latest_seq`.
+
+        Older grants above the reported mode become void.
+        """
         hold = self.holds.get(device) or self.holds.setdefault(device, Hold(self.wiring.of(device)))
         if report.settle_ms > hold.settle_ms:
             hold.settle_ms = report.settle_ms
@@ -58,7 +61,7 @@ class Ledger:
         lease.wiring, lease.terminals = wiring, report.phases
         long_ms = math.inf if report.endless else lease_ms * (lease_ms > self._lease_ms)
         ends_ms = now_ms + max(lease_ms + margin_ms(lease_ms), long_ms) + hold.settle_ms
-        if long_ms < lease.long_ms < math.inf:  # what it was granted before may last as long as before
+        if long_ms < lease.long_ms < math.inf:  # the earlier grant may still last for the earlier, longer lease
             self._fade(hold, (wiring, lease.granted_w), lease.ends_ms)
         is_news = long_ms != lease.long_ms or before != (lease.granted_w, wiring)
         if is_news and (long_ms or lease.long_ms):
@@ -68,7 +71,7 @@ class Ledger:
             self._update(device, hold)
 
     def limit_w(self, device: str, boot: str, now_ms: int) -> int:
-        """The most that the device may be granted now: what it has, or more if all holds then fit."""
+        """Return the most that the device may be granted now: its latest grant, or more if all holds still fit."""
         hold = self.holds[device]
         lease = hold.boots[boot]
         if now_ms < self.closed_until_ms or self.limits.room(self.held, lease.wiring)[0] < 0:
@@ -92,7 +95,10 @@ class Ledger:
         self._update(device, hold)
 
     def set_aside(self, device: str, boot: str, safe_w: int, now_ms: int) -> bool:
-        """Hold a safe mode from now on, if it fits. No report lowers it, since any report may be an old one."""
+        """Hold power for a safe mode from now on, if it fits, and return whether it is held.
+
+        No report lowers a held safe mode, since any report may be an old one.
+        """
         hold = self.holds[device]
         if hold.safe_w < safe_w <= self.limit_w(device, boot, now_ms) and hold.boots[boot].wiring is hold.wiring:
             hold.safe_w = safe_w
@@ -101,7 +107,7 @@ class Ledger:
         return safe_w <= hold.safe_w
 
     def release(self, device: str) -> None:
-        """An operator vouches that the device no longer has its safe mode, nor a mode that does not end."""
+        """Free a device's safe mode and any endless mode, once an operator has confirmed that it has neither."""
         hold = self.holds[device]
         hold.boots = {name: lease for name, lease in hold.boots.items() if lease.ends_ms < math.inf}
         hold.safe_w, self._next_expiry_ms = 0, 0
@@ -125,13 +131,13 @@ class Ledger:
             self._next_expiry_ms = min([self._next_expiry_ms, *(end_ms for end_ms in ends_ms if end_ms > now_ms)])
 
     def _begin(self, device: str, hold: Hold, report: Report, now_ms: int) -> Lease:
-        if not hold.held_w:  # a replay's device may come back to another circuit
+        if not hold.held_w:  # in a replay, a device may return on a different circuit
             hold.wiring = self.wiring.of(device)
-        for earlier in hold.boots.values():  # this boot speaks for whatever does not end
+        for earlier in hold.boots.values():  # the new boot takes over any endless lease of an earlier boot
             if earlier.ends_ms == math.inf:
                 earlier.long_ms, earlier.ends_ms = 0, now_ms + self._lease_ms + hold.settle_ms
                 self._next_expiry_ms = min(self._next_expiry_ms, earlier.ends_ms)
-        # What it has from before the site restarted, it may keep.
+        # The device may keep the mode that it was granted before the site restarted.
         kept_w = min(report.mode_w, max((w for wiring, w in hold.fading if wiring is hold.wiring), default=0))
         lease = hold.boots[report.boot] = Lease(hold.wiring, granted_w=kept_w, latest_w=kept_w, drawn_w=-1)
         return lease

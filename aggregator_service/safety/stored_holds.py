@@ -1,4 +1,8 @@
-"""The ledger across restarts: every stored hold lasts one more lease, and without a record the site waits one out."""
+"""Saves the ledger's holds, and restores them after a restart.
+
+Every stored hold lasts for one more lease. If the store may be incomplete, the site raises no device until the longest
+lease has run out.
+"""
 
 import math
 
@@ -11,25 +15,28 @@ from aggregator_service.storage.store import Store
 
 
 class _LongLease(Struct, frozen=True):
-    """It is stored with its boot, so that a later report can still lower it. Waiting it out would take minutes."""
+    """A lease that is longer than the site's usual one.
+
+    It is stored with its boot, so that a later report can still lower it: waiting for it to expire would take minutes.
+    """
 
     boot: str
     seq: int
     granted_w: int
     terminals: tuple[int, ...]
-    lease_ms: int | None  # None if it does not end
+    lease_ms: int | None  # None for an endless mode
 
 
 class _Stored(Struct, frozen=True, omit_defaults=True):
     promised_w: int
     safe_w: int
     settle_ms: int
-    lasts_ms: int  # under the lease length that it was granted with
+    lasts_ms: int  # how long to hold after a restart, by the lease length that applied to the grant
     long: tuple[_LongLease, ...] = ()
 
 
 def vouch(store: Store) -> Store:
-    """Mark a new site's store as the whole truth: no lease of it can be running, so it need not wait."""
+    """Mark a new site's store as complete: no lease can be running yet, so the site need not wait at its start."""
     store.put("site", "holds_complete", 1)
     store.commit(0)
     return store
@@ -62,7 +69,7 @@ class StoredHolds:
             ledger.restore(device, restored, hold.promised_w, now_ms + hold.lasts_ms)
 
     def distrust(self, now_ms: int) -> None:
-        """Leases may be running that this store knows nothing of."""
+        """Mark the store as incomplete, and allow no raises until any unrecorded lease must have ended."""
         self._ledger.closed_until_ms, self._complete = now_ms + self._blind_ms, False
         self._store.put("site", "holds_complete", 0)
 

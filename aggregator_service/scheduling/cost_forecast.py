@@ -1,4 +1,4 @@
-"""What a site that pays for energy expects of the slots ahead. Each array starts with the present slot."""
+"""The prices and forecasts that a site plans its costs with. Each array starts with the present slot."""
 
 import math
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 HORIZON_HOURS = 36
 MAX_SLOTS = 288
 MAX_DRIVERS = 5000
-STEPS = 10  # in which a stated stay, and a stated energy, are followed
+STEPS = 10  # the number of steps into which a stated stay, and a stated energy, are divided
 
 Series = NDArray[np.float64]
 
@@ -20,14 +20,15 @@ def horizon_slots(slot_hours: float) -> int:
 
 
 class TariffTerms(Struct, frozen=True, kw_only=True):
-    """What the site is told."""
+    """The tariff's prices and charges for the slots ahead."""
 
     price_per_kwh: Series
     export_per_kwh: Series
     demand_charge_per_kw: float = 0
-    billed_slots: float = 0  # until the peak is billed and starts anew
-    worth_per_kwh: float | None = None  # of energy that a car leaves without; None if deadlines outrank money
-    margin_slots: float = 0  # by which charging should be done before each deadline
+    billed_slots: float = 0  # slots until the billing period ends and the peak is reset
+    # The loss for each kWh that a car leaves without; None if deadlines outrank cost.
+    worth_per_kwh: float | None = None
+    margin_slots: float = 0  # how long before each deadline charging should be done
 
 
 class Driver(Struct, array_like=True):
@@ -39,18 +40,21 @@ class Driver(Struct, array_like=True):
     usually_filled: float = 0
 
     def risks(self) -> tuple[float, float]:
-        """Of each, as a multiple of the usual. An unknown driver's are 1."""
+        """Return the driver's risks of leaving early and of filling up early, as multiples of the site's usual.
+
+        Both are 1 for an unknown driver.
+        """
         return (1 + self.left) / (1 + self.usually_left), (1 + self.filled) / (1 + self.usually_filled)
 
 
 class CostForecast(Struct, frozen=True, kw_only=True):
-    """Those, and what it has learnt from its own past."""
+    """The tariff's terms plus the site's forecasts."""
 
     terms: TariffTerms
     peak_kw: float  # the highest import that is billed anyway
-    other_kw: Series  # less own generation
-    coming_kw: Series  # of requests still to be made, each spread evenly over its stay
-    coming_due_kwh: Series  # of the same, due by the end of each slot
+    other_kw: Series  # the other load, minus the site's own generation
+    coming_kw: Series  # the load of requests still to be made, each spread evenly over its stay
+    coming_due_kwh: Series  # the energy of those future requests that is due by the end of each slot
     staying: Series  # the share of cars that are still there, at even steps from arrival to the deadline
     taking: Series  # the share that are not yet full, at even steps from nothing to all that they asked for
     drivers: Mapping[str, Driver] = {}  # by tag

@@ -16,13 +16,13 @@ def capacity(site: Snapshot, slots: int) -> Array:
 
 
 def steps(at: Array, amounts: Array, slots: int) -> Array:
-    """The sum of the amounts whose time has come."""
+    """Return a curve that steps up by each amount at its time."""
     index = np.minimum(np.maximum(np.ceil(at - 1e-9), 0), slots + 1).astype(np.intp)
     return np.bincount(index, amounts, slots + 2)[:-1].cumsum(dtype=float)
 
 
 def slopes(starts: Array, rates: Array, slots: int) -> Array:
-    """The sum of lines that each rise at their rate from their start. Costs requests plus slots, not their product."""
+    """Return the sum of lines that each rise at their rate from their start, in O(requests + slots) time."""
     return steps(starts, rates, slots) * np.arange(slots + 1) - steps(starts, rates * starts, slots)
 
 

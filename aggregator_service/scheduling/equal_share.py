@@ -1,4 +1,7 @@
-"""Baseline: what chargers on sale do. Round after round each rises by one mode, the least served first."""
+"""Baseline: equal sharing, as commercial chargers do.
+
+Each round raises every request by one mode, the least served first.
+"""
 
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Snapshot

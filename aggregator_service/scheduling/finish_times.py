@@ -1,4 +1,4 @@
-"""When each request will probably finish, and what it will lack at its deadline, if nobody else comes.
+"""Estimates when each request will finish, and what it will lack at its deadline, if no new request comes.
 
 The present plan runs for one slot. After that, power flows to the requests in the policy's order, in steps that grow.
 """
@@ -19,7 +19,7 @@ _BOUNDARIES = np.unique(np.concatenate((np.arange(17), np.geomspace(16, 20_000, 
 def estimate_finishes(site: Snapshot, plan: Plan, order: Order, last: Collection[str] = ()) -> tuple[Array, Array]:
     """For each request, the slots until it is complete (infinite if not in sight) and its shortfall in kWh.
 
-    Those in `last` get only what the others leave.
+    The requests whose ids are in `last` get only the power that the others leave.
     """
     fuses, hours = _Fuses(site), site.slot_hours
     site = within_main_fuse(site)
@@ -60,7 +60,7 @@ def estimate_finishes(site: Snapshot, plan: Plan, order: Order, last: Collection
 
 
 class _Fuses:
-    """Requests that are wired alike form a group."""
+    """The fuses' limits on the estimate. Requests that are wired alike form a group."""
 
     def __init__(self, site: Snapshot) -> None:
         room = Headroom(site)
@@ -75,7 +75,7 @@ class _Fuses:
             self._supply = np.array(site.fuses_a) * site.slot_hours + 1e-9
 
     def slowed(self, rates: Array, requests: NDArray[np.intp]) -> Array:
-        """All behind a fuse that is overloaded slow down alike."""
+        """Return the rates, scaled down by the same factor for all requests behind an overloaded fuse."""
         groups, shares = self._groups[requests], np.ones(len(self.peaks_kw))
         flows = np.bincount(groups, rates, len(shares))[self._group] * self._amps_per_kw
         loads = np.bincount(self._fuse, flows, len(self._supply))

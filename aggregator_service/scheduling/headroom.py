@@ -12,7 +12,7 @@ class Headroom:
     def __init__(self, site: Snapshot) -> None:
         self.spare_kw = site.cap_kw
         self.fuses_a = list(site.fuses_a)
-        self._most_kw: dict[Wiring, float] = {}  # what its fuses left each wiring when last looked at; it only falls
+        self._most_kw: dict[Wiring, float] = {}  # each wiring's last computed fuse headroom, which only falls
 
     @classmethod
     def after(cls, site: Snapshot, plan: Plan) -> "Headroom":
@@ -42,7 +42,7 @@ class Headroom:
                 fuses_a[fuse] -= amps
 
     def binding_fuse(self, wiring: Wiring) -> int | None:
-        """The fuse that leaves this wiring least, or None if the cap leaves less still."""
+        """Return the fuse with the least headroom for this wiring, or None if the cap has even less."""
         fuse = min(wiring.fuses, key=self.fuses_a.__getitem__)
         return fuse if self.fuses_a[fuse] / wiring.amps_per_kw < self.spare_kw else None
 
@@ -56,7 +56,10 @@ def spare_for_guests_kw(site: Snapshot, plan: Plan) -> float:
 
 
 def within_main_fuse(site: Snapshot) -> Snapshot:
-    """For forecasts, which know only one limit: the caps, lowered to about what the main fuse carries."""
+    """Return the snapshot with its caps lowered to about what the main fuse carries.
+
+    Forecasts need this, since they model only one limit.
+    """
     if not site.fuses_a:
         return site
     amps_per_kw = [r.wiring.amps_per_kw * len(r.wiring.phases) for r in site.requests if r.wiring]

@@ -1,4 +1,4 @@
-"""The terms of the loss; docs/model.md has the formula."""
+"""The terms of the loss that schedules are scored by: moves and lateness. docs/model.md has the formula."""
 
 import math
 

@@ -24,19 +24,19 @@ class Waiting(Struct, frozen=True, gc=False):
     criticality: float = 1.8
     mobile: bool = False
     onboard_kwh: float = 0.0
-    mode_kw: float = 0.0  # what it had before this plan
+    mode_kw: float = 0.0  # the request's mode before this plan
     wiring: Wiring | None = None  # None at a site without circuits
-    waited_slots: float = 0  # since it was made
-    pauses: int = 0  # that it has begun
-    at_once: bool = False  # it does not wait for a lower price
-    tag: str = ""  # its driver's
+    waited_slots: float = 0  # since the request was made
+    pauses: int = 0  # how many times the request has been paused
+    at_once: bool = False  # the request does not wait for a lower price
+    tag: str = ""  # the driver's card
 
 
 class Arrival(Struct, frozen=True, gc=False, order=True):
     """A request that was first made at this site, wherever it is now."""
 
     slot: float
-    window_slots: float  # from then to its deadline
+    window_slots: float  # from the arrival to the deadline
     energy_kwh: float
 
 
@@ -48,10 +48,10 @@ class Snapshot(Struct, frozen=True):
     requests: Sequence[Waiting]
     slot: float = 0  # now, on the scale of `arrivals`
     arrivals: Sequence[Arrival] = ()  # the recent past
-    later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last holds from then on
-    fuses_a: Sequence[float] = ()  # what each fuse has for the requests; `Wiring.fuses` counts along this
+    later_caps_kw: Sequence[float] = ()  # for the slots after this one; the last value applies from then on
+    fuses_a: Sequence[float] = ()  # the current that each fuse has for requests, indexed by `Wiring.fuses`
     volts: float = USUAL_VOLTS
-    prospects: CostForecast | None = None  # None at a site that knows no money
+    prospects: CostForecast | None = None  # None at a site without a tariff
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.
@@ -64,5 +64,5 @@ class Policy(Struct, frozen=True):
     name: str
     plan: Callable[[Snapshot], Plan]
     moves: MoveRule = "never"
-    order: Order = "deadline"  # roughly whom it serves first, for telling devices when they will finish
-    bookings_kwh: Callable[[Snapshot], Mapping[str, Series]] = lambda _site: {}  # if it puts charging off
+    order: Order = "deadline"  # roughly the order of service, for telling devices when they will finish
+    bookings_kwh: Callable[[Snapshot], Mapping[str, Series]] = lambda _site: {}  # for a policy that defers charging

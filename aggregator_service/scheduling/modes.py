@@ -32,7 +32,8 @@ def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], room: Headroom,
             next_kw = request.modes_kw[bisect_right(request.modes_kw, held_kw, 0, len(request.modes_kw) - 1)]
             if (spare_kw := room.for_kw(wiring, next_kw - held_kw)) < next_kw - held_kw - TOLERANCE_KW:
                 continue
-        if request.remaining_kwh <= mode_kw * slot_hours or mode_kw > held_kw + spare_kw:  # most skip the two searches
+        # Most requests skip the two searches.
+        if request.remaining_kwh <= mode_kw * slot_hours or mode_kw > held_kw + spare_kw:
             mode_kw = highest_fitting_kw(request.modes_kw, min(top_useful_kw(request, slot_hours), held_kw + spare_kw))
         if mode_kw > held_kw:
             plan[request.id] = mode_kw
@@ -40,7 +41,7 @@ def raise_in_turn(ranked: list[Waiting], plan: dict[str, float], room: Headroom,
 
 
 def by_id(requests: Iterable[Waiting]) -> list[Waiting]:
-    """Sorting is stable, so sorting this by any key sends ties to the lower id; and is faster than tuples for keys."""
+    """Sort requests by id, so that a later stable sort breaks ties by id. This is faster than tuples as keys."""
     return sorted(requests, key=attrgetter("id"))
 
 

@@ -1,4 +1,4 @@
-"""The paper's second reading: "lowest feasible mode" is the lowest that would meet the deadline if held."""
+"""A variant of the `paper` policy: "lowest feasible mode" is read as the lowest that meets the deadline if held."""
 
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot, Waiting

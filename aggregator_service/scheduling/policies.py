@@ -26,7 +26,8 @@ POLICIES = {
         Policy("equal-share", equal_share.plan, order="share"),
     )
 }
-# Those that the paper's benchmarks compare. The fault trials draw from these too, so that a seed keeps its meaning.
+# The policies that the paper's benchmarks compare. The fault trials draw from this fixed list too, so that a seed
+# always gives the same trial.
 STUDIED_POLICIES = ("lookahead", "paper", "paper-paced", "earliest-deadline", "highest-power", "least-laxity")
 
 

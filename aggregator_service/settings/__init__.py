@@ -1,1 +1,1 @@
-"""The configuration, and reading files as people save them."""
+"""The configuration's records, and the reading and writing of text, JSON and TOML files."""

@@ -1,4 +1,4 @@
-"""What the configuration's chargers and relays mean for their sites."""
+"""Checks the configured chargers and relays against their sites, and derives their wiring."""
 
 from collections.abc import Mapping, Sequence
 
@@ -8,7 +8,7 @@ from aggregator_service.settings.chargers import ChargerConfig
 from aggregator_service.settings.relays import RelayConfig
 from aggregator_service.settings.wiring import WiringSettings
 
-BRIDGE = "gridhop-bridge"  # its login and its store
+BRIDGE = "gridhop-bridge"  # the name of the bridge's login and of its store
 
 
 def check_bridged(
@@ -17,7 +17,10 @@ def check_bridged(
     trees: Mapping[str, CircuitTree],
     taken: Mapping[str, str],
 ) -> None:
-    """`taken` holds the names that are in use, each with what it names."""
+    """Check that each charger and relay has a known site and circuit, and a unique name and identity or topic.
+
+    `taken` maps each name that is already in use to a description of what it names.
+    """
     names, keys = {**taken, BRIDGE: "the bridge"}, dict[object, str]()
     sections: dict[str, Sequence[ChargerConfig | RelayConfig]] = {"chargers": chargers, "relays": relays}
     for section, entries in sections.items():
@@ -34,7 +37,7 @@ def check_bridged(
             else:
                 field, key = "topic", (f"{entry.address()} {entry.kind} {entry.topic} {entry.channel}",)
             if keys.setdefault(key, place) != place:
-                raise InputError(f"{place}.{field}: it is the same as that of {keys[key]}")
+                raise InputError(f"{place}.{field}: already used by {keys[key]}")
 
 
 def wiring_at(site: str, chargers: Sequence[ChargerConfig], relays: Sequence[RelayConfig]) -> dict[str, WiringSettings]:

@@ -16,14 +16,14 @@ Text = Annotated[str, Meta(min_length=1, max_length=64)]
 
 
 class Quirks(Struct, frozen=True, kw_only=True):
-    """What a model needs done differently. None leaves a setting as it is."""
+    """Workarounds for a charger model. None leaves a setting as it is."""
 
-    model: str = ""  # a pattern such as "Huawei*", for "vendor model firmware"; none for a charger's own
+    model: str = ""  # a pattern such as "Huawei*", matched to "vendor model firmware"; empty in a charger's own entry
     unit: Literal["A", "W"] | None = None
     profile: Literal["two_periods", "duration", "relative"] | None = None
     stack_level: Annotated[int, Meta(ge=0, le=1000)] | None = None
-    measurands: Annotated[tuple[Text, ...], Meta(max_length=12)] | None = None  # empty leaves its own as they are
-    unlimited_offline: bool | None = None  # it may lose its limit while it is cut off
+    measurands: Annotated[tuple[Text, ...], Meta(max_length=12)] | None = None  # empty keeps the charger's own
+    unlimited_offline: bool | None = None  # the charger may lose its limit while it is disconnected
 
 
 class OcppConfig(Struct, frozen=True):
@@ -33,7 +33,7 @@ class OcppConfig(Struct, frozen=True):
     allow_plaintext: bool = False
     lease_seconds: Annotated[float, Meta(ge=5, le=3600)] = 300
     reading_seconds: Annotated[int, Meta(ge=1, le=300)] = 10
-    tags: tuple[Text, ...] | None = None  # None accepts any, and starts charges that have none
+    tags: tuple[Text, ...] | None = None  # None accepts any card, and starts charges without one
     quirks: tuple[Quirks, ...] = ()
 
     def __post_init__(self) -> None:
@@ -57,21 +57,21 @@ class ChargerConfig(Struct, frozen=True):
     id: Id
     site: Id
     max_a: Annotated[float, Meta(ge=1, le=1000)]  # of each connector
-    phases: tuple[int, ...] = PHASES  # in the order of its own terminals
+    phases: tuple[int, ...] = PHASES  # the site's phases, in the order of the charger's terminals
     circuit: str | None = None
     amps_per_kw: AmpsPerKw | None = None
     min_a: Annotated[int, Meta(ge=1, le=1000)] = 6
     safe_a: Annotated[int, Meta(ge=0, le=1000)] = 0
     min_off_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30
     name: Annotated[str, Meta(max_length=70)] = ""
-    identity: Annotated[str, Meta(pattern=r"^[!-.0-~]{1,100}\Z")] | None = None  # its own, if that is no id
+    identity: Annotated[str, Meta(pattern=r"^[!-.0-~]{1,100}\Z")] | None = None  # OCPP identity, if not the id
     version: Literal["1.6", "2.0.1"] | None = None
     quirks: Quirks = field(default_factory=Quirks)
 
     def __post_init__(self) -> None:
         check_phases(self.phases)
         if len(self.id) > 45:
-            raise InputError("id: a charger's has at most 45 characters; put a longer one in `identity`")
+            raise InputError("id: a charger's id has at most 45 characters; put a longer one in `identity`")
         if self.min_a > self.max_a:
             raise InputError(f"max_a: {self.max_a:g} is below min_a, {self.min_a}")
         if self.safe_a and not self.min_a <= self.safe_a <= self.max_a:
@@ -82,5 +82,5 @@ class ChargerConfig(Struct, frozen=True):
         return self.id if connector == 1 else f"{self.id}-c{connector}"
 
     def devices(self) -> list[str]:
-        """All that it could turn out to have."""
+        """Return the device ids of all the connectors that the charger could have."""
         return [self.device(connector) for connector in range(1, MAX_CONNECTORS + 1)]

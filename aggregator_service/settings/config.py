@@ -37,7 +37,7 @@ class BrokerConfig(Struct, frozen=True):
     url: str | Annotated[tuple[str, ...], Meta(min_length=1)] = "mqtt://127.0.0.1:1883"
 
     listen: str | None = None  # where `gridhop broker` listens, if not at the URL's host
-    cluster_ports: tuple[Annotated[int, Meta(ge=1, le=65_535)], ...] = ()  # where the nodes meet, one for each URL
+    cluster_ports: tuple[Annotated[int, Meta(ge=1, le=65_535)], ...] = ()  # the nodes' cluster ports, one for each URL
     ca: str | None = None
     certificate: str | None = None
     key: str | None = None
@@ -51,7 +51,7 @@ class BrokerConfig(Struct, frozen=True):
             self.check_encrypted("listen", self.listen or address.host, tls=address.tls)
 
     def addresses(self) -> list[BrokerAddress]:
-        """Without a login, unless the URL holds one."""
+        """Return the brokers' addresses. They have no login unless the URL holds one."""
         urls = (self.url,) if isinstance(self.url, str) else self.url
         return [parse_url(url, "url", Path(self.ca) if self.ca else None) for url in urls]
 
@@ -124,8 +124,8 @@ class RouteConfig(Struct, frozen=True):
 class FleetConfig(Struct, frozen=True):
     devices: Annotated[int, Meta(ge=0, le=20_000)] = 30
     seed: Annotated[int, Meta(ge=0)] = 1
-    chargers: tuple[Id, ...] = ()  # those of [[chargers]] that it plays too
-    weather: Id | None = None  # a site whose solar roof and price feed it plays
+    chargers: tuple[Id, ...] = ()  # the entries of [[chargers]] that the fleet simulates too
+    weather: Id | None = None  # a site whose solar roof and price feed the fleet simulates
 
 
 class Config(Struct, frozen=True):
@@ -160,7 +160,7 @@ class Config(Struct, frozen=True):
         ids: set[str] = set()
         for index, site in enumerate(self.sites):
             if site.id in ids:
-                raise InputError(f"sites[{index}].id: {site.id!r} stands twice")
+                raise InputError(f"sites[{index}].id: {site.id!r} appears twice")
             ids.add(site.id)
         pairs: set[tuple[str, str]] = set()
         for index, route in enumerate(self.routes):
@@ -168,7 +168,9 @@ class Config(Struct, frozen=True):
                 if end not in ids:
                     raise InputError(f"routes[{index}].{key}: unknown site {end!r}{suggest(end, ids)}")
             if route.origin == route.to or (route.origin, route.to) in pairs:
-                raise InputError(f"routes[{index}].to: the route to {route.to!r} leads back or stands twice")
+                raise InputError(
+                    f"routes[{index}].to: the route to {route.to!r} starts at the same site, or appears twice"
+                )
             pairs.add((route.origin, route.to))
         if unknown := set(self.fleet.chargers) - {charger.id for charger in self.chargers}:
             raise InputError(f"fleet.chargers: {min(unknown)!r} is not one of [[chargers]]")
@@ -203,7 +205,8 @@ class Config(Struct, frozen=True):
             timezone=self.timezone or "UTC",
             meters=site.all_meters,
             cap_signal=site.cap_signal,
-            tariff=site.tariff or (TariffSettings() if has_chargers else None),  # so that it plans for real drivers
+            # A site with chargers gets at least an empty tariff, so that it plans for real drivers' habits.
+            tariff=site.tariff or (TariffSettings() if has_chargers else None),
             circuits=site.circuits,
             volts=site.volts,
             wiring=site.wiring | wiring_at(site_id, self.chargers, self.relays),

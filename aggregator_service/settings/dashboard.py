@@ -16,7 +16,7 @@ class DashboardConfig(Struct, frozen=True):
     plaintext: bool = False
     certificate: str | None = None  # the broker's, if not given
     key: str | None = None
-    url: Annotated[str, Meta(max_length=200)] = ""  # at which drivers' phones reach it
+    url: Annotated[str, Meta(max_length=200)] = ""  # the address at which drivers' phones reach the dashboard
 
     def __post_init__(self) -> None:
         try:

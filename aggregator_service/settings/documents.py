@@ -1,4 +1,4 @@
-"""JSON and TOML files to typed records, with errors that name the field."""
+"""Reads JSON and TOML files into typed records, with errors that name the field."""
 
 import json
 import logging
@@ -37,7 +37,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def to_record(data: Any, kind: type[Record], source: object, *, allow_extra_keys: bool = False) -> Record:
-    """Check `data` against `kind`. With `allow_extra_keys`, a key that resembles no known one only draws a warning."""
+    """Convert `data` to `kind`. With `allow_extra_keys`, a key that resembles no known key causes only a warning."""
     unknown: dict[str, tuple[str, list[str]]] = {}
     _find_unknown_keys(data, inspect.type_info(kind), "", unknown)
     for key, (place, known) in unknown.items():
@@ -53,7 +53,7 @@ def to_record(data: Any, kind: type[Record], source: object, *, allow_extra_keys
 
 
 def _with_key(message: str, data: Any, kind: type) -> str:
-    """msgspec writes `[...]` for the key of a table of named entries. The culprit is the one that fails alone."""
+    """Replace the `[...]` in a msgspec error with the table's faulty key, found by converting each entry alone."""
     place, table = message.partition("[...]")[0], data
     if place == message or not re.fullmatch(r"[\w\[\].]+", place):
         return message
@@ -76,7 +76,7 @@ def _with_key(message: str, data: Any, kind: type) -> str:
 
 
 def _whole_if_possible(text: str) -> float:
-    """Tools that know only floats write slot 3 as 3.0."""
+    """Parse a JSON number, as an int if it is whole: tools that have only floats write slot 3 as 3.0."""
     number = float(text)
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
@@ -87,7 +87,7 @@ def _refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         seen = set()
         for key, _ in pairs:
             if key in seen:
-                raise ValueError(f"the key {key!r} stands twice in one object")
+                raise ValueError(f"the key {key!r} appears twice in one object")
             seen.add(key)
     return result
 

@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""Reads text files in any Unicode encoding and with any line ends, and writes files atomically."""
 
 import codecs
 import os
@@ -57,7 +57,7 @@ def read_text(path: Path) -> str:
 
 
 def check_writable(path: Path) -> None:
-    """Refuse a hopeless output path before long work rather than after it."""
+    """Refuse an output path that cannot be written, before long work rather than after it."""
     if path.is_dir():
         raise InputError(f"{path}: cannot write it: it is a folder")
     if not path.parent.is_dir():

@@ -1,4 +1,4 @@
-"""Topics that others have named, and the brokers that they may be on."""
+"""Validates the topics and brokers of third-party devices and services, such as meters and relays."""
 
 from pathlib import Path
 
@@ -6,11 +6,11 @@ from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import BrokerAddress, is_loopback, parse_url
 from aggregator_service.protocol.topics import ROOT
 
-_SPECIAL = '+#*>"\\'  # to MQTT, to the embedded broker, or inside a poll's JSON
+_SPECIAL = '+#*>"\\'  # characters that are special to MQTT, to the embedded broker, or inside a poll's JSON
 
 
 def check_topic(key: str, topic: str) -> None:
-    """What passes is plain text in the rule files of both brokers."""
+    """Refuse a topic unless it can be written literally in the access rules of Mosquitto and the embedded broker."""
     if special := next((char for char in topic if char in _SPECIAL or not char.isprintable()), None):
         cause = f"without wildcards or {special!r}"
     elif not topic or topic != topic.strip():
@@ -23,23 +23,26 @@ def check_topic(key: str, topic: str) -> None:
 
 
 def check_filter(key: str, name: str) -> None:
-    """A topic, or all below one."""
+    """Refuse a filter unless it is a single topic, or a topic followed by `/#`."""
     check_topic(key, name.removesuffix("#"))
     if name.endswith("#") and (not name.endswith("/#") or f"{ROOT}/".startswith(name[:-1])):
         raise InputError(f"{key}: expected a topic, or one that ends in /#, outside {ROOT}/, got {name!r}")
 
 
 def other_broker(url: str | None, ca: str | None, *, allow_plaintext: bool) -> BrokerAddress | None:
-    """None stands for the site's own. No message repeats the URL, which may hold a password."""
+    """Parse a `broker` setting; None means the site's own broker.
+
+    No error repeats the URL, which may hold a password.
+    """
     if url is None:
         if ca is not None:
-            raise InputError("ca: it goes with `broker`")
+            raise InputError("ca: can only be set together with `broker`")
         return None
     if "@" in url and set(url.partition("://")[2].rpartition("@")[0]) & set("/?#[]"):
         raise InputError("broker: in a login, write / ? # [ ] as %2F %3F %23 %5B %5D")
     address = parse_url(url, "broker", Path(ca) if ca else None)
     if ca and not address.tls:
-        raise InputError("ca: it goes with a `broker` that starts with mqtts://")
+        raise InputError("ca: can only be set with a `broker` that starts with mqtts://")
     if not (address.tls or allow_plaintext or is_loopback(address.host)):
         raise InputError(
             f"broker: {address.host} is beyond loopback, so it needs mqtts://, or allow_plaintext = true beside it"

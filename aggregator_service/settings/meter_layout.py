@@ -1,4 +1,4 @@
-"""Where each of a meter's figures is found: its kind's keys and its own, worked out into topics and paths."""
+"""Works out the topic and JSON path of each of a meter's figures, from its kind's keys and its own."""
 
 import re
 import tomllib
@@ -16,26 +16,26 @@ from aggregator_service.settings.foreign_topics import check_filter, check_topic
 TOTAL = 0  # the channel of the sum; 1 to 3 are the site's phases
 
 Quantity = Literal["power", "export", "current"]
-Slot = tuple[Quantity, int]  # with its channel
+Slot = tuple[Quantity, int]  # one figure of a meter: a quantity and its channel
 
 _OF_PHASES: tuple[Quantity, ...] = ("power", "export", "current")
 _CHOICES = re.compile(r"\{([^{}]*,[^{}]*)\}")
 
 
 class Place(Struct, frozen=True):
-    topic: str  # none for Modbus
+    topic: str  # empty for Modbus
     path: str
 
 
 class Poll(Struct, frozen=True):
     topic: str
     payload: str = ""
-    subscription: str | None = None  # by which the meter hears it, if that is wider than the topic
+    subscription: str | None = None  # the meter's own subscription, if that is wider than the topic
 
 
 class Layout(Struct, frozen=True, kw_only=True):
-    places: dict[Slot, tuple[Place, ...]]  # any of which may bring the figure
-    negated: frozenset[int]  # channels
+    places: dict[Slot, tuple[Place, ...]]  # for each figure, the places where it may arrive
+    negated: frozenset[int]  # the channels whose sign is reversed
     alive: tuple[str, ...]  # topics on which any message shows that the source works
     polls: tuple[Poll, ...]
 
@@ -61,7 +61,7 @@ def kind_named(name: str | None) -> dict[str, Any]:
 
 
 def lay_out(own: Mapping[str, Any], kind: Mapping[str, Any]) -> Layout:
-    """`own` holds the keys that the meter's entry gives."""
+    """Build a meter's layout. `own` holds the keys of the meter's entry, which override those of its `kind`."""
     keys, phases = {**kind, **own}, own["phases"]
     if own["field"] or "total" in own or own.get("power"):  # a kind's figures do not mix with a user's
         keys |= {key: own.get(key) for key in ("total", "total_export")}
@@ -76,17 +76,17 @@ def lay_out(own: Mapping[str, Any], kind: Mapping[str, Any]) -> Layout:
         places |= {(key, phase): names.places(key, text) for phase, text in zip(phases, texts, strict=False)}
     if keys.get("total") is not None:
         if own["field"]:
-            raise InputError("total: give this or field")
+            raise InputError("total: set either `total` or `field`, not both")
         places["power", TOTAL] = names.places("total", keys["total"])
     elif own["field"] or not (places or kind):
         places["power", TOTAL] = names.in_messages(own["field"])
     elif not places:
-        raise InputError("power: this kind has no total, so give this or field")
+        raise InputError("power: this kind has no total, so set `power` or `field`")
     if keys.get("total_export") is not None:
         places["export", TOTAL] = names.places("total_export", keys["total_export"])
     for quantity, channel in places:
         if quantity == "export" and ("power", channel) not in places:
-            raise InputError("export: it goes with power" if channel else "total_export: it goes with total or field")
+            raise InputError("export: needs `power` too" if channel else "total_export: needs `total` or `field` too")
     polls = msgspec.convert(keys.get("poll", ()), tuple[Poll, ...], from_attributes=True)
     return Layout(
         negated=_invert(places, keys.get("invert", False), phases),
@@ -97,7 +97,10 @@ def lay_out(own: Mapping[str, Any], kind: Mapping[str, Any]) -> Layout:
 
 
 class _Names:
-    """Fills in `{topic}`, last of all, so that nothing in a user's topic is taken for notation."""
+    """Turns a layout's texts into topics and paths.
+
+    `{topic}` is filled in last, so that nothing in a user's topic is mistaken for notation.
+    """
 
     def __init__(self, prefix: str, messages: Sequence[str]) -> None:
         self._prefix, self._messages = prefix, messages
@@ -129,7 +132,7 @@ class _Names:
 
 
 def _listed(texts: str | Sequence[str] | None) -> list[str]:
-    """`l{1,2}` stands for `l1` and `l2`. Several such groups in one text go in step."""
+    """Return the texts as a list, with `l{1,2}` expanded to `l1` and `l2`. Groups in one text expand together."""
     listed = []
     for text in [texts] if isinstance(texts, str) else texts or ():
         pieces = _CHOICES.split(text)
@@ -141,7 +144,7 @@ def _listed(texts: str | Sequence[str] | None) -> list[str]:
 
 
 def _prefix(topic: str, kind: Mapping[str, Any]) -> str:
-    """People also give the whole topic that they see, such as `tele/main/SENSOR` for `main`."""
+    """Return the value for `{topic}`, even if the user gave a whole topic, such as `tele/main/SENSOR` for `main`."""
     if texts := _listed(kind.get("messages") or kind.get("total") or kind.get("power")):
         head, _, tail = texts[0].partition("#")[0].partition("{topic}")
         return topic.removeprefix(head).removesuffix(tail or "/").removesuffix("/") or topic
@@ -151,7 +154,7 @@ def _prefix(topic: str, kind: Mapping[str, Any]) -> str:
 def _invert(
     places: dict[Slot, tuple[Place, ...]], invert: bool | Sequence[int], phases: Sequence[int]
 ) -> frozenset[int]:
-    """Import and export change places where both are given. Returns the channels whose sign must change instead."""
+    """Apply `invert` by swapping import and export where both are given. Return the other channels to negate."""
     channels = ({TOTAL, *phases} if invert else set()) if isinstance(invert, bool) else set(invert)
     if not isinstance(invert, bool) and channels:
         if not channels <= set(phases):

@@ -24,25 +24,28 @@ class MeterTraits(Struct, frozen=True, kw_only=True):
     """What the estimate of other load needs to know of a meter."""
 
     includes_devices: bool
-    per_phase: bool  # it gives each phase, and not only their sum
-    lag_ms: int  # the most that a reading is old when it arrives
-    period_ms: int  # the longest between readings; for one that tells only changes, from a change to its reading
-    max_age_ms: int  # of silence, after which the worst case applies
-    noise_w: float | None  # the most that a reading errs, if known
+    per_phase: bool  # the meter gives each phase, and not only their sum
+    lag_ms: int  # the greatest age of a reading when it arrives
+    period_ms: int  # the longest time between readings or, with `changes_only`, from a change to its reading
+    max_age_ms: int  # how long the meter may be silent before the worst case applies
+    noise_w: float | None  # the largest error of a reading, if known
     changes_only: bool
 
 
 class MeterSettings(Struct, frozen=True):
-    """docs/meters.md has the keys. One that is None is left to the kind; `value` gives what then applies."""
+    """One meter's entry in the configuration; docs/meters.md has the keys.
+
+    A key that is None takes the default of the meter's kind, and `value` returns what applies.
+    """
 
     topic: Annotated[str, Meta(max_length=256)] = ""
     worst_case_kw: Annotated[float, Meta(gt=0, le=1e6)] | None = None  # the other load while the meter is silent
-    field: str = ""  # a dotted path into JSON; none for a plain number
+    field: str = ""  # a dotted path into JSON; empty for a plain number
     unit: Literal["W", "kW"] | None = None
     includes_devices: bool | None = None
     max_age_seconds: Annotated[float, Meta(ge=1, le=86_400)] | None = None
-    circuit: str | None = None  # that it measures; the whole supply if none
-    phases: tuple[int, ...] = PHASES  # of the site, in the order of the meter's own
+    circuit: str | None = None  # the circuit that the meter measures; None for the whole supply
+    phases: tuple[int, ...] = PHASES  # the site's phases, in the order of the meter's own
     balanced: bool = False  # for a meter that gives only a sum: the other load is even over its phases
     worst_case_a: Amperes | None = None  # on each phase
     power: Places | None = None  # where each phase's power is
@@ -56,7 +59,7 @@ class MeterSettings(Struct, frozen=True):
     total: str | None = None  # like `field`, but it may name a topic
     total_export: str | None = None
     invert: bool | tuple[int, ...] | None = None
-    messages: Places | None = None  # in which a bare path is looked up
+    messages: Places | None = None  # the topics in which a path without a topic is looked up
     alive: Places | None = None
     poll: tuple[Poll, ...] | None = None
     poll_seconds: Annotated[float, Meta(ge=0.1, le=600)] | None = None
@@ -66,13 +69,13 @@ class MeterSettings(Struct, frozen=True):
     modbus: str | None = None
     modbus_unit: Annotated[int, Meta(ge=0, le=255)] | None = None
     registers: Literal["sunspec", "input", "holding"] | None = None
-    sunspec_meter: Annotated[int, Meta(ge=1, le=100)] | None = None  # which, where a device has several
+    sunspec_meter: Annotated[int, Meta(ge=1, le=100)] | None = None  # which meter, if the device has several
 
     def __post_init__(self) -> None:
         check_phases(self.phases)
         kind_named(self.kind)
         if self.worst_case_kw is None and self.worst_case_a is None:
-            raise InputError("worst_case_kw: give this or worst_case_a, as the other load while the meter is silent")
+            raise InputError("worst_case_kw: set this key or worst_case_a to the other load while the meter is silent")
         if self.modbus is None:
             self._check_mqtt()
         else:
@@ -85,7 +88,7 @@ class MeterSettings(Struct, frozen=True):
 
     @property
     def name(self) -> str:
-        """For people. A site has at most one meter on each circuit."""
+        """The name shown to people: that of the meter's circuit, since each circuit has at most one meter."""
         return self.circuit or "main"
 
     @property
@@ -94,7 +97,7 @@ class MeterSettings(Struct, frozen=True):
 
     @property
     def source(self) -> str:
-        """Tells one meter from another, and holds no login."""
+        """A text that identifies the meter and contains no login."""
         if self.modbus:
             return f"{self.modbus} unit {self.value('modbus_unit')}"
         return f"{self.topic} at {self.address()}" if self.broker else self.topic
@@ -132,7 +135,7 @@ class MeterSettings(Struct, frozen=True):
             needy = self.kind if getattr(self, key) is None else key
             raise InputError(f'modbus: {needy} needs the meter\'s address, like "meter.local:502"')
         if not self.topic:
-            raise InputError("topic: give this, or modbus")
+            raise InputError("topic: set either `topic` or `modbus`")
         check_topic("topic", self.topic)
         if not all(place.topic for places in self.layout().places.values() for place in places):
             raise InputError("messages: expected at least one topic")
@@ -140,9 +143,9 @@ class MeterSettings(Struct, frozen=True):
     def _check_modbus(self, host: str) -> None:
         parse_host(host)
         if not (registers := self.value("registers")):
-            raise InputError('registers: give this, or a kind that is read over Modbus, such as "sunspec"')
+            raise InputError('registers: set this key, or a kind that is read over Modbus, such as "sunspec"')
         if key := next((key for key in _MQTT_KEYS if self.value(key)), None):
-            raise InputError(f"{key}: it does not go with modbus")
+            raise InputError(f"{key}: cannot be set together with `modbus`")
         for places in self.layout().places.values():
             for place in places:
                 (check_point if registers == "sunspec" else parse_register)(place.topic or place.path)
@@ -155,8 +158,8 @@ class CapSignal(Struct, frozen=True):
     silent_kw: Annotated[float, Meta(ge=0, le=1e6)]  # the cap while the signal is silent
     field: str = ""
     unit: Literal["W", "kW"] = "W"
-    dimmed_kw: Annotated[float, Meta(ge=0, le=1e6)] | None = None  # makes it a contact: on means this cap
-    devices_only: bool = False  # other load does not count against it
+    dimmed_kw: Annotated[float, Meta(ge=0, le=1e6)] | None = None  # for an on/off signal: the cap while it is on
+    devices_only: bool = False  # the cap applies to the devices alone, without the other load
     max_age_seconds: Annotated[float, Meta(ge=1, le=31 * 86_400)] = 300
     broker: str | None = None
     ca: str | None = None

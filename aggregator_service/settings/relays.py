@@ -18,7 +18,7 @@ class RelayConfig(Struct, frozen=True):
     site: Id
     kind: Literal["shelly", "tasmota"]
     topic: Annotated[str, Meta(max_length=200)]  # a Shelly's prefix, or a Tasmota's topic
-    kw: Annotated[float, Meta(ge=0.001, le=1e6)]  # of its load
+    kw: Annotated[float, Meta(ge=0.001, le=1e6)]  # the power of the relay's load
     channel: Annotated[int, Meta(ge=1, le=8)] = 1
     circuit: str | None = None
     phases: tuple[int, ...] | None = None
@@ -36,7 +36,9 @@ class RelayConfig(Struct, frozen=True):
         if self.phases is not None:
             check_phases(self.phases)
         if self.address() is None and (" " in self.topic or self.topic.partition("/")[0] == "gridhop"):
-            raise InputError(f"topic: on Gridhop's broker it has no space, and is outside gridhop/; got {self.topic!r}")
+            raise InputError(
+                f"topic: on Gridhop's broker, expected a topic without spaces and outside gridhop/, got {self.topic!r}"
+            )
 
     def __repr__(self) -> str:
         return f"RelayConfig({self.id})"  # the URL may hold a password

@@ -18,7 +18,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     policy: str
     slot_ms: int  # in scheduled time, like deadlines and trips
     lease_ms: int  # in real time, like settle times
-    max_lease_ms: int = 0  # the longest that a device may ask for, if that is longer
+    max_lease_ms: int = 0  # the longest lease that a device may ask for, if more than `lease_ms`
     speed: int = 1  # scheduled time per real time
     routes: tuple[Route, ...] = ()  # cheapest first
     max_cap_w: int = 0
@@ -33,7 +33,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     essential: tuple[str, ...] = ()  # devices that keep their lowest mode first
     safe_modes_w: dict[str, int] = field(default_factory=dict)  # known even if the store is lost
     standing: tuple[StandingRequest, ...] = ()
-    settle_ms: int = 0  # assumed of devices that the site has no record of
+    settle_ms: int = 0  # the settle time assumed for devices that the site has no record of
     plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
     replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
     max_devices: int = 20_000
@@ -47,7 +47,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
 
     @property
     def overdue_ms(self) -> int:
-        """After this a device's report is overdue, even if one was lost and had to be repeated."""
+        """The time after which a device's report is overdue, allowing for one lost report and its repeat."""
         return self.lease_ms // 3 + 2000
 
     @property

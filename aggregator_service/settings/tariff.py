@@ -36,13 +36,13 @@ class FeedSettings(Struct, frozen=True):
     home: Annotated[int, Meta(ge=1)] = 1
     path: str = ""
     topic: Word = ""
-    url: str = ""  # in place of the service's own
-    factor: Annotated[float, Meta(gt=0, le=1e6)] = 1  # into the tariff's currency
+    url: str = ""  # overrides the service's usual URL
+    factor: Annotated[float, Meta(gt=0, le=1e6)] = 1  # converts prices into the tariff's currency
     max_price_per_kwh: Amount = 20
 
     def __post_init__(self) -> None:
         if missing := [key for key in _REQUIRED[self.kind] if not getattr(self, key)]:
-            raise InputError(f"{missing[0]}: a feed of the kind {self.kind} needs it")
+            raise InputError(f"{missing[0]}: required for a feed of the kind {self.kind}")
         if not (self.token.isascii() and self.token.isprintable()):
             raise InputError("token: expected printable ASCII")
         if self.topic:
@@ -94,16 +94,16 @@ class TariffSettings(Struct, frozen=True):
 
     def __post_init__(self) -> None:
         if self.demand_steps and self.demand_charge_per_kw:
-            raise InputError("demand_steps: give these or `demand_charge_per_kw`, not both")
+            raise InputError("demand_steps: set either `demand_steps` or `demand_charge_per_kw`, not both")
         if any(b.up_to_kw <= a.up_to_kw or b.price < a.price for a, b in itertools.pairwise(self.demand_steps)):
-            raise InputError("demand_steps: expected them in rising order")
+            raise InputError("demand_steps: expected the steps in rising order")
 
     @property
     def has_prices(self) -> bool:
         return bool(self.price_per_kwh or self.periods or self.feed)
 
     def demand_charge(self, billed_kw: float) -> float:
-        """For a month."""
+        """Return the month's demand charge for a peak of `billed_kw`."""
         steps = (step.price for step in self.demand_steps if billed_kw <= step.up_to_kw)
         return next(steps, self.demand_steps[-1].price) if self.demand_steps else self.demand_charge_per_kw * billed_kw
 
@@ -112,7 +112,7 @@ class TariffSettings(Struct, frozen=True):
         return [self.feed.topic] if self.feed and self.feed.kind == "mqtt" else []
 
     def price_at(self, local: datetime, spot_per_kwh: float) -> float:
-        """The first period that covers the moment takes the place of `price_per_kwh`."""
+        """Return the price with tax: the spot price plus that of the first matching period, or else `price_per_kwh`."""
         moment = local.weekday(), local.hour * 60 + local.minute
         own = (p.price_per_kwh for p in self.periods if is_within(p.start, p.end, p.days, *moment))
         return (spot_per_kwh + next(own, self.price_per_kwh)) * (1 + self.tax_percent / 100)

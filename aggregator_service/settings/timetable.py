@@ -14,7 +14,7 @@ DAYS: tuple[Day, ...] = get_args(Day)
 
 
 class Period(Struct, frozen=True):
-    """It may run past midnight; `days` are those on which it starts."""
+    """A daily period with its own cap. It may run past midnight; `days` are the days on which it starts."""
 
     start: str = field(name="from")
     end: str = field(name="to")
@@ -51,7 +51,7 @@ def zone_named(name: str, place: str) -> ZoneInfo:
         cities = [zone for zone in sorted(known) if zone.lower().endswith("/" + name.lower())]
         hint = suggest(cities[0] if cities else name, known) if len(name) < 100 else ""
         raise InputError(
-            f"{place}: unknown time zone {name!r}{hint if 'mean' in hint else ', unlike Europe/Oslo'}"
+            f"{place}: unknown time zone {name!r}{hint if 'mean' in hint else '; expected a name like Europe/Oslo'}"
         ) from None
 
 

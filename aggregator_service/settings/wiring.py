@@ -25,7 +25,10 @@ class SiteWiring:
                 raise InputError(f"wiring.{device}.{error}") from None
 
     def of(self, device: str, terminals: Collection[int] = ()) -> Wiring | None:
-        """`terminals` are those of its own that it says it uses, from 1; its power is then on fewer phases."""
+        """Return a device's wiring.
+
+        `terminals`, counted from 1, are those that the device reports using, which may put its power on fewer phases.
+        """
         whole = self._wirings.get(device, self.tree.unknown_wiring)
         if not (terminals and whole and whole.known):
             return whole
@@ -35,7 +38,7 @@ class SiteWiring:
         return self.tree.wiring(whole.circuit, phases, whole.amps_per_kw * len(whole.phases) / len(phases))
 
     def connect(self, device: str, settings: WiringSettings) -> None:
-        """Only while the site holds nothing for the device."""
+        """Set a device's wiring. Call this only while the site holds no power for the device."""
         if settings.phases is None:
             self._wirings[device] = self.tree.on_any_phase(settings.circuit, settings.amps_per_kw)
         else:

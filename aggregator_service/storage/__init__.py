@@ -1,1 +1,1 @@
-"""What outlives a site's process, and the dates that it is stored with."""
+"""A site's persistent state, and the wall clock that dates it."""

@@ -16,7 +16,7 @@ MAX_FINISHED = 100_000
 MAX_LOAD_SAMPLES = 50_000
 LAZY_COMMIT_MS = 5000
 
-Kind = str  # of what is stored under a key, such as "hold" or "request"
+Kind = str  # the category of a stored value, such as "hold" or "request"
 Value = TypeVar("Value")
 
 _SCHEMA = f"""
@@ -31,7 +31,7 @@ _LIMITS = {"finished": MAX_FINISHED, "load": MAX_LOAD_SAMPLES}
 
 
 class StoreError(RunError):
-    """The site must stop: it may not send a raise that it has not stored."""
+    """The store cannot be read or written. The site must stop, since it may not send a raise that is not stored."""
 
 
 class Store:
@@ -62,7 +62,7 @@ class Store:
             return {key: msgspec.json.decode(text, type=of_type) for key, text in rows}
 
     def put(self, kind: Kind, key: str, value: object, *, urgent: bool = True) -> None:
-        """None deletes. An urgent change is on disk before the next message goes out."""
+        """Set a value, or delete it with None. An urgent change is on disk before the next message goes out."""
         self._changes[kind, key] = value
         self._urgent |= urgent
 
@@ -85,7 +85,7 @@ class Store:
             self._write()
 
     def forget_uncommitted(self) -> None:
-        """What a crash does."""
+        """Discard the changes that are not yet written, as a crash would."""
         self._changes, self._appended, self._urgent = {}, [], False
 
     def close(self) -> None:

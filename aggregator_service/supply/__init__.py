@@ -1,1 +1,1 @@
-"""What there is to share: the cap in force and the fuses, less what the meters read."""
+"""The power available to a site's devices: the cap in force and the fuses, less the other load that meters show."""

@@ -33,7 +33,10 @@ class Signal:
             self._heard_ms = heard_ms if heard_ms <= now_ms else -math.inf
 
     def hear(self, payload: bytes, now_ms: int, *, retained: bool) -> None:
-        """A retained message may be of any age, so it can only lower the cap."""
+        """Handle a message on the signal's topic.
+
+        A retained message may be of any age, so it can only lower the cap.
+        """
         try:
             cap_w = self._parse(payload)
         except ValueError as error:

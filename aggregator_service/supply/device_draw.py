@@ -1,4 +1,4 @@
-"""What the site knows of its devices' draw, now and over the last moments, as one channel of a meter would see it."""
+"""The devices' present and recent draw, as one channel of a meter would see it."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ SPAN_MS = 250  # changes closer together than this are merged
 
 
 class Draw(Struct, frozen=True, gc=False):
-    """In watts; for a phase, its current times the site's volts."""
+    """The devices' combined draw in watts. For one phase, this is the current times the site's voltage."""
 
-    measured_w: float = 0  # by devices that have a sensor
-    assumed_w: float = 0  # the modes of the others
-    raised_w: float = 0  # all that `assumed_w` has ever risen by
-    held_w: float = 0  # the most that all of them can be drawing
+    measured_w: float = 0  # the draw of devices that have a sensor
+    assumed_w: float = 0  # the modes of devices without a sensor
+    raised_w: float = 0  # the sum of all increases of `assumed_w` so far
+    held_w: float = 0  # the most that all devices can be drawing
 
 
 class DeviceTallies:
@@ -30,7 +30,7 @@ class DeviceTallies:
         return self.measured.changes + self.assumed.changes + self.held.changes
 
     def through(self, circuit: int, phase: int) -> Draw:
-        """Phase 0 is all three together."""
+        """Return the devices' draw through one phase of a circuit. Phase 0 means all three together."""
         tallies = (self.measured, self.assumed, self.raised, self.held)
         if phase:
             return Draw(*(t.fuses_na[3 * circuit + phase - 1] / NA_PER_A * self._tree.volts for t in tallies))
@@ -61,10 +61,10 @@ class DrawHistory:
     def __init__(self, keep_ms: int) -> None:
         self.now = Draw()
         self._keep_ms = keep_ms
-        self._past: deque[tuple[int, Extremes]] = deque()  # each with when it ended
+        self._past: deque[tuple[int, Extremes]] = deque()  # (end time, extremes) of each past span
 
     def add(self, draw: Draw, now_ms: int) -> bool:
-        """Returns whether it has changed."""
+        """Record the present draw, and return whether it has changed."""
         if draw == self.now:
             return False
         ended = Extremes.of(self.now)

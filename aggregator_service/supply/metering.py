@@ -32,7 +32,8 @@ class Meter:
         self.reader = MeterReader(settings, tree.volts, has_fuses=bool(tree))
         self.circuit = tree.number(settings.circuit)
         self._volts, self._followed = tree.volts, -1
-        self._share = 1 / len(settings.phases) if settings.balanced else 1  # of the total, on each phase
+        # The share of the total that counts on each phase.
+        self._share = 1 / len(settings.phases) if settings.balanced else 1
         worst_kw, worst_a = settings.worst_case_kw, settings.worst_case_a or 0
         total_w = worst_a * tree.volts * len(settings.phases) if worst_kw is None else worst_kw * 1000
         self._worst_phase_w = total_w * self._share if settings.worst_case_a is None else worst_a * tree.volts
@@ -56,7 +57,7 @@ class Meter:
             channel.update(now_ms)
 
     def load(self, figure_w: Callable[[OtherLoad], float], now_ms: int) -> list[int]:
-        """The total in W, then each phase in mA."""
+        """Return the other load at this meter: the total in W, then each phase in mA."""
         total = self.channels[TOTAL]
         phases_w = dict.fromkeys(self.settings.phases, figure_w(total) * self._share)
         if total.is_silent(now_ms):
@@ -80,12 +81,15 @@ class Metering:
                     meter.channels[number].resume(stored.steady_w[number], read_ms)
 
     def above(self, circuits: tuple[int, ...]) -> Meter | None:
-        """The nearest meter that includes the devices on a circuit, given with all above it."""
+        """Return the nearest meter whose reading includes the devices on a circuit.
+
+        `circuits` is that circuit, followed by all above it.
+        """
         meters = (self._by_circuit.get(circuit) for circuit in circuits)
         return next((meter for meter in meters if meter and meter.traits.includes_devices), None)
 
     def load(self, figure_w: Callable[[OtherLoad], float], now_ms: int) -> Load:
-        """A circuit without a meter carries the other load of the metered ones below it."""
+        """Return the site's other load. A circuit without a meter carries that of the metered circuits below it."""
         total_w, fuses_ma = 0, [0] * len(self._tree.fuses_a)
         for meter in self.meters:
             power_w, *phases_ma = meter.load(figure_w, now_ms)
@@ -99,7 +103,7 @@ class Metering:
         return total_w, tuple(fuses_ma)
 
     def save(self, now_ms: int) -> None:
-        """Now and then, and soon after an estimate moves, so that a restart need not fall back on the worst case."""
+        """Store the estimates periodically and soon after a change, so a restart need not assume the worst case."""
         if now_ms - self._looked_ms < LOOK_MS:
             return
         self._looked_ms, is_due = now_ms, now_ms - self._saved_ms >= SAVE_MS
@@ -114,6 +118,9 @@ class Metering:
 
 
 def _key(meter: Meter) -> str:
-    """An estimate is of no use once the meter is another, or sits elsewhere."""
+    """Return the store key of a meter's estimate.
+
+    The key changes if the meter is replaced or moved, since the old estimate is then useless.
+    """
     settings = meter.settings
     return f"{settings.name} {settings.source} {settings.phases} {meter.traits.includes_devices}"

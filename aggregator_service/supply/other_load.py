@@ -1,10 +1,10 @@
-"""The other load on one channel of a meter that may include our devices. docs/meters.md explains the method.
+"""Estimates the other load on one meter channel, whose reading may include the site's devices.
 
 A reading was taken at an unknown moment of the last `lag_ms`. Taking off the most and the least that the devices drew
-in that time gives a range for the other load. Two figures follow from it:
+in that time gives a range for the other load. docs/meters.md explains the method. Two figures follow:
 
-- `steady_w` is what the plan counts with. It stays put for as long as the readings can be explained by it.
-- `bound_w` is what a raise must fit beside: never less than the top of the range.
+- `steady_w` is the estimate that the plan uses. It stays unchanged for as long as it explains the readings.
+- `bound_w` is the other load that is assumed when a device is raised: never less than the top of the range.
 """
 
 import itertools
@@ -16,9 +16,9 @@ from aggregator_service.settings.meters import MeterTraits
 from aggregator_service.supply.device_draw import Draw, DrawHistory, Extremes
 from aggregator_service.supply.sensorless import SensorlessCredit
 
-RAMP_MS = 30_000  # that a load may take to follow a raise
-QUIET_MS = 10_000  # that other load must have been lower before it is believed
-SLOW_FALL_MS = 120_000  # the same, for a fall so small that it could be noise
+RAMP_MS = 30_000  # how long a load may take to follow a raise
+QUIET_MS = 10_000  # how long the other load must stay lower before the estimate falls
+SLOW_FALL_MS = 120_000  # as QUIET_MS, for a fall so small that it could be noise
 USUAL_NOISE_W = 230  # the largest change that could be noise, where the meter's own is not given
 JITTER_READINGS = 16
 ROUNDING_W = 0.5
@@ -42,8 +42,9 @@ class OtherLoad:
         self._draws = DrawHistory(RAMP_MS + 2 * self._blind_ms)
         self._since_reading = Extremes.of(Draw())
         self._sensorless = SensorlessCredit()
-        self._braced_w = worst_w  # `steady_w` when it last was no cause for a cut, or was made safe for one
-        self._above: tuple[int, float] | None = None  # since when the range's top is above `steady_w`; its least
+        self._braced_w = worst_w  # the last `steady_w` that needed no cut, or that was already raised for one
+        # While `most_w` exceeds `steady_w`: since when, and the lowest `most_w` in that time.
+        self._above: tuple[int, float] | None = None
         self._tops: deque[tuple[int, float]] = deque()  # for each second, the highest that the other load could be
         self._readings_w: deque[float] = deque(maxlen=JITTER_READINGS)
         self._is_guess = True  # there has been no reading
@@ -53,7 +54,10 @@ class OtherLoad:
         return now_ms - self.read_ms >= self._traits.max_age_ms
 
     def resume(self, steady_w: float, read_ms: int) -> None:
-        """Go on from before a restart. Until the next reading that keeps modes, but raises none."""
+        """Restore the estimate from before a restart.
+
+        Until the next reading, devices keep their modes but none rises.
+        """
         self.steady_w = self._braced_w = steady_w
         self.read_ms, self._is_guess = read_ms, False
 
@@ -81,10 +85,10 @@ class OtherLoad:
             self.bound_w, self._above = max(self.steady_w, self.worst_w), None
             self._tops.clear()
             return
-        # What a device has given up since the reading may never have been in it.
+        # Draw that a device has dropped since the reading may never have been part of that reading.
         self.most_w = self.reading_w - self._drawn_w(self._since_reading)
         if self.most_w > self.steady_w and now_ms - self.read_ms > self._blind_ms:
-            # The meter would have told of any change by now, so its reading holds the devices' present draw.
+            # The meter would have reported any change by now, so its reading includes the devices' present draw.
             devices = self._draws.since(now_ms - self._blind_ms)
             self.most_w = min(self.most_w, max(self.reading_w - self._drawn_w(devices), self.steady_w - self._noise_w))
             if self._traits.changes_only:
@@ -98,13 +102,12 @@ class OtherLoad:
         return max(self.steady_w, self.worst_w) if self.is_silent(now_ms) else self.steady_w
 
     def brace(self, now_ms: int, *, is_cut_due: bool) -> None:
-        """A cut must be enough at once, so it counts with the top of the range."""
+        """Before a cut, raise the estimate to the highest possible other load, so that one cut is enough."""
         if not is_cut_due:
             self._braced_w = self.steady_w
         elif self.steady_w > self._braced_w + (self._doubt_w - self._noise_w):
-            doubted_w = max(
-                self._sensorless.gained_w, self._ramping_w(now_ms)
-            )  # the step itself may have passed for credit
+            # The rise in other load may itself have been credited to devices without a sensor.
+            doubted_w = max(self._sensorless.gained_w, self._ramping_w(now_ms))
             self._settle_on(max(self.steady_w, self.most_w + self._noise_w + doubted_w))
             self._is_rough = self.steady_w > self.least_w + self._doubt_w
 
@@ -116,17 +119,17 @@ class OtherLoad:
         return devices.least_measured_w + min(devices.least_assumed_w, self._sensorless.credit_w)
 
     def _raised_w(self, now_ms: int) -> float:
-        """By how much devices without a sensor have been raised so lately that they may not have followed yet."""
+        """Return the watts by which devices without a sensor were raised too recently to be sure to have followed."""
         if not (now := self._draws.now).assumed_w:
             return 0
         return now.raised_w - self._draws.since(now_ms - RAMP_MS - self._traits.lag_ms).least_raised_w
 
     def _ramping_w(self, now_ms: int) -> float:
-        """What has been taken off the reading for them all the same."""
+        """Return how much has been subtracted from the reading for recent raises that may not have taken effect."""
         return min(self._raised_w(now_ms), self._sensorless.credit_w, self._since_reading.least_assumed_w)
 
     def _jitter_w(self) -> float:
-        """Without this, every new record of a noisy meter would count as a rise."""
+        """Return the meter's estimated noise, so that each new maximum of a noisy meter does not count as a rise."""
         if self._traits.noise_w is not None or len(self._readings_w) < JITTER_READINGS // 2:
             return 0
         return min(
@@ -138,14 +141,17 @@ class OtherLoad:
             self.steady_w, self._above = self.least_w + self._noise_w, None
 
     def _rise_if_unexplained(self, now_ms: int) -> None:
-        """Other load that hides in a grant which is not used up shows once the device has had time to report."""
+        """Raise the estimate if the highest possible other load exceeds it for longer than devices need to report.
+
+        This finds other load that is hidden by a grant that its device does not fully use.
+        """
         if self.most_w <= self.steady_w + ROUNDING_W:
             self._above = None
             return
         since_ms, least_w = self._above or (now_ms, math.inf)
         self._above = (since_ms, min(least_w, self.most_w))
         if now_ms - since_ms >= self._patience_ms:
-            # First to devices without a sensor, if their modes have room for it: their holds then cover it.
+            # Credit the excess first to devices without a sensor, as far as their modes allow: their holds cover it.
             excess_w = self._above[1] - self.steady_w + self._noise_w
             room_w = self._since_reading.least_assumed_w - self._sensorless.credit_w - self._raised_w(now_ms)
             self._sensorless.add(owned_w := max(0, min(excess_w, room_w)))
@@ -163,7 +169,7 @@ class OtherLoad:
         self._fall(now_ms - self._slow_ms, 2 * self._noise_w)
 
     def _fall(self, from_ms: int, least_fall_w: float) -> None:
-        """To the highest since then, if that is lower by more than the readings scatter."""
+        """Lower the estimate to the highest other load since `from_ms`, if the fall exceeds the readings' scatter."""
         ceiling_w, tops_w = self.steady_w - self._noise_w - max(least_fall_w, ROUNDING_W), []
         for at_ms, top_w in reversed(self._tops) if self._tops[0][0] <= from_ms else ():
             if top_w >= ceiling_w:

@@ -1,7 +1,7 @@
 """How much of a meter's reading may be put down to devices that have no sensor.
 
 Such a device may not be drawing its mode, so it is credited only with as much as the meter rose. The credit is one sum
-for all of them, and when one is lowered, all that it could have had is void.
+for all of them, and when one device is lowered, the credit falls by the whole reduction.
 """
 
 import math
@@ -12,10 +12,10 @@ from aggregator_service.supply.device_draw import Draw, Extremes
 class SensorlessCredit:
     def __init__(self) -> None:
         self.credit_w = 0.0
-        self.gained_w = 0.0  # with the last reading
-        self._rest_w = -math.inf  # what the last reading held beside the credit and the measured draw
-        self._measured_w = 0.0  # that was taken off it
-        self._before_raise_w = math.inf  # the rest when a device was raised that may still be ramping
+        self.gained_w = 0.0  # the credit gained with the last reading
+        self._rest_w = -math.inf  # the last reading, less the credit and the measured draw
+        self._measured_w = 0.0  # the measured draw that was subtracted from the last reading
+        self._before_raise_w = math.inf  # `_rest_w` before the raise of a device that may still be ramping up
 
     def follow(self, before: Draw, now: Draw) -> None:
         raised_w = now.raised_w - before.raised_w
@@ -27,13 +27,17 @@ class SensorlessCredit:
         self.credit_w, self._rest_w = self.credit_w + credit_w, self._rest_w - credit_w
 
     def read(self, reading_w: float, devices: Extremes, now: Draw, other_w: float, *, is_ramping: bool) -> None:
-        """`other_w` is the estimate so far. Minus infinity, for none, takes the devices at their word."""
+        """Update the credit from a reading.
+
+        `other_w` is the estimate of other load so far. Minus infinity means that there is none, and the devices are
+        then assumed to draw their modes.
+        """
         net_w = reading_w - devices.least_measured_w
         # A rise that a sensor has reported only now was in earlier readings, as other load or as credit.
         reported_w = max(0, devices.least_measured_w - self._measured_w)
         kept_w = self.credit_w - max(0, min(reported_w, min(self._rest_w, other_w) - (net_w - self.credit_w)))
         before_w = max(min(other_w, self._before_raise_w), self._rest_w - reported_w)
-        # A late reading may hold the most that devices with a sensor drew, and that is no rise.
+        # A delayed reading may include the highest recent draw of devices with a sensor, which is not a rise.
         self.credit_w = min(now.assumed_w, max(0, kept_w, reading_w - devices.most_measured_w - before_w))
         self.gained_w = max(0, self.credit_w - kept_w)
         self._rest_w, self._measured_w = net_w - self.credit_w, devices.least_measured_w

@@ -9,13 +9,13 @@ from msgspec import Struct
 from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.storage.store import Store
 
-STEP_MARGIN = 0.97  # of a step's limit is used, since passing it by a watt costs the whole next step
+STEP_MARGIN = 0.97  # the share of a step's limit that is used, since one watt over it costs the whole next step
 
 
 class _Month(Struct):
     name: str = ""
     peaks_kw: dict[int, float] = {}  # for each day
-    day: int = 0  # of the open window
+    day: int = 0  # the day of the month of the open window
     window: int = 0
     window_kwh: float = 0
 
@@ -26,7 +26,7 @@ class Demand:
         self._month = store.read("demand", _Month).get(str(tariff.demand_minutes), _Month())
 
     def add(self, import_kw: float, seconds: float, date_s: float) -> None:
-        """For the seconds from this moment on."""
+        """Record an import of `import_kw` that lasts for `seconds` from `date_s`."""
         local, month, minutes = datetime.fromtimestamp(date_s, self._zone), self._month, self._tariff.demand_minutes
         window = int(date_s + (local.utcoffset() or timedelta()).total_seconds() % 3600) // (60 * minutes)
         if window != month.window:
@@ -56,7 +56,7 @@ class Demand:
         return free_kw, (following.price - step.price) / (following.up_to_kw - step.up_to_kw)
 
     def left_s(self, date_s: float) -> float:
-        """Until the month ends."""
+        """Return the seconds until the month ends."""
         local = datetime.fromtimestamp(date_s, self._zone)
         return datetime(local.year + local.month // 12, local.month % 12 + 1, 1, tzinfo=self._zone).timestamp() - date_s
 

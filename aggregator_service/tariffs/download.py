@@ -14,14 +14,14 @@ TIMEOUT_S = 20
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """A token must not follow one."""
+    """Refuses redirects, so that a token is never sent to another address."""
 
     def redirect_request(self, *_: object, **__: object) -> None:
         return None
 
 
 def download(url: str, body: bytes | None = None, headers: Mapping[str, str] | None = None) -> tuple[int, bytes]:
-    """The status and the body, of an error too."""
+    """Return the HTTP status and the body, also for an error status."""
     request = urllib.request.Request(url, body, {"User-Agent": "Gridhop", **(headers or {})})
     ends_s, data = time.monotonic() + TIMEOUT_S, bytearray()
     proxies = urllib.request.ProxyHandler({} if is_loopback(urlsplit(url).hostname or "") else None)
@@ -38,5 +38,5 @@ def download(url: str, body: bytes | None = None, headers: Mapping[str, str] | N
             return answer.status, bytes(data)
     except OSError as error:
         raise FeedError(f"no connection: {getattr(error, 'reason', error)}") from None
-    except (http.client.HTTPException, ValueError) as error:  # its text may repeat the URL, with the token
+    except (http.client.HTTPException, ValueError) as error:  # the error's text may repeat the URL, with the token
         raise FeedError(f"no readable answer ({type(error).__name__})") from None

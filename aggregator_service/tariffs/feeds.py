@@ -1,4 +1,4 @@
-"""Day-ahead prices from each kind of feed. These calls block, so they run apart from the control loop."""
+"""Day-ahead prices from each kind of feed. These calls block, so they run outside the control loop."""
 
 import json
 from datetime import UTC, datetime, timedelta
@@ -29,7 +29,7 @@ MAX_PAGES = 20
 
 
 def fetch(feed: FeedSettings, date_s: float) -> list[Rate]:
-    """From a day before to two days after. Prices that are not out yet are no error."""
+    """Fetch the prices from a day before `date_s` to two days after. Prices not yet published are not an error."""
     return _FETCHERS[feed.kind](feed, date_s - DAY_S, date_s + 2 * DAY_S)
 
 

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 KEPT_DAYS = 8  # before and after the present
 MAX_RATES = 5000
-GUESS_PREMIUM = 0.05  # so that a known price wins against the same one guessed
+GUESS_PREMIUM = 0.05  # added to a guessed price, so that an equal known price is preferred
 
 
 class Prices:
@@ -24,7 +24,11 @@ class Prices:
         self._rates = store.read("prices", list[Rate]).get(tariff.feed.source, []) if tariff.feed else []
 
     def at(self, date_s: float) -> float:
-        """A guess is the price at that time on the latest known day. It never makes energy too dear to buy."""
+        """Return the price of a kWh at `date_s`.
+
+        An unknown feed price is guessed from the same time on the latest known day. A guess is capped at
+        `worth_per_kwh`, so that it never makes energy too expensive to buy.
+        """
         local, worth = datetime.fromtimestamp(date_s, self._zone), self._tariff.worth_per_kwh
         if (spot := self._spot(date_s)) is not None or not self._tariff.feed:
             return self._tariff.price_at(local, spot or 0)
@@ -38,6 +42,7 @@ class Prices:
         return 0 if self._spot(date_s) is None else self._rates[-1].end_s - date_s
 
     def is_wanting(self, date_s: float) -> bool:
+        """Whether the site has a price feed that has failed, or that has no price for this moment."""
         return bool(self._tariff.feed and (self.fault or not self.known_s(date_s)))
 
     def hear(self, payload: bytes, date_s: float) -> None:
@@ -47,7 +52,7 @@ class Prices:
             self.fail(error)
 
     def take(self, rates: list[Rate], date_s: float) -> None:
-        """Raises `FeedError`, and keeps what it had, if any of them is absurd."""
+        """Merge new prices into the known ones. If any is implausible, raise `FeedError` and keep the old prices."""
         feed = self._tariff.feed
         assert feed
         from_s, to_s = date_s - KEPT_DAYS * DAY_S, date_s + KEPT_DAYS * DAY_S
@@ -58,7 +63,7 @@ class Prices:
         }
         for rate in new.values():
             if not abs(rate.per_kwh) <= feed.max_price_per_kwh:
-                raise FeedError(f"{rate.per_kwh:g} a kWh is past `max_price_per_kwh`; check its unit, and `factor`")
+                raise FeedError(f"{rate.per_kwh:g} a kWh exceeds `max_price_per_kwh`; check its unit, and `factor`")
             if rate.end_s <= rate.start_s:
                 raise FeedError("a price ends before it starts")
         if len(new) > MAX_RATES:

@@ -22,7 +22,7 @@ class Rate(NamedTuple):
 
 
 class FeedError(Exception):
-    """The text says why there are no prices, and holds no secret."""
+    """A feed gave no usable prices. The message says why, and contains no secret."""
 
 
 class _Listed(Struct):
@@ -48,7 +48,7 @@ def parse(payload: bytes, kind: type[Record]) -> Record:
 
 
 def listed_rates(payload: bytes) -> list[Rate]:
-    """A list, or the attributes of Home Assistant's community sensor for Nord Pool."""
+    """Parse a JSON list of prices, or the attributes of Home Assistant's community sensor for Nord Pool."""
     if payload.lstrip().startswith(b"{"):
         sensor = parse(payload, _Sensor)
         rows = [*sensor.raw_today, *(sensor.raw_tomorrow or ())]
@@ -58,7 +58,10 @@ def listed_rates(payload: bytes) -> list[Rate]:
 
 
 def between_starts(starts_s: list[float], prices: list[float | None]) -> list[Rate]:
-    """For feeds that give no ends. A price lasts until the next start, or across a gap as long as the one before."""
+    """Build rates for a feed that gives only start times.
+
+    A price lasts until the next start or, before a gap, as long as the previous price did.
+    """
     rates, step_s = [], 3600.0
     for number, (start_s, price) in enumerate(zip(starts_s, prices, strict=True)):
         gap_s = starts_s[number + 1] - start_s if number + 1 < len(starts_s) else 0

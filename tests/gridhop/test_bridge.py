@@ -112,7 +112,7 @@ def test_a_car_charges_over_tls_and_the_commissioning_test_names_a_refusal(cli, 
             running.do(client.charger.plug_in, car())
         probe.wait("sites/depot/report/good", lambda report: report.get("draw_w") == 11_040)
         said = cli("bridge", "test", "bad", status=1)
-    assert "FAILS   limit   It answered a profile with Rejected" in said.stdout
+    assert "FAILS   limit   The charger answered a profile with Rejected" in said.stdout
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -156,7 +156,7 @@ RELAY = '[[relays]]\nid = "r"\nsite = "depot"\nkind = "shelly"\nkw = 1\n'
         (entry("a", "phases = [1, 4]"), "chargers[0].phases: unknown phase 4"),
         (entry("a") + entry("a-c2"), "chargers[1].id: 'a-c2' is already the name of chargers[0]"),
         (entry("mall"), "'mall' is already the name of a site"),
-        (entry("a") + entry("b", 'identity = "a"'), "chargers[1].identity: it is the same as that of chargers[0]"),
+        (entry("a") + entry("b", 'identity = "a"'), "chargers[1].identity: already used by chargers[0]"),
         (entry("a", "safe_a = 3"), "safe_a: expected 0, or from 6 to 16"),
         (entry("a", 'quirks = { units = "W" }'), "quirks.units: unknown key; did you mean 'unit'?"),
         (entry("a") + '[ocpp]\nlisten = "9000"', "ocpp.listen: expected HOST:PORT"),

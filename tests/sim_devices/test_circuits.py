@@ -45,7 +45,7 @@ def test_a_schedule_that_passes_a_fuse_is_refused(rows, complaint):
     [
         ({}, {"circuit": "shet"}, "requests[0].circuit: unknown circuit 'shet'; did you mean 'shed'?"),
         ({}, {"phases": [0]}, "requests[0].phases: unknown phase 0"),
-        ({}, {"phases": [1, 1]}, "phase 1 stands twice"),
+        ({}, {"phases": [1, 1]}, "phase 1 appears twice"),
         ({"other_kw": [1]}, {}, "sites[0].other_kw: 1 values for 4 slots"),
         (
             {"circuits": [CIRCUITS[0], {"id": "a", "max_a": 1, "parent": "a"}]},

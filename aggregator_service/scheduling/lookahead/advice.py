@@ -11,12 +11,12 @@ from aggregator_service.scheduling.lookahead.room import Load, stay_ends
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw
 
-CROWDED = 0.96  # the share of the cap above which a site sheds load; the rest is its margin for surprises
-GAIN = 0.01  # by how much less loaded the other site must be
-TRIP_GAIN = 2  # and further, times the share that the trip adds to the request
-OVERLOAD_TRIP_GAIN = 10  # and further still if that site is overloaded too: the trip's own energy is then late
-TRAVEL_PENALTY = 0.01  # a further share for each slot of travel; the device's rule has the same
-MAX_TRIP_SHARE = 0.05  # of the remaining energy, for a trip that only evens out the load
+CROWDED = 0.96  # the share of the cap above which a site sheds load; the rest is a margin for the unexpected
+GAIN = 0.01  # how much less loaded the other site must be, as a share of its cap
+TRIP_GAIN = 2  # added to GAIN, times the share that the trip adds to the request's energy
+OVERLOAD_TRIP_GAIN = 10  # added as well if the other site is overloaded too, since the trip's energy is then late
+TRAVEL_PENALTY = 0.01  # added to a site's load for each slot of travel; the device's own rule adds the same
+MAX_TRIP_SHARE = 0.05  # the most of the remaining energy that a trip may cost if it only evens out the load
 MAX_BID = 100.0
 MAX_ADVISED = 400
 
@@ -36,14 +36,17 @@ class Advice(Struct, frozen=True, gc=False):
 
 
 def may_shed(site: Snapshot) -> bool:
-    """A quick test that spares the projection: is anyone mobile, and can the requests fill the cap at all?"""
+    """Whether any request is mobile and the requests can exceed the cap. If not, the load projection is skipped."""
     site = within_main_fuse(site)
     least_kw = min([site.cap_kw, *site.later_caps_kw])
     return any(r.mobile for r in site.requests) and sum(r.modes_kw[-1] for r in site.requests) > least_kw
 
 
 def advise(site: Snapshot, home: Load, ways: Sequence[Way]) -> dict[str, Advice]:
-    """Large requests first, since one trip then shifts the most. Changes the loads as if the advice were followed."""
+    """Return advice to move, by request id. Large requests go first, since one trip then shifts the most load.
+
+    Updates `home` and the loads in `ways` as if the advice were followed.
+    """
     advice: dict[str, Advice] = {}
     mobile = [r for r in site.requests if r.mobile]
     trip_kwh = min((way.travel_kwh for way in ways), default=0)
@@ -75,16 +78,17 @@ def _terms(request: Waiting, bid: float, share: float, end: float, ways: Sequenc
     if not top_kwh:
         return None
     left_kwh = request.remaining_kwh
-    # Where it would get only part of its energy, a trip may cost up to half of the rest.
+    # If the request would get only part of its energy here, a trip may cost up to half of the shortfall.
     max_kwh = min(request.onboard_kwh, left_kwh * max(MAX_TRIP_SHARE, (1 - 1 / share) / 2 if share > 1.5 else 0))
     affordable = [way for way in ways if way.travel_kwh <= max_kwh + TOLERANCE_KWH]
     spare_slots = request.due_slots - left_kwh / top_kwh
     if timely := [w for w in affordable if w.travel_slots + w.travel_kwh / top_kwh <= spare_slots + 1e-9]:
         return Advice(bid, max(way.travel_slots for way in timely), max_kwh)
-    # Any trip would make it late. A car that leaves at its deadline would then get nothing, so wait until it is past.
+    # Any trip would make the request late. A car that leaves at its deadline would then get nothing, so wait until the
+    # deadline has passed.
     if request.due_slots > 0 and share < math.inf:
         return None
-    # It pays only if the request would wait longer here, and is served at once there.
+    # A trip pays only if the wait here is longer than the trip, and the other site serves the request at once.
     wait_slots = (share - 1) * end + max(0.0, spare_slots)
     if sooner := [way for way in affordable if way.travel_slots < wait_slots]:
         return Advice(min(bid, CROWDED), max(way.travel_slots for way in sooner), max_kwh)
@@ -92,7 +96,7 @@ def _terms(request: Waiting, bid: float, share: float, end: float, ways: Sequenc
 
 
 def _place(request: Waiting, terms: Advice, ways: Sequence[Way], hours: float) -> bool:
-    """Foresee the device's choice, and book it on that site's load."""
+    """Predict which site the device will choose, and add the request to that site's load. False if none suits."""
     options = []
     for number, way in enumerate(ways):
         fits = way.travel_slots <= terms.max_slots and way.travel_kwh <= terms.max_kwh + TOLERANCE_KWH

@@ -5,7 +5,7 @@ import numpy as np
 from aggregator_service.scheduling.curves import Array, ramps, slopes
 from aggregator_service.scheduling.model import Arrival, Snapshot
 
-MEMORY_SLOTS = 6  # how long after its deadline an arrival still tells us something
+MEMORY_SLOTS = 6  # how long after its deadline an arrival is still used in the forecast
 STREAM_SLOTS = 3
 STREAM_FADE = 0.75  # a stream of arrivals is expected to thin out by this factor a slot
 MAX_ARRIVALS = 100_000
@@ -27,10 +27,10 @@ class RecentArrivals:
 
 
 def forecast_arrivals(site: Snapshot, slots: int) -> tuple[Array, Array]:
-    """The likely curve, and a cautious one in which the present stream of arrivals does not thin out.
+    """Return two energy curves: the likely one, and a cautious one in which the present arrivals do not thin out.
 
-    The likely curve is the higher of two guesses. Renewal: each request is followed by a like one when its deadline
-    comes, which is right for periodic and for steady demand. Stream: requests keep coming as they have in the last
+    The likely curve is the higher of two guesses. Renewal: each request is followed by a similar one at its
+    deadline, which is right for periodic and for steady demand. Stream: requests keep coming as they have in the last
     few slots, which catches a morning rush.
     """
     if not site.arrivals:

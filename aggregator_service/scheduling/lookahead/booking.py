@@ -14,7 +14,10 @@ UNSTATED_WORTH = 3  # times the highest price: what a kWh is taken to be worth i
 
 
 def book(site: Snapshot, prospects: CostForecast, needs: Needs, level_kw: float) -> Series:
-    """The kWh of each request in each slot. The present may be overbooked, since who gets it is decided apart."""
+    """Return the kWh booked for each request in each slot.
+
+    The present slot may be overbooked, since `sharing.share` decides who gets it.
+    """
     hours, slots = site.slot_hours, min(len(prospects.other_kw), max(1, math.ceil(needs.due_slots.max())))
     price, worth = prospects.terms.price_per_kwh[:slots], prospects.terms.worth_per_kwh
     orders = _costs(prospects, needs, slots, hours).argsort(axis=1, kind="stable")
@@ -45,7 +48,10 @@ def book(site: Snapshot, prospects: CostForecast, needs: Needs, level_kw: float)
 
 
 def _costs(prospects: CostForecast, needs: Needs, slots: int, hours: float) -> Series:
-    """For each request, two offers a slot: the surplus, and what is bought. A kWh too late costs its worth."""
+    """Return each request's expected cost of a kWh in each slot: first from solar surplus, then from the grid.
+
+    A kWh that comes too late costs its worth.
+    """
     terms = prospects.terms
     price, export = terms.price_per_kwh[:slots], terms.export_per_kwh[:slots]
     bought = price - MORE_SUN * (price - export) * (prospects.other_kw[:slots] < 0)
@@ -61,10 +67,11 @@ def _costs(prospects: CostForecast, needs: Needs, slots: int, hours: float) -> S
 
 
 def _room(site: Snapshot, prospects: CostForecast, level_kw: float, slots: int) -> tuple[Series, Series, list[Series]]:
-    """In each slot, beside the requests still to come: the kWh in all, those that are surplus, and each fuse's Ah."""
+    """Return what is free in each slot after the expected arrivals: total kWh, surplus kWh, and each fuse's Ah."""
     hours, other_kw, coming_kw = site.slot_hours, prospects.other_kw[:slots], prospects.coming_kw[:slots]
     caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")
-    more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])  # the caps and fuses leave out the present's
+    # The present other load is already taken off the caps and fuses.
+    more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])
     free_kwh = np.maximum(0, np.minimum(caps_kw - more_other_kw, level_kw - other_kw) - coming_kw) * hours
     sun_kwh = np.minimum(free_kwh, np.maximum(0, -other_kw - coming_kw) * hours)
     main_kw = sum(site.fuses_a[:3]) * site.volts / 1000

@@ -12,10 +12,10 @@ MARGIN_STEPS = 24  # swaps involve only this many steps on either side of the fi
 
 
 class Tier:
-    """Plain numbers: an enum is slow to look up and to sort."""
+    """A step's priority class, most pressing first. Plain integers, since an enum is slow to look up and to sort."""
 
     OVERDUE = 0  # late, and waiting longer would set the loss
-    MUST = 1  # would be late without it
+    MUST = 1  # the request would be late without this step
     CHANGE = 2  # needed now to finish without waste
     AHEAD = 3  # work for later deadlines, so that the site does not stand idle before them
     LAXITY = 4
@@ -24,17 +24,17 @@ class Tier:
 
 
 class Step(Struct, gc=False, order=True):
-    """From one mode of a request to the next. Steps sort most pressing first."""
+    """A raise from one mode of a request to the next. Steps sort most pressing first."""
 
     tier: int
     rank: float  # within the tier
-    number: int  # of the request
-    mode_kw: float  # that it leads to
+    number: int  # the request's index
+    mode_kw: float  # the mode after the step
     added_kw: float
 
 
 def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int, float]:
-    """The mode for each request's number. `usable_kw` is the most that each could put to use in this slot."""
+    """Return the chosen mode by request index. `usable_kw` is the most that each request can use in this slot."""
     steps.sort()
     settled: dict[int, float] = {}
     spare_kw = cap_kw + TOLERANCE_KW
@@ -63,7 +63,10 @@ def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int
 
 
 def choose_on_fuses(steps: list[Step], wirings: list[Wiring | None], room: Headroom) -> dict[int, float]:
-    """Greedily. There are no swaps, since a gap under the cap says nothing once fuses bind."""
+    """Choose modes greedily within the fuses.
+
+    No swaps are tried, since a gap under the cap means nothing once fuses are the limit.
+    """
     steps.sort()
     modes_kw: dict[int, float] = {}
     for step in steps:

@@ -6,8 +6,8 @@ from aggregator_service.scheduling.cost_forecast import STEPS, CostForecast, Ser
 from aggregator_service.scheduling.model import Snapshot
 from aggregator_service.scheduling.modes import by_id
 
-BOOKED_CHANCE = 0.6  # that a car is full within the energy that is booked for it
-HALF_CHANCE = 0.85  # that what counts as its first half is at least that
+BOOKED_CHANCE = 0.6  # the chance that a car is full within the energy that is booked for it
+HALF_CHANCE = 0.85  # the chance that the energy planned as a car's first half covers half of what it really takes
 _SHARES = np.linspace(0, 1, STEPS + 1)
 
 
@@ -27,7 +27,7 @@ class Needs:
         self._unfilled = np.interp(self.got_kwh / self._energy_kwh, _SHARES, prospects.taking)
         self.kwh = self._asked_kwh if prospects.terms.worth_per_kwh is None else self._enough_kwh(BOOKED_CHANCE)
         self.to_half_kwh = (self._enough_kwh(HALF_CHANCE) - self.got_kwh) / 2
-        self.leaving = 1 - (prospects.staying[-1] / self._still_there) ** self._leave_risk  # before its deadline
+        self.leaving = 1 - (prospects.staying[-1] / self._still_there) ** self._leave_risk  # chance of leaving early
 
     def staying(self, slots: int) -> Series:
         """For each car and slot before its deadline, the chance that it is still there."""
@@ -36,13 +36,13 @@ class Needs:
         return chances ** self._leave_risk[:, None] if self._prospects.drivers else chances
 
     def stay_slots(self, chance: float) -> Series:
-        """How much longer each stays, with this chance; at most until its deadline."""
+        """Return how many more slots each car stays with probability `chance`, at most until its deadline."""
         share = np.interp(-(chance ** (1 / self._leave_risk)) * self._still_there, -self._prospects.staying, _SHARES)
         slots: Series = np.maximum(0, share * self._stated_slots - self._waited)
         return slots
 
     def _enough_kwh(self, chance: float) -> Series:
-        """What more would fill each car, with this chance."""
+        """Return the further kWh that would fill each car with probability `chance`."""
         share = np.interp(-((1 - chance) ** (1 / self._fill_risk)) * self._unfilled, -self._prospects.taking, _SHARES)
         kwh: Series = np.minimum(self._asked_kwh, np.maximum(share * self._energy_kwh - self.got_kwh, self.top_kwh))
         return kwh

@@ -1,4 +1,4 @@
-"""Modes as a multiple-choice knapsack: this ranks each step from one mode to the next."""
+"""Plans by deadlines as a multiple-choice knapsack, by ranking each step from one mode of a request to the next."""
 
 import math
 from bisect import bisect_right
@@ -15,7 +15,7 @@ from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Pla
 from aggregator_service.scheduling.modes import by_id, top_useful_kw
 
 USUAL_CRITICALITY = 1.8
-CHANGE_LAXITY = 2  # a request with less than this is served early if waiting would force it to waste power
+CHANGE_LAXITY = 2  # slots of laxity below which a request is served early if waiting would force it to waste power
 STICKINESS = 0.125  # slots of laxity by which a request must be more urgent to take power from another
 PATIENCE_SLOTS = 2  # how much later than the worst certain delay a late request may become
 BACKLOG_PATIENCE = 2  # slots of patience for each slot that the late backlog would take
@@ -66,8 +66,11 @@ def _peak_kw(site: Snapshot, wiring: Wiring | None, cap_kw: float) -> float:
 
 
 def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float, ...]]) -> tuple[list[float], Array]:
-    """For each boundary ahead: the slots by which what is due then must be late, however the power is shared; and
-    the kW that requests due after it need now, if the site is to stay busy until then."""
+    """Return two figures for each slot boundary ahead.
+
+    The first is the slots by which the energy due then must be late, however the power is shared. The second is the kW
+    that requests due after the boundary need now, if the site is to stay busy until then.
+    """
     rows = [(r.remaining_kwh, r.due_slots, kw[-1] * site.slot_hours) for r, kw in zip(requests, modes, strict=True)]
     left, due, top = np.array(rows, dtype=float).T
     slots = min(HORIZON_SLOTS, max(1, math.ceil(due.max())))
@@ -83,7 +86,7 @@ def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float
 def _timely_steps(
     request: Waiting, number: int, ladder: list[float], modes_kw: tuple[float, ...], hours: float, delay: float
 ) -> list[Step]:
-    """Ranked by the laxity that the request is left with if it does not get the step.
+    """Return the steps of a request that is not yet late, ranked by its laxity if it does not get the step.
 
     Where lateness is certain, it is added to the laxity: those requests then yield to earlier deadlines that can
     still be met, and share the lateness among themselves.
@@ -109,7 +112,7 @@ def _timely_steps(
 
 
 def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: float, hours: float) -> list[Step]:
-    """Ranked by marginal loss: the exponent that the request's last kWh reaches if it does not get the step.
+    """Return a late request's steps, ranked by the loss exponent that its last kWh reaches without the step.
 
     A raise that would be only partly used ranks lower, so the request finishes in a smaller mode a slot later.
     """
@@ -126,7 +129,10 @@ def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: floa
 
 
 def _busy_slots(request: Waiting, top_kwh: float) -> float:
-    """Up to which boundary serving it now adds to the work done by then: it is due later, and could not catch up."""
+    """Return the last boundary by which serving the request now adds to the work done.
+
+    Up to that boundary the request is not yet due, and could not make up for a missed slot.
+    """
     return min(request.due_slots, request.remaining_kwh / top_kwh + 1)
 
 
@@ -151,9 +157,10 @@ def _work_ahead(timely: list[Step], busy_slots: list[float], quotas_kw: Array) -
 
 
 def _sort_out_overdue(late: list[Step], requests: list[Waiting], delays: list[float], cap_kw: float) -> None:
-    """Serving the late first makes as much else late. So they wait, until they near the worst delay that is certain.
+    """Promote to OVERDUE the late steps whose delay nears the worst delay that is unavoidable.
 
-    A small backlog gets little patience, since holding it back saves little.
+    Other late steps wait, since serving them first would make as much other energy late. A small backlog is held back
+    only briefly, since that saves little.
     """
     worst = min(max(delays[1:]), BACKLOG_PATIENCE * delays[0])
     tolerated = USUAL_CRITICALITY * (worst + PATIENCE_SLOTS * min(1.0, worst))

@@ -1,4 +1,4 @@
-"""The import that a site with a demand charge keeps to."""
+"""Chooses the peak import that a site with a demand charge stays under."""
 
 import math
 
@@ -11,7 +11,10 @@ BUSY_DAYS = 0.5  # the share of the days left on which a higher peak is expected
 
 
 def level_kw(prospects: CostForecast, needs: Needs, slot_hours: float) -> float:
-    """The peak that is billed anyway, or the least that serves all in time, as far as that is worth its charge."""
+    """Return the import limit: the peak that is billed anyway, or the lowest peak that serves every request on time.
+
+    The limit rises above the billed peak only as far as the energy gained is worth the demand charge.
+    """
     terms = prospects.terms
     if not terms.demand_charge_per_kw:
         return math.inf

@@ -1,4 +1,4 @@
-"""`lookahead`'s modes: by expected net cost where the site knows money, and otherwise by deadlines alone."""
+"""The `lookahead` policy's entry point: it plans by expected net cost with a tariff, and otherwise by deadlines."""
 
 from aggregator_service.scheduling.cost_forecast import Series
 from aggregator_service.scheduling.lookahead import packing, peak
@@ -17,7 +17,7 @@ def plan(site: Snapshot) -> Plan:
 
 
 def bookings_kwh(site: Snapshot) -> dict[str, Series]:
-    """What each request expects in each slot, where `plan` goes by cost."""
+    """Return the kWh booked for each request in each slot. Empty unless the site plans by cost."""
     if (prospects := site.prospects) is None or not site.requests:
         return {}
     needs = Needs(site, prospects)

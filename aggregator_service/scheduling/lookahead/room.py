@@ -1,4 +1,4 @@
-"""A site's load ahead: what it publishes, whom it advises to leave, and whom it accepts."""
+"""Projects a site's load, to publish its spare room and to decide which mobile requests should leave or may come."""
 
 import itertools
 import math
@@ -31,7 +31,7 @@ class Load:
         return cls(supply_kwh, [kwh - wh / 1000 for kwh, wh in zip(supply_kwh, (0, *room_wh), strict=True)], cap_kw)
 
     def room_wh(self) -> tuple[int, ...]:
-        """Negative where the site is overloaded."""
+        """Return the spare energy up to each boundary after the present, negative where the site is overloaded."""
         return tuple(round((has - uses) * 1000) for has, uses in zip(self.supply_kwh, self.use_kwh, strict=True))[1:]
 
     def share(self, start: float, end: float, added_kwh: float) -> float:
@@ -54,11 +54,11 @@ class Inbound(Struct, frozen=True, gc=False):
 
     request: Waiting
     travel_slots: float
-    bid: float = 0.0  # the share of the cap below which it is better off here
+    bid: float = 0.0  # the move pays only if this site uses less than this share of its cap
 
 
 def load_ahead(site: Snapshot, inbound: Sequence[Inbound]) -> Load:
-    """The smoothest use of the site that lies between serving all as late, and as early, as their top modes allow."""
+    """Return the smoothest load between serving every request as late, and as early, as its top mode allows."""
     site = within_main_fuse(site)
     hours, peak_kw = site.slot_hours, max(site.cap_kw, *site.later_caps_kw, 0)
     guests = itertools.chain(((r, 0.0) for r in site.requests), ((i.request, i.travel_slots) for i in inbound))
@@ -94,7 +94,7 @@ def admit(load: Load, asks: Sequence[Inbound], slot_hours: float) -> list[Inboun
 
 
 def _packable_share(site: Snapshot) -> float:
-    """A few large modes may be unable to fill the cap: two of 10 kW cannot share 15."""
+    """Return the share of the cap that the modes can fill. For example, two modes of 10 kW cannot share 15 kW."""
     if min((r.modes_kw[0] for r in site.requests), default=0) <= site.cap_kw / 20:
         return 1.0
     spare_kw, refused = site.cap_kw, False

@@ -1,4 +1,4 @@
-"""From bookings to modes: who gets the present slot."""
+"""Turns the requests' booked energy into modes for the present slot."""
 
 import math
 from bisect import bisect_left
@@ -11,14 +11,14 @@ from aggregator_service.scheduling.lookahead.needs import Needs
 from aggregator_service.scheduling.model import TOLERANCE_KW, TOLERANCE_KWH, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.modes import highest_fitting_kw, top_useful_kw
 
-START_RISK = 0.02  # of leaving early, above which a car starts as it arrives
-HALF_RISK = 0.1  # the same, above which it wants its first half at once
-FILL_RISK = 0.2  # of cars being full before they have what they asked for, above which more of them run at once
-GENTLE_SHARE = 0.7  # of its top mode, that each then gets first: a car that fills up wastes the rest of its slot
-CAUTIOUS_CHANCE = 0.95  # that a car stays as long as its first half is planned with
+START_RISK = 0.02  # the risk of leaving early above which a car starts charging as it arrives
+HALF_RISK = 0.1  # the risk of leaving early above which a car gets the first half of its energy at once
+FILL_RISK = 0.2  # if more than this share of cars fill up short of what they asked for, more cars run at once
+GENTLE_SHARE = 0.7  # of its top mode, which each car then gets first, since a car that fills up wastes its slot
+CAUTIOUS_CHANCE = 0.95  # the first half of a car's energy is planned for a stay that is at least this likely
 HALF_SLACK_HOURS = 0.5
 SHORTEST_PAUSE_HOURS = 0.75
-PAUSE_EVERY_HOURS = 24  # a car is paused by choice once, and once more for each of these that it stays
+PAUSE_EVERY_HOURS = 24  # the plan may choose to pause a car once, and once more for each such period that it stays
 
 
 def share(site: Snapshot, prospects: CostForecast, needs: Needs, booked_kwh: Series, level_kw: float) -> Plan:
@@ -34,7 +34,7 @@ def share(site: Snapshot, prospects: CostForecast, needs: Needs, booked_kwh: Ser
     ]
     floors, budget_kw = _floors(needs, order, booked_kwh, tops_kw, hours), level_kw - other_kw
     is_all_surplus = 0 < wanted_kw.sum() <= TOLERANCE_KW - other_kw and not must_kw.any()
-    if is_all_surplus:  # buy none to round up
+    if is_all_surplus:  # do not buy power just to round up to a mode
         floors += [n for n in order if tops_kw[n]]
         budget_kw = max(-other_kw, sum(requests[n].modes_kw[0] for n in set(floors)))
     room, plan = Headroom(site), dict[str, float]()
@@ -52,7 +52,10 @@ def share(site: Snapshot, prospects: CostForecast, needs: Needs, booked_kwh: Ser
 
 
 def _order(needs: Needs, hours: float, *, is_strict: bool) -> list[int]:
-    """Least laxity first. Ahead of all, unless deadlines are strict, come those that may leave with less than half."""
+    """Return the request indexes, least laxity first.
+
+    Unless deadlines are strict, cars that may leave with less than half of their energy come before all others.
+    """
     rank = (needs.due_slots if is_strict else needs.stay_slots(0.5)) - needs.kwh / needs.top_kwh
     if not is_strict:
         sure_slots = needs.stay_slots(CAUTIOUS_CHANCE)
@@ -65,7 +68,7 @@ def _order(needs: Needs, hours: float, *, is_strict: bool) -> list[int]:
 
 
 def _floors(needs: Needs, order: list[int], booked_kwh: Series, tops_kw: list[float], hours: float) -> list[int]:
-    """Those that get their lowest mode first: cars that have just come, then cars that should not be paused."""
+    """Return the requests that get their lowest mode first: new arrivals, then cars that should not be paused."""
     requests = needs.requests
     first_kwh = np.array([request.modes_kw[0] for request in requests]) * (0.9 * hours)
     starts = ((needs.got_kwh < first_kwh) & (needs.leaving > START_RISK)).tolist()
@@ -80,7 +83,7 @@ def _keeps_running(request: Waiting, hours: float, would_be_short: bool) -> bool
 
 
 def _mode_for(request: Waiting, kw: float, hours: float) -> float:
-    """The lowest that gives this much in the slot, or in what is left of it before the deadline."""
+    """Return the lowest mode that averages `kw` over the slot, even if the deadline falls inside the slot."""
     modes_kw, kw = request.modes_kw, kw / request.due_slots if 0 < request.due_slots < 1 else kw
     return min(top_useful_kw(request, hours), modes_kw[bisect_left(modes_kw, kw - TOLERANCE_KWH, 0, len(modes_kw) - 1)])
 

@@ -9,17 +9,20 @@ from msgspec import Struct, field
 from aggregator_service.scheduling.cost_forecast import MAX_DRIVERS, STEPS, CostForecast, Driver, Series, TariffTerms
 from aggregator_service.scheduling.model import Arrival
 
-PRIOR_CARS = 4  # the weight of what a site assumes before it has seen any
-PRIOR_LEAVING = 0.02  # in each tenth of the stated stay
+PRIOR_CARS = 4  # the weight of the prior, in cars
+PRIOR_LEAVING = 0.02  # the prior chance that a car leaves, in each tenth of its stated stay
 MEMORY_CARS = 1000
 MEMORY_VISITS = 20  # of one driver
 MEMORY_DAYS = 7
 MAX_ARRIVALS = 20_000
-SURPRISE_HOURS = 3  # in which a departure from the usual other load fades
+SURPRISE_HOURS = 3  # the time constant with which a deviation from the usual other load fades
 
 
 class Survival(Struct):
-    """Of those that reached each step, how many ended there. One that ended otherwise counts as far as it got."""
+    """Counts for a survival curve: how many cars reached each step, and how many ended there.
+
+    A car that ended for another reason counts only for the steps that it reached.
+    """
 
     reached: list[float] = field(default_factory=lambda: [0.0] * STEPS)
     ended: list[float] = field(default_factory=lambda: [0.0] * STEPS)
@@ -32,7 +35,10 @@ class Survival(Struct):
             self.ended[step] = kept * self.ended[step] + is_here
 
     def curve(self, prior: float) -> Series:
-        """A step that few have reached is taken to be like the mean step."""
+        """Return the share of cars that survive to each step.
+
+        A step with few samples tends to the mean of all steps.
+        """
         mean = (sum(self.ended) + STEPS * PRIOR_CARS * prior) / (sum(self.reached) + STEPS * PRIOR_CARS)
         hazard = (np.array(self.ended) + PRIOR_CARS * mean) / (np.array(self.reached) + PRIOR_CARS)
         return np.concatenate(([1.0], np.cumprod(1 - hazard)))
@@ -45,7 +51,7 @@ class SiteHistory(Struct, kw_only=True, dict=True):
     arrivals: list[Arrival] = []
     usual_other_kw: list[float | None] = []  # for each slot of the day
     peak_kw: float = 0
-    drivers: dict[str, Driver] = {}  # the longest unseen first
+    drivers: dict[str, Driver] = {}  # by tag, least recently seen first
 
     @property
     def day_slots(self) -> int:
@@ -59,7 +65,10 @@ class SiteHistory(Struct, kw_only=True, dict=True):
         self.__dict__.pop("_arrivals", None)
 
     def note_end(self, stayed: float, taken: float, tag: str, *, is_full: bool) -> None:
-        """The shares of its stated stay and energy. Of a car that is full, we do not learn when it would leave."""
+        """Record a charge that has ended. `stayed` and `taken` are shares of the car's stated stay and energy.
+
+        A car that ends full tells nothing about when it would have left.
+        """
         if tag:
             self._note_driver(tag, stayed, taken, is_full=is_full)
         self.stays.note(stayed, has_ended=not is_full)
@@ -67,7 +76,7 @@ class SiteHistory(Struct, kw_only=True, dict=True):
         self.__dict__.pop("_curves", None)
 
     def note_other(self, slot: int, other_kw: float) -> None:
-        """Once for each slot."""
+        """Record the other load. Call this once for each slot."""
         self.usual_other_kw = self.usual_other_kw or [None] * self.day_slots
         usual_kw = self.usual_other_kw[slot % self.day_slots]
         self.usual_other_kw[slot % self.day_slots] = other_kw if usual_kw is None else 0.75 * usual_kw + other_kw / 4
@@ -115,7 +124,10 @@ class SiteHistory(Struct, kw_only=True, dict=True):
         return np.array([(a.slot, a.window_slots, a.energy_kwh) for a in self.arrivals], float).reshape(-1, 3).T
 
     def _other_kw(self, slot: int, now_kw: float, slots: int) -> Series:
-        """At a time of day that has not been seen, the present load is expected, but not the present sun."""
+        """Forecast the other load in each slot.
+
+        For a time of day with no history, the present load is assumed to continue, while a present solar surplus fades.
+        """
         if not (self.usual_other_kw or now_kw < 0):
             return np.full(slots, float(now_kw))
         day_kw = np.array(self.usual_other_kw or [None], float)
@@ -126,7 +138,11 @@ class SiteHistory(Struct, kw_only=True, dict=True):
         return expected_kw
 
     def _coming(self, slot: float, slots: int) -> tuple[Series, Series]:
-        """The next day is like the same day a week ago; in the first week, like the mean of the days so far."""
+        """Forecast the energy of future arrivals: the kWh in each slot, and the kWh due by the end of each slot.
+
+        The next day is taken to be like the same day a week ago or, in the first week, like the mean of the days so
+        far.
+        """
         made, window, energy = self._arrivals
         days = min(MEMORY_DAYS, int((slot - made[0]) / self.day_slots + 0.5)) if len(made) else 0
         if not days:

@@ -1,4 +1,7 @@
-"""Making change with modes. A request's last slot holds a whole mode but uses only part, and the rest is wasted."""
+"""Finds modes that add up closely to a request's energy, like coins to a price.
+
+A request's last slot holds a whole mode but uses only part of it, and the rest is wasted.
+"""
 
 import math
 from bisect import bisect_left
@@ -7,12 +10,12 @@ from functools import lru_cache
 from aggregator_service.scheduling.model import Waiting
 
 CHANGE_SLOTS = 4  # all slots but this many, and the present one, are taken to run at the top mode
-MAX_MODES = 8  # with more, little is wasted anyway
+MAX_MODES = 8  # with more modes than this, little is wasted anyway
 NEGLIGIBLE = 0.02  # of the top mode
 
 
 def avoidable_waste_kw(request: Waiting, modes_kw: tuple[float, ...], slot_hours: float) -> dict[float, float]:
-    """For 0 and each mode that can still meet the deadline: how much more is wasted in the end if it is chosen now.
+    """For 0 and each mode that can still meet the deadline, return the extra waste if that mode is chosen now.
 
     Empty while the choice does not matter yet.
     """

@@ -1,4 +1,4 @@
-"""What is wrong with a meter, for the status and, without repeating itself, for the log."""
+"""Tracks a meter's faults for the site's status, and logs them without repetition."""
 
 import logging
 import math
@@ -7,7 +7,7 @@ log = logging.getLogger(__name__)
 
 REPEAT_MS = 300_000  # before a fault that comes and goes is logged again
 
-# Beside these, each topic has a fault of its own. No topic can start with a space.
+# Keys of faults. A topic's fault has the topic as its key; these two cannot clash, since no topic starts with a space.
 CONNECTION, SILENCE = " connection", " silence"
 
 
@@ -21,7 +21,7 @@ class Faults:
 
     @property
     def first(self) -> str:
-        """The one most likely to explain the others."""
+        """The fault that is most likely to explain the others, or "" if there is none."""
         if not self._causes:
             return ""
         about = min(self._causes, key=lambda about: (about != CONNECTION, about == SILENCE))
@@ -37,7 +37,7 @@ class Faults:
             log.warning("meter %s: %s", self._name, cause)
 
     def expect(self, silence: str) -> None:
-        """Words a silence afresh, without yet making more of it."""
+        """Update the text of an existing silence fault, without logging it."""
         if SILENCE in self._causes:
             self._causes[SILENCE] = silence
 

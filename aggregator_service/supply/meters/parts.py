@@ -7,7 +7,7 @@ from msgspec import Struct
 from aggregator_service.settings.meter_layout import TOTAL, Layout, Slot
 from aggregator_service.settings.meters import MeterSettings, MeterTraits
 
-BURST_MS = 500  # messages this close are of one measurement
+BURST_MS = 500  # messages this close together belong to one measurement
 # With at least this share of a phase's current flowing out, load up to the fuse's rating cannot take the current
 # past that rating. With less, the current is mostly reactive, and counts as import.
 EXPORTING_SHARE = 0.5
@@ -16,17 +16,17 @@ EXPORTING_SHARE = 0.5
 class Sample(Struct, frozen=True, gc=False):
     channel: int
     value: float  # W for the total, A for a phase; positive on import
-    at_ms: int  # when it arrived; for a sum of parts, when the oldest that may be out of date did
+    at_ms: int  # the arrival time; for a sum of parts, that of the oldest part that may be out of date
 
 
 class Part(Struct, frozen=True, gc=False):
     value: float
     at_ms: int
-    serial: int  # of its message
+    serial: int  # the serial number of the message that brought the value
     topic: str
 
 
-Figure = tuple[float, list[Part]]  # with what it was made of
+Figure = tuple[float, list[Part]]  # a value, and the parts that it was computed from
 
 
 class Parts:
@@ -47,7 +47,7 @@ class Parts:
         return self._total_w(now_ms) if channel == TOTAL else self._phase_a(channel, now_ms)
 
     def samples(self, serial: int, now_ms: int) -> list[Sample]:
-        """What the live message with this serial has brought."""
+        """Return the new samples that result from the live (not retained) message with this serial number."""
         samples = []
         for channel in self.sampled_ms:
             if (figure := self.figure(channel, now_ms)) is None:
@@ -58,12 +58,12 @@ class Parts:
         return samples
 
     def _instant(self, channel: int, parts: list[Part], serial: int, now_ms: int) -> int | None:
-        """For when the figure holds, if it is news."""
+        """Return the time at which the figure was valid, or None if it is not a new sample."""
         is_touched = any(part.serial == serial for part in parts)
         if self.changes_only:
             if is_touched:
                 return now_ms
-            # The source works, so it would have told of any change up to a period ago.
+            # The source is alive, so it would have reported any change up to a period ago.
             unchanged_ms = now_ms - self._period_ms
             return unchanged_ms if unchanged_ms >= self.sampled_ms[channel] + self._period_ms / 2 else None
         oldest_ms = min(part.at_ms for part in parts)

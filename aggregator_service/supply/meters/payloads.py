@@ -15,18 +15,18 @@ _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,' ])[0-9]{3}(?:\2[0-9]{3})*)(?:
 
 
 class AbsentError(ValueError):
-    """The message does not speak of it."""
+    """The message does not contain the path."""
 
 
 class NoValueError(ValueError):
-    """The sender says that it has none."""
+    """The message says that there is no value, with null or a word such as "unavailable"."""
 
 
 def parse(payload: bytes) -> Any:
-    """JSON, or else the text."""
+    """Return a payload's parsed JSON, or its text if it is not JSON."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ValueError(f"it is larger than {MAX_PAYLOAD_BYTES} bytes")
-    # C strings keep their end mark, which in a short payload would pass for UTF-16.
+    # Drop a C string's terminating NUL, which would make a short payload look like UTF-16.
     payload = payload[:-1] if payload.endswith(b"\0") and payload.count(0) == 1 else payload
     text = payload.decode(json.detect_encoding(payload), errors="replace").strip("\0\x1a \t\r\n")
     try:
@@ -36,7 +36,7 @@ def parse(payload: bytes) -> Any:
 
 
 def find(value: Any, path: str) -> Any:
-    """`path` is dotted. A key may itself hold dots, or be empty."""
+    """Return the value at a dotted path. A key may itself contain dots, or be empty."""
     if not path:
         return value
     if isinstance(value, dict):
@@ -62,7 +62,7 @@ def is_nothing(value: Any) -> bool:
 
 
 def number(value: Any, unit: str) -> float:
-    """In W, or in A if `unit` is that. A unit in the text outranks `unit`."""
+    """Return a value as a number in W, or in A if `unit` is "A". A unit in the text overrides `unit`."""
     if is_nothing(value):
         raise NoValueError("no value")
     factors = _FACTORS["A" if unit == "A" else "W"]
@@ -80,7 +80,11 @@ def number(value: Any, unit: str) -> float:
 
 
 def _decimal(text: str) -> float:
-    """A lone point is decimal, as in JSON. So is a lone comma, unless it could also stand for thousands."""
+    """Parse a number with any separators.
+
+    A single point is decimal, as in JSON. So is a single comma, unless it could also separate thousands, which is an
+    error.
+    """
     if (grouped := _GROUPED.fullmatch(text)) and text.count(grouped[2]) == 1 and not grouped[3]:
         if grouped[2] == ",":
             raise ValueError(f"the comma in {text} may be decimal or stand for thousands")
@@ -94,7 +98,7 @@ def _decimal(text: str) -> float:
 
 
 def contents(document: Any) -> str:
-    """What a message does hold, for the person who must mend the configuration."""
+    """Describe what a message contains, for the person who must correct the configuration."""
     if isinstance(document, dict) and (paths := list(itertools.islice(_leaves(document, "", 5), 13))):
         return "it holds " + ", ".join(paths[:12]) + ", ..." * (len(paths) > 12)
     if isinstance(document, str):
@@ -120,7 +124,7 @@ def _shown(value: Any) -> str:
 
 
 def value_at(payload: bytes, path: str) -> Any:
-    """Raises a ValueError that names the cause."""
+    """Return the value at `path` in a payload. Raises a ValueError that names the cause."""
     document = parse(payload)
     try:
         return find(document, path)
@@ -129,5 +133,5 @@ def value_at(payload: bytes, path: str) -> Any:
 
 
 def number_at(payload: bytes, path: str, unit: str) -> float:
-    """In W. Raises a ValueError that names the cause."""
+    """Return the power in W at `path` in a payload. Raises a ValueError that names the cause."""
     return number(value_at(payload, path), unit)

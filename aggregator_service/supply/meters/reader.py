@@ -10,7 +10,7 @@ from aggregator_service.supply.meters.payloads import AbsentError, NoValueError,
 
 __all__ = ["TOTAL", "MeterReader", "Sample"]
 
-Misses = dict[Slot, tuple[str, ValueError]]  # each with its path
+Misses = dict[Slot, tuple[str, ValueError]]  # for each figure that could not be read, its path and the error
 
 _NEVER = "nothing has been heard"
 _FEWER_PHASES = " (if the meter does not give this phase, set `phases` or `power`)"
@@ -18,7 +18,7 @@ _FEWER_PHASES = " (if the meter does not give this phase, set `phases` or `power
 
 class MeterReader:
     def __init__(self, settings: MeterSettings, volts: float, *, has_fuses: bool = True) -> None:
-        """Without fuses to guard, only the total matters."""
+        """Without `has_fuses`, only the total is needed, and a missing phase is no fault."""
         self.settings, self.layout, traits = settings, settings.layout(), settings.traits()
         self.topics = self.layout.topics if settings.is_on_own_broker else []
         self._parts = Parts(settings, self.layout, traits, volts)
@@ -40,7 +40,11 @@ class MeterReader:
         return self.faults.first
 
     def hear(self, topic: str, payload: bytes, now_ms: int, *, retained: bool = False) -> None:
-        """A retained message may be of any age. Where only changes are told, it holds once the source shows life."""
+        """Handle one MQTT message.
+
+        A retained message may be of any age, so it is used only for a meter that reports changes only, and only once a
+        live message has come.
+        """
         if topic not in self._paths:
             return
         if retained and self._heard == _NEVER:
@@ -57,7 +61,7 @@ class MeterReader:
             self.read(topic, document, now_ms, retained=retained)
 
     def read(self, topic: str, document: Any, now_ms: int, *, retained: bool = False) -> None:
-        """A parsed message; or, without a topic, the values of Modbus registers."""
+        """Take the figures from a parsed message or, if `topic` is empty, from the values of Modbus registers."""
         self._serial += 1
         latest, (values, misses) = self._parts.latest, self._look_up(topic, document)
         for slot, value in values.items():
@@ -82,11 +86,11 @@ class MeterReader:
             self.faults.clear(topic)
 
     def forget(self) -> None:
-        """After a break in the connection, in which a change may have been missed."""
+        """Discard the latest figures after a break in the connection, during which a change may have been missed."""
         self._parts.latest.clear()
 
     def review(self, now_ms: int) -> None:
-        """Names a silence once it has lasted."""
+        """Record a fault if the meter has been silent for too long, or else clear old faults."""
         if self._started_ms is None:
             self._started_ms = now_ms
         if (channel := self._silent_channel(now_ms)) is None:
@@ -95,7 +99,7 @@ class MeterReader:
             self.faults.note(SILENCE, self._silence(channel), now_ms)
 
     def take(self) -> list[Sample]:
-        """What has come since the last call."""
+        """Return the samples that have come since the last call."""
         samples, self._samples = self._samples, {}
         return list(samples.values())
 
@@ -127,7 +131,7 @@ class MeterReader:
         return sum(powers_w)
 
     def _cause(self, misses: Misses, now_ms: int, *, is_blank: bool) -> str:
-        """Short messages, and gaps that other figures fill, are no fault."""
+        """Return why a message is faulty, or "". A partial message, or a gap that other figures fill, is no fault."""
         for (quantity, channel), (path, error) in sorted(misses.items(), key=lambda miss: miss[0][1]):
             if isinstance(error, AbsentError):
                 is_fault = is_blank

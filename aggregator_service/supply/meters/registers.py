@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterable
 
 from aggregator_service.settings.modbus import SUNSPEC_POINTS, parse_register
 
-Read = Callable[[int, int], Awaitable[bytes]]  # from an address, so many registers
+Read = Callable[[int, int], Awaitable[bytes]]  # (address, number of registers) -> their bytes
 Values = dict[str, float | None]
 
 SUNSPEC_BASES = (40_000, 0, 50_000)
@@ -15,7 +15,8 @@ _NOT_IMPLEMENTED = -0x8000
 # For each of SUNSPEC_POINTS, its offset in the model's body; for whole numbers, also that of its scale factor.
 _WHOLE = ((16, 20), (17, 20), (18, 20), (19, 20), (1, 4), (2, 4), (3, 4))
 _FLOATS = (26, 28, 30, 32, 2, 4, 6)
-_LENGTHS = dict.fromkeys(range(201, 205), 21) | dict.fromkeys(range(211, 215), 34)  # as far as is needed
+# How many registers of each model to read.
+_LENGTHS = dict.fromkeys(range(201, 205), 21) | dict.fromkeys(range(211, 215), 34)
 
 
 class RefusedReadError(ValueError):
@@ -25,7 +26,7 @@ class RefusedReadError(ValueError):
 class Addresses:
     def __init__(self, names: Iterable[str]) -> None:
         self._registers = {name: parse_register(name) for name in names}
-        self._blocks: list[tuple[int, int]] = []  # without gaps, which a device may refuse
+        self._blocks: list[tuple[int, int]] = []  # contiguous, since a device may refuse a read across a gap
         for register in sorted(self._registers.values(), key=lambda register: register.address):
             if self._blocks and register.address <= self._blocks[-1][1]:
                 self._blocks[-1] = (self._blocks[-1][0], max(self._blocks[-1][1], register.end))
@@ -54,7 +55,7 @@ class SunSpec:
         data = await read(address, 2 + _LENGTHS[model])
         if int.from_bytes(data[:2]) != model:
             raise ValueError(f"SunSpec model {model} is no longer at {address}")
-        if model > 210:  # what is not implemented is NaN, which is no value already
+        if model > 210:  # an unimplemented point is NaN, which already counts as no value
             values = [struct.unpack_from(">f", data, 4 + 2 * offset)[0] for offset in _FLOATS]
         else:
             words = struct.unpack(f">{_LENGTHS[model]}h", data[4:])

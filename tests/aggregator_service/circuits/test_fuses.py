@@ -149,7 +149,7 @@ METER = 'topic = "m", worst_case_kw = 1'
             f'circuits = [{MAIN}, {{ id = "a", max_a = 1, parent = "man" }}]',
             "unknown circuit 'man'; did you mean 'main'?",
         ),
-        (f"circuits = [{MAIN}, {MAIN}]", "circuits[1].id: 'main' stands twice"),
+        (f"circuits = [{MAIN}, {MAIN}]", "circuits[1].id: 'main' appears twice"),
         ('circuits = [{ id = "a/b", max_a = 1 }]', "circuits[0].id: expected an id"),
         (
             f'circuits = [{MAIN}]\nwiring.heater = {{ circuit = "shed" }}',

@@ -27,7 +27,7 @@ def test_init_does_not_overwrite(cli, tmp_path):
         ("cap_kw = 50", 'cap_kw = "50"', "sites[0].cap_kw: expected a number, got text"),
         ("cap_kw = 50", "capkw = 50", "sites[0].capkw: unknown key; did you mean 'cap_kw'?"),
         ("cap_kw = 50", "cap_kw 50", "line"),
-        ('id = "mall"', 'id = "depot"', "sites[1].id: 'depot' stands twice"),
+        ('id = "mall"', 'id = "depot"', "sites[1].id: 'depot' appears twice"),
         ('id = "mall"', 'id = "a/+"', "sites[1].id: expected an id"),
         ('to = "mall"', 'to = "mal"', "routes[0].to: unknown site 'mal'; did you mean 'mall'?"),
         ('policy = "', 'policy = "x', "policy: unknown policy"),

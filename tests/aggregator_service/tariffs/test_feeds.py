@@ -191,7 +191,7 @@ def test_a_file_beside_the_configuration_may_hold_home_assistants_sensor(tmp_pat
 @pytest.mark.parametrize(
     ("tariff", "cause"),
     [
-        ('feed = { kind = "entsoe", area = "x" }', "feed.token: a feed of the kind entsoe needs it"),
+        ('feed = { kind = "entsoe", area = "x" }', "feed.token: required for a feed of the kind entsoe"),
         ('feed = { kind = "tibber", token = "t", url = "ftp://127.0.0.1" }', "url: expected https"),
         ('periods = [{ from = "25:00", to = "6:00", price_per_kwh = 1 }]', "expected a time of day"),
         ("demand_steps = [{ up_to_kw = 9, price = 1 }, { up_to_kw = 5, price = 2 }]", "rising order"),
