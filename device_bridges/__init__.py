@@ -1,1 +1,4 @@
-"""Other makers' hardware as Gridhop devices. A bridge sees a site only through the protocol."""
+"""The bridge, which presents OCPP chargers and MQTT relays as Gridhop devices.
+
+The bridge talks to a site only through the device protocol.
+"""

@@ -1,7 +1,7 @@
-"""The firmware's agent, for hardware that is at the other end of a network.
+"""The firmware's device agent, adapted for a charger or relay that the bridge controls over a network.
 
-A board switches and then reports. Here a lowering takes time and may fail, so the report states the higher of the
-agent's mode and what the hardware may still be allowing.
+A board switches its load and then reports. Over a network, lowering the power takes time and may fail, so the report
+states the agent's mode or the power that the hardware may still allow, whichever is higher.
 """
 
 from collections.abc import Callable
@@ -20,9 +20,10 @@ class BridgedAgent(Agent):
     def __init__(self, profile: Profile, memory: Memory, send: Callable[[str, bytes], None], now_ms: int) -> None:
         super().__init__(profile, memory.boot, send, now_ms)
         self.lease.seq = memory.first_seq
-        self.lease_ms = 0  # of the last grant
-        self.recorded = ""  # the closed request that the site last acknowledged
-        self.left_out: set[str] = set()  # `energy_wh` and `due_ms`, while the request only stands in for them
+        self.lease_ms = 0  # the lease length of the last grant
+        self.recorded = ""  # the id of the closed request that the site last acknowledged
+        # `energy_wh` and `due_ms` are omitted from reports while they are only placeholders.
+        self.left_out: set[str] = set()
         self._memory = memory
         self._in_force_w = 0
         self._extra_fields: dict[str, Any] = {}
@@ -30,14 +31,21 @@ class BridgedAgent(Agent):
 
     @property
     def granted_w(self) -> int | None:
-        """None while no grant answers the latest report. The hardware is then left to run out its own lease."""
+        """The granted power, or None while no grant answers the latest report.
+
+        While this is None, the hardware's own lease is left to expire.
+        """
         return self.lease.mode_w if self.lease.answered and self.lease.ends_ms is not None else None
 
     def state(self, in_force_w: int, **stated: Any) -> None:
-        """What the hardware may be allowing, and further fields of the report. None, false and empty are left out."""
+        """Set the power that the hardware may still allow, and extra fields for the report.
+
+        Fields that are None, false or empty are omitted, except a `fixed_w` of 0.
+        """
         stated = {key: value for key, value in stated.items() if value or (key == "fixed_w" and value is not None)}
-        is_news = max(in_force_w, self.lease.mode_w) != max(self._in_force_w, self.lease.mode_w)
-        self._news |= is_news or stated != self._extra_fields
+        mode_changed = max(in_force_w, self.lease.mode_w) != max(self._in_force_w, self.lease.mode_w)
+        if mode_changed or stated != self._extra_fields:
+            self._news = True
         self._in_force_w, self._extra_fields = in_force_w, stated
 
     def obey(self, command: dict[str, Any], now_ms: int) -> None:
@@ -45,7 +53,8 @@ class BridgedAgent(Agent):
         self.left_out -= command.keys()
 
     def tick(self, now_ms: int) -> None:
-        self._news |= now_ms - self._opened_ms >= self._report_ms  # as often as any device, however long the lease
+        if now_ms - self._opened_ms >= self._report_ms:  # report as often as other devices, however long the lease
+            self._news = True
         super().tick(now_ms)
 
     def due_ms(self, now_ms: int) -> int:

@@ -1,4 +1,7 @@
-"""All chargers and relays of an installation, without I/O. Nothing leaves before what it rests on is stored."""
+"""The bridge's state machine: all chargers and relays of an installation, without I/O.
+
+The store is committed before any frame, report or command is handed out, so nothing is sent that a crash could undo.
+"""
 
 from collections.abc import Iterator
 
@@ -37,7 +40,7 @@ class Bridge:
 
     @property
     def device_count(self) -> int:
-        """It grows as chargers tell of their connectors."""
+        """The number of relays and connectors, which grows as chargers report their connectors."""
         return len(self._devices)
 
     def filters(self) -> list[str]:
@@ -55,7 +58,10 @@ class Bridge:
                 self._wake(id, now_ms)
 
     def step(self, now_ms: int) -> list[Charger]:
-        """Returns the chargers that have frames to send, or whose connection should be closed."""
+        """Step every charger and relay that is due.
+
+        Returns the chargers with frames to send or a connection to close.
+        """
         self.memory.clock.sync(now_ms)
         due = [charger for charger in self.chargers.values() if charger.due_ms <= now_ms]
         for charger in due:

@@ -1,4 +1,4 @@
-"""The chargers' WebSocket server: who may connect, and how much each may send."""
+"""The WebSocket server that OCPP chargers connect to, with its authentication and rate limit."""
 
 import asyncio
 import base64
@@ -24,9 +24,9 @@ log = logging.getLogger(__name__)
 MAX_FRAME_BYTES = 262_144
 FRAMES_A_SECOND = 20
 BURST = 200
-BYTES_A_FRAME = 4096  # a larger frame counts as several
+BYTES_A_FRAME = 4096  # for the rate limit, a larger frame counts as several
 WARN_AGAIN_MS = 60_000
-MAX_WARNINGS = 200  # refusals in the log within that time
+MAX_WARNINGS = 200  # distinct warnings logged within WARN_AGAIN_MS
 
 
 class Server:
@@ -55,7 +55,10 @@ class Server:
         await self._runner.cleanup()
 
     def flush(self, charger: Charger, now_ms: int) -> None:
-        """Never waits, so a charger that does not read holds up nobody else."""
+        """Send a charger's pending frames, or close its connection if it is dead.
+
+        This never waits, so a charger that does not read its socket cannot delay the others.
+        """
         if charger.is_dead:
             self._hang_up(charger)
         elif (frames := self._bridge.frames(charger, now_ms)) and charger in self._sockets:
@@ -105,7 +108,8 @@ class Server:
             now_ms = monotonic_ms()
             charger.hear(message.data.decode(errors="replace"), now_ms)
             await self._send(charger, socket, self._bridge.frames(charger, now_ms))
-            # Past its rate a charger is read more slowly. Nothing is dropped, since it may be emptying its queue.
+            # A charger over the rate limit is read more slowly. No frame is dropped, since the charger may be sending
+            # the messages that it queued while offline.
             cost_ms = (1 + len(message.data) // BYTES_A_FRAME) * 1000 / FRAMES_A_SECOND
             used_until_ms = self._budget_used_until_ms[charger] = (
                 max(now_ms, self._budget_used_until_ms.get(charger, 0)) + cost_ms
@@ -123,20 +127,21 @@ class Server:
                 self._hang_up(charger)
 
     def _login_refusal(self, request: web.BaseRequest, identity: str, charger: Charger) -> str:
+        """Why the charger's login is refused, or an empty string if the login is valid."""
         scheme, _, encoded = request.headers.get("Authorization", "").partition(" ")
         try:
             name, _, given = base64.b64decode(encoded.strip()).partition(b":")
             password = self._password_of(charger.station.config.id)
         except (binascii.Error, InputError, ValueError) as error:
-            return str(error) if isinstance(error, InputError) else "its login cannot be read"
+            return str(error) if isinstance(error, InputError) else "the Authorization header cannot be read"
         if scheme.lower() != "basic":
-            return "it sent no password; turn on Basic authentication in the charger"
+            return "no password was sent; turn on Basic authentication in the charger"
         if name != identity.encode():
-            return "its user name must be its id"
+            return "the user name must be the charger's id"
         forms = [password.encode()]
-        with contextlib.suppress(ValueError):  # by the security annex of 1.6, a charger takes its key as hexadecimal
+        with contextlib.suppress(ValueError):  # OCPP 1.6 security annex: a charger takes its key as hexadecimal
             forms.append(bytes.fromhex(password))
-        return "" if any(hmac.compare_digest(given, form) for form in forms) else "its password is wrong"
+        return "" if any(hmac.compare_digest(given, form) for form in forms) else "the password is wrong"
 
     def _is_current(self, charger: Charger, socket: web.WebSocketResponse) -> bool:
         return charger in self._sockets and self._sockets[charger][0] is socket

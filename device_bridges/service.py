@@ -1,4 +1,4 @@
-"""The bridge on the network, in real time."""
+"""Runs the bridge in real time, connected to the MQTT brokers and to the chargers' WebSockets."""
 
 import asyncio
 import logging

@@ -1,4 +1,4 @@
-"""The calls that the bridge makes, in either version's words."""
+"""Builds the OCPP calls that the bridge sends to a charger, in 1.6 or 2.0.1 form, and reads their answers."""
 
 import math
 
@@ -10,13 +10,14 @@ from device_bridges.ocpp.frames import Payload, Version, records, whole
 Call = tuple[str, Payload]
 
 BACKDATE_S = 60  # a profile that starts "now" leaves a gap on a charger whose clock is a little behind
-LONG_AGO = "2013-01-01T00:00:00Z"  # for the default, so that it is in force on a charger whose date is years out
+# The default profile's start, so that it applies even if the charger's date is years out.
+LONG_AGO = "2013-01-01T00:00:00Z"
 DEFAULT_ID = 1
-OWN_TAG = "gridhop"  # of a charge that starts without a driver's
+OWN_TAG = "gridhop"  # the tag of a charge that starts without a driver's card
 
 
 class Style(Struct, frozen=True):
-    """How one charger's profiles are written."""
+    """The form in which charging profiles are written for one charger."""
 
     version: Version
     unit: str
@@ -33,7 +34,10 @@ def default_profile(style: Style, amps: int, phases: int) -> Call:
 def lease_profile(
     style: Style, *, connector: int, transaction: str, amps: int, safe_a: int, phases: int, now_s: float, lasts_s: float
 ) -> Call:
-    """`amps` from now, falling to `safe_a` by itself. No `validTo`, which sets no timer on some chargers."""
+    """A transaction profile that allows `amps` now and falls to `safe_a` after `lasts_s`.
+
+    The profile has no `validTo`, because some chargers set no timer for that field.
+    """
     start_s = math.floor(now_s) - BACKDATE_S
     ends = math.floor(now_s + lasts_s) - start_s
     periods = [_period(style, 0, amps, phases)]
@@ -64,7 +68,7 @@ def ask_abilities(version: Version) -> Call:
 
 
 def abilities(answer: Payload) -> tuple[str, int | None, int | None]:
-    """The unit, if it names any; the most periods; the number of connectors."""
+    """Read the answer to `ask_abilities`: the rate unit (or ""), the maximum periods, and the number of connectors."""
     values = {str(item.get("key")): item.get("value") for item in records(answer.get("configurationKey"))}
     for item in records(answer.get("getVariableResult")):
         values |= {str(variable.get("name")): item.get("attributeValue") for variable in records(item.get("variable"))}

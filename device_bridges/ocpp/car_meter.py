@@ -1,4 +1,4 @@
-"""What a connector's readings say of its car: how much current it takes, and on which terminals."""
+"""Works out from a connector's meter readings how much current the car draws, and on which terminals."""
 
 import math
 
@@ -6,26 +6,27 @@ from device_bridges.ocpp.readings import Reading
 
 LIVE_A = 1.0  # a terminal that carries less is not in use
 STARTED_A = 4.0  # below this a car may still be starting up
-FEWER_PHASES_MS = 8000  # for which a car must keep to fewer phases before the others are given away
+FEWER_PHASES_MS = 8000  # how long a car must use fewer phases before the unused phases are given to other devices
 
 
 class CarMeter:
     def __init__(self, phases: int, watts_per_a: float) -> None:
-        self.amps = self.sum_a = 0.0  # on its highest terminal, and on all
+        self.amps = self.sum_a = 0.0  # the highest terminal's current, and the sum over all terminals
         self.read_ms = -math.inf
         self._all_terminals, self._watts_per_a = tuple(range(1, phases + 1)), watts_per_a
-        self._fewer_terminals: tuple[tuple[int, ...], int] | None = None  # which, and since when
+        self._fewer_terminals: tuple[tuple[int, ...], int] | None = None  # the live terminals, and since when
 
     def read(self, reading: Reading, terminals: tuple[int, ...], now_ms: int) -> tuple[int, ...] | None:
-        """Returns the terminals in use, none for all; or None if it tells nothing of the draw."""
+        """Take in a reading and return the terminals in use.
+
+        An empty tuple means all terminals. None means that the reading has neither current nor power.
+        """
         count, currents_a = len(terminals or self._all_terminals), {t: a for t, a in reading.currents_a.items() if t}
         if currents_a:
             self.amps, self.sum_a = max(currents_a.values()), sum(currents_a.values())
-            if (
-                len(currents_a) < len(self._all_terminals) and reading.power_w is not None
-            ):  # it does not give every terminal
+            if len(currents_a) < len(self._all_terminals) and reading.power_w is not None:  # a terminal is missing
                 self.sum_a = max(self.sum_a, reading.power_w / self._watts_per_a)
-        elif reading.power_w is not None:  # a current without a phase may be one's or the sum, so it is not used
+        elif reading.power_w is not None:  # preferred to a current with no phase, which may be one phase's or the sum
             self.sum_a = reading.power_w / self._watts_per_a
             self.amps = self.sum_a / count
         elif reading.currents_a:
@@ -42,7 +43,7 @@ class CarMeter:
         self, reading: Reading, currents_a: dict[int, float], known: tuple[int, ...], now_ms: int
     ) -> tuple[int, ...]:
         live = tuple(terminal for terminal in self._all_terminals if currents_a.get(terminal, 0) >= LIVE_A)
-        # Terminals that it leaves out count as idle only if the power shows that they are.
+        # Terminals missing from the reading count as idle only if the measured power confirms it.
         is_complete = len(currents_a) >= len(self._all_terminals) or (
             reading.power_w is not None and reading.power_w <= 1.25 * sum(currents_a.values()) * self._watts_per_a
         )

@@ -1,4 +1,7 @@
-"""One charger's conversation, without I/O: frames and the time go in, frames come out. One call is open at a time."""
+"""The OCPP conversation with one charger, without I/O: frames and the time go in, and frames come out.
+
+At most one of the bridge's calls is awaiting an answer at any time.
+"""
 
 import logging
 import math
@@ -18,9 +21,9 @@ from device_bridges.ocpp.station import DEFAULT_GRACE_MS, OFFLINE_MS, Station
 
 log = logging.getLogger(__name__)
 
-BOOT_WAIT_MS = 1000  # before that a charger that is about to boot would ignore our calls
+BOOT_WAIT_MS = 1000  # wait after connecting, since a charger that is about to boot would ignore calls
 ANSWER_MS = 15_000
-DEFAULT_RETRY_MS = 5000  # it doubles
+DEFAULT_RETRY_MS = 5000  # before the default profile is sent again; doubles with each attempt
 LONGEST_RETRY_MS = 600_000
 QUIET_MS = 1500 * HEARTBEAT_S
 
@@ -36,15 +39,15 @@ class Charger:
         *,
         is_known: bool,
     ) -> None:
-        """One that has never connected has no connectors yet, and the site hears nothing of it."""
+        """A charger that has never connected (not `is_known`) has no connectors, and is not reported to the site."""
         self.station, self.due_ms = station, math.inf
         self.connectors: dict[int, Connector] = {}
         self.outbox: list[str] = []
-        self.is_connected = self.is_dead = False  # the second asks for its connection to be closed
+        self.is_connected = self.is_dead = False  # `is_dead` asks the server to close the connection
         self._stored, self._send, self._on_connector = stored, send, on_connector
         self._incoming = Incoming(self)
         self._setup: Setup | None = None
-        self._setup_call: calls.Call | None = None  # of the set-up
+        self._setup_call: calls.Call | None = None  # the next call of the set-up
         self._open_call: tuple[str, int, Callable[[Payload | None, int], None]] | None = None
         self._call_count, self._heard_ms, self._first_call_ms, self._unanswered = 0, now_ms, now_ms, 0
         self._default_retry_ms, self._default_wait_ms = math.inf, DEFAULT_RETRY_MS
@@ -53,7 +56,10 @@ class Charger:
             self.connector(station.state.connectors, now_ms)
 
     def connector(self, number: int | None, now_ms: int) -> Connector | None:
-        """Connector 0, or none, is the only one if there is only one."""
+        """The connector with this number, created if it is new.
+
+        Number 0 or None means the sole connector of a charger that has only one.
+        """
         if number is None or number <= 0:
             return self.connectors[1] if len(self.connectors) == 1 else None
         station = self.station
@@ -192,7 +198,7 @@ class Charger:
             opened[2](answer, now_ms)
 
     def _time_out(self, now_ms: int) -> None:
-        """Twice in a row, with no frame of any kind between, is a connection that hangs."""
+        """Give up on the open call. Two timeouts with no frame received between them mark the connection as dead."""
         is_silent = now_ms - self._heard_ms >= ANSWER_MS
         self._close_call(None, now_ms)
         self._unanswered += is_silent

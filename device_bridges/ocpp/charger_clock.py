@@ -1,19 +1,19 @@
-"""What a charger's timestamps say: whether a message is old, and by how much its clock is behind."""
+"""Tracks a charger's clock from its timestamps, to tell how old a message is and how far the clock is behind."""
 
 from datetime import UTC, datetime
 
 OLD_S = 30  # a message stamped this much earlier than usual has been queued
 AGREE_S = 5
-CONFIRM_S = 8  # for which a clock must stay behind by the same; a queue is emptied faster than that
+CONFIRM_S = 8  # how long a lag must stay constant to count as a clock error; a queue empties faster than this
 
 
 def utc_text(date_s: float) -> str:
-    """With `Z`, since some chargers accept an offset and then do not apply the profile."""
+    """A UTC timestamp that ends in `Z`, since some chargers accept an offset and then do not apply the profile."""
     return datetime.fromtimestamp(int(date_s), UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def parse_s(timestamp: object) -> float | None:
-    """None for one without a zone, which may be local time."""
+    """A timestamp as Unix seconds. None if it is invalid or has no zone, since it may then be local time."""
     try:
         moment = datetime.fromisoformat(timestamp) if isinstance(timestamp, str) else None
         return moment.timestamp() if moment and moment.tzinfo else None
@@ -24,15 +24,18 @@ def parse_s(timestamp: object) -> float | None:
 class ChargerClock:
     def __init__(self) -> None:
         self._ahead_s = 0.0
-        self._suspected: tuple[float, float] | None = None  # how far ahead, and when that was first seen
+        self._suspected: tuple[float, float] | None = None  # an unconfirmed offset, and when it was first seen
 
     @property
     def behind_s(self) -> float:
-        """A lease must be dated earlier by this. One that is ahead gets nothing extra: it may be set back."""
+        """How far the charger's clock is behind, and so how much earlier a lease must be dated.
+
+        A clock that is ahead gives 0: its leases are not extended, because the clock may be set back.
+        """
         return -self._ahead_s if self._ahead_s < -AGREE_S else 0.0
 
     def date_s(self, timestamp: object, now_s: float) -> float:
-        """When the message was made, by our clock. Call it once for each message."""
+        """When a message was made, by the bridge's clock. Call once for each message: this also updates the offset."""
         stamp_s = parse_s(timestamp)
         if stamp_s is None:
             return now_s

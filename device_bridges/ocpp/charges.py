@@ -1,4 +1,4 @@
-"""One connector's charges: the open one, and those that have ended and that the site has yet to record."""
+"""One connector's charges: the open charge, and ended charges that the site has not yet recorded."""
 
 from typing import Any
 
@@ -7,14 +7,14 @@ from msgspec import Struct
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, Closed
 from device_bridges.ocpp.calls import OWN_TAG
 
-LAST_READING_S = 10  # for which a charge that has stopped waits for a reading that follows the stop
-MAX_RISE_WH = 500_000  # between two readings; more is another register, not energy
+LAST_READING_S = 10  # how long an ended charge waits for a meter reading sent after the stop
+MAX_RISE_WH = 500_000  # between two readings; a larger rise means a different register, not energy
 MAX_UNRECORDED = 1000
-REMEMBERED = 20  # starts and stops, to know one that is sent again
+REMEMBERED = 20  # recent starts and stops kept, to recognise a repeated message
 
 
 class BacklogError(Exception):
-    """The charger is told to keep its message and send it again."""
+    """Too many ended charges await the site. The charger is told to keep its message and send it again."""
 
 
 class Charge(Struct, omit_defaults=True):
@@ -26,17 +26,20 @@ class Charge(Struct, omit_defaults=True):
     register_wh: float | None = None
     read_s: float = 0
     delivered_wh: float = 0
-    counted: bool = False  # by a register, not by our own sums
+    counted: bool = False  # `delivered_wh` comes from the energy register, not from power times time
     ended_s: float | None = None
-    heard_s: float = 0  # when we learned that it had ended
+    heard_s: float = 0  # when the bridge learned that the charge had ended
     wanted_wh: int | None = None
     due_s: float | None = None
     at_once: bool = False
     cancelled: bool = False
-    terminals: tuple[int, ...] = ()  # that the car uses, if not all
+    terminals: tuple[int, ...] = ()  # the terminals that the car uses; empty for all
 
     def count(self, register_wh: float | None, at_s: float) -> None:
-        """Rises are summed, since some registers start again with each car. A lone 0 is a glitch."""
+        """Add the rise of the energy register to the delivered energy.
+
+        Rises are summed, since some registers restart with each car. A single reading of 0 is ignored as a glitch.
+        """
         if register_wh is None or at_s < self.read_s - 2:
             return
         if self.register_wh is not None:
@@ -69,7 +72,7 @@ class Charges(Struct, omit_defaults=True):
     def begin(self, charge: Charge, now_s: float, key: str = "") -> Charge:
         if len(self.ended) >= MAX_UNRECORDED:
             raise BacklogError(f"{MAX_UNRECORDED} charges are waiting for the site")
-        if self.open:  # its stop never came
+        if self.open:  # the previous charge's stop never arrived
             self.end(self.open, max(self.open.started_s, self.open.read_s), now_s)
         if key:
             self.starts = dict([*self.starts.items(), (key, charge.transaction)][-REMEMBERED:])
@@ -84,7 +87,7 @@ class Charges(Struct, omit_defaults=True):
                 self.ended.append(charge)
 
     def to_record(self, now_s: float) -> Closed | None:
-        """The oldest that the site lacks."""
+        """The oldest ended charge that the site has not recorded, once the wait for its last reading is over."""
         if not self.ended or 0 <= now_s - (charge := self.ended[0]).heard_s < LAST_READING_S:
             return None
         terms: dict[str, Any] = {"tag": charge.drivers_tag, "energy_wh": charge.wanted_wh, "deadline_s": charge.due_s}

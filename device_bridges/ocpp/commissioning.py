@@ -1,4 +1,7 @@
-"""Tries a limit, a pause and an expiry on a charger with a car. It never allows more than the site has granted."""
+"""The charger test behind `gridhop bridge test`: tries a limit, a pause and a lease expiry with a car plugged in.
+
+The test never allows more current than the site has granted.
+"""
 
 from collections.abc import Generator
 
@@ -36,8 +39,8 @@ class Commissioning:
         self.name = name
         self.findings: list[Finding] = []
         self.is_running = True
-        self.most_a: int | None = None  # in place of the grant, if that is higher
-        self.lease_ms: int | None = None  # of a profile that is not to be renewed
+        self.most_a: int | None = None  # the test's own current limit, which applies when the grant is higher
+        self.lease_ms: int | None = None  # set while a profile is left to expire: that profile's lease
         self._script = self._run()
         next(self._script)
 
@@ -60,33 +63,37 @@ class Commissioning:
             self._add_finding("car", None, _no_draw_text(view))
             return
         before_a, low_a = view.measured_a, max(view.min_a, view.safe_a)
-        self._add_finding("car", True, f"It draws {before_a:.1f} A of the {view.granted_a} A that the site grants.")
+        self._add_finding(
+            "car", True, f"The car draws {before_a:.1f} A of the {view.granted_a} A that the site grants."
+        )
         self.most_a = low_a
         view = yield from self._wait_for_drop(view, low_a)
         if is_within(before_a, low_a) and not view.refusal:
             self._add_finding(
-                "limit", None, f"The car drew no more than {low_a} A anyway. Try when it is emptier, or has room."
+                "limit", None, f"The car drew at most {low_a} A anyway. Try an emptier car, or when the site has room."
             )
         elif not self._judge("limit", view, low_a, f'set quirks.unit = "{"A" if view.unit == "W" else "W"}"'):
             return
         self.most_a = 0
         view = yield from self._wait_for_drop(view, 0)
-        if not self._judge("pause", view, 0, "it cannot pause a car: set safe_a to its lowest current"):
+        if not self._judge("pause", view, 0, "the charger cannot pause: set safe_a to its lowest current"):
             return
         self.most_a = view.granted_a if view.safe_a else low_a
         view = yield from self._wait_for_draw(view)
         if not (view.measured_a and view.measured_a >= 1):
             self._add_finding(
-                "resume", False, "The car did not start again after 0 A. Set safe_a, so that it is never paused."
+                "resume", False, "The car did not start again after 0 A. Set safe_a, so that cars are never paused."
             )
             return
-        self._add_finding("resume", True, f"It draws {view.measured_a:.1f} A again.")
+        self._add_finding("resume", True, f"The car draws {view.measured_a:.1f} A again.")
         yield from self._test_expiry(view)
 
     def _test_expiry(self, view: View) -> Steps:
         if view.profile == "relative":
             self._add_finding(
-                "expiry", None, "Relative profiles do not expire. Its power is held until it confirms a change."
+                "expiry",
+                None,
+                "Relative profiles do not expire. Power stays reserved until the charger confirms a change.",
             )
             return view
         self.lease_ms, began_ms = TEST_LEASE_MS, view.now_ms
@@ -94,7 +101,7 @@ class Commissioning:
             view = yield
         view = yield from self._wait_for_drop(view, view.safe_a, is_ordered=False)
         other = "duration" if view.profile == "two_periods" else "two_periods"
-        self._judge("expiry", view, view.safe_a, f'check its clock, then set quirks.profile = "{other}"')
+        self._judge("expiry", view, view.safe_a, f'check the clock in the charger, then set quirks.profile = "{other}"')
         return view
 
     def _wait_for_draw(self, view: View) -> Steps:
@@ -119,9 +126,9 @@ class Commissioning:
         if view.refusal:
             self._add_finding(step, False, _refusal_text(view))
         elif is_within(measured_a, amps):
-            self._add_finding(step, True, f"It fell to {measured_a:.1f} A, within {amps} A.")
+            self._add_finding(step, True, f"The current fell to {measured_a:.1f} A, within {amps} A.")
         else:
-            self._add_finding(step, False, f"It still draws {measured_a:.1f} A, not {amps} A; {remedy}.")
+            self._add_finding(step, False, f"The car still draws {measured_a:.1f} A, not {amps} A; {remedy}.")
         return bool(self.findings[-1].holds)
 
     def _add_finding(self, step: str, holds: bool | None, text: str) -> None:
@@ -131,12 +138,12 @@ class Commissioning:
 def _refusal_text(view: View) -> str:
     unit = "A" if view.unit == "W" else "W"
     settings = f'quirks.unit = "{unit}", then quirks.profile = "duration", then version = "1.6"'
-    return f"It answered a profile with {view.refusal}. Turn on its smart charging, or try {settings}."
+    return f"The charger answered a profile with {view.refusal}. Turn on its smart charging, or try {settings}."
 
 
 def _no_draw_text(view: View) -> str:
     if not view.granted_a:
-        return "The site grants it nothing just now. Check that the site runs and has room."
+        return "The site grants this charger no power just now. Check that the site runs and has room."
     if view.measured_a is None:
-        return "It sends no current or power, so nothing can be seen. Check quirks.measurands, or use a clamp meter."
+        return "The charger reports no current or power to test with. Check quirks.measurands, or use a clamp meter."
     return "The car draws nothing. It may be full, or on a timer of its own."

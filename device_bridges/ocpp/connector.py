@@ -1,4 +1,4 @@
-"""One connector as a Gridhop device: its charge becomes a request, and each grant a profile."""
+"""One charger connector as a Gridhop device: a charge becomes a request, and each grant a charging profile."""
 
 import math
 from collections.abc import Callable
@@ -22,9 +22,9 @@ from device_firmware.profile import Profile
 
 BUSY_MS = 500
 SETTLE_MS = 2000
-START_MS = 2000  # that a driver has to show a tag before a charge starts without one
+START_MS = 2000  # how long a driver has to show a card before the charge starts without one
 RESUME_MS = 120_000
-ASK_MS = 2500  # between asks for a reading, while a lowering waits for one
+ASK_MS = 2500  # between requests for a meter reading, while a lowered limit awaits confirmation
 SAVE_MS = 60_000
 GONE = ("Available", "Unavailable", "Reserved")
 IN_USE = ("Charging", "SuspendedEV", "SuspendedEVSE")
@@ -34,7 +34,7 @@ class ConnectorState(Struct, omit_defaults=True):
     charges: Charges = field(default_factory=Charges)
     limit: LimitState = field(default_factory=LimitState)
     is_plugged: bool = True
-    safe_w: int = 0  # as the site has confirmed it
+    safe_w: int = 0  # the safe mode that the site has confirmed
 
 
 class Connector:
@@ -63,12 +63,12 @@ class Connector:
         self._status_ms = self._saved_ms = self._stepped_ms = self._asked_ms = self._heard_ms = now_ms
         self._start_ms: float = math.inf
         self._saved_settings = (self.agent.safe_w, state.limit.disobeys)  # as last stored
-        self._reads_only_on_request = False  # it sends readings only when it is asked
+        self._reads_only_on_request = False  # the charger sends readings only when triggered
         self._writer = ProfileWriter(station, number, self.limit, self.save)
 
     @property
     def charge(self) -> Charge | None:
-        """The one that is asking for power."""
+        """The open charge if it is asking for power: authorised, plugged in and not cancelled."""
         charge = self.state.charges.open
         return charge if charge and charge.allowed and self.state.is_plugged and not charge.cancelled else None
 
@@ -98,11 +98,11 @@ class Connector:
             self.limit.end()
 
     def hear_reading(self, reading: Reading, at_s: float, now_ms: int) -> None:
-        """A reading of the open charge, whose energy has been counted."""
+        """Take in the current and power of a reading of the open charge. The caller has already counted its energy."""
         charge, age_s = self.state.charges.open, self._station.memory.clock.date_s(now_ms) - at_s
         taken_ms = now_ms - max(0, age_s - 1) * 1000
         if charge is None or age_s > OLD_S or (age_s > AGREE_S and taken_ms < self.limit.accepted_ms + FOLLOW_MS):
-            return  # it was queued, and tells nothing of the limit that holds now
+            return  # a queued reading says nothing about the limit now in force
         self._reads_only_on_request, self._heard_ms = self._asked_ms > self._heard_ms, now_ms
         terminals = self._meter.read(reading, charge.terminals, now_ms)
         if terminals is not None:
@@ -150,9 +150,8 @@ class Connector:
                 agent.safe_w,
             )
             self.save(now_ms, urgent=is_news)
-        is_busy = limit.is_lowering or self._start_ms < math.inf or station.is_unsettled(now_ms) or self._is_testing
-        is_busy |= bool(charges.ended or (self.charge and limit.accepted_a is None and agent.granted_w))
-        self.due_ms = min(agent.due_ms(now_ms), now_ms + (BUSY_MS if is_busy else max(BUSY_MS, agent.lease_ms // 15)))
+        wait_ms = BUSY_MS if self._is_busy(now_ms) else max(BUSY_MS, agent.lease_ms // 15)
+        self.due_ms = min(agent.due_ms(now_ms), now_ms + wait_ms)
 
     def next_call(self, now_ms: int) -> Exchange | None:
         station, charge = self._station, self.state.charges.open
@@ -169,10 +168,18 @@ class Connector:
         message = "TransactionEvent" if is_unknown else "MeterValues"
         return calls.trigger(station.version, message, self.number), station.triggered
 
+    def _is_busy(self, now_ms: int) -> bool:
+        """Whether something is in progress that needs the connector to be stepped every BUSY_MS."""
+        awaits_start = self._start_ms < math.inf
+        awaits_record = bool(self.state.charges.ended)
+        awaits_profile = bool(self.charge and self.limit.accepted_a is None and self.agent.granted_w)
+        is_changing = self.limit.is_lowering or self._station.is_unsettled(now_ms) or self._is_testing
+        return awaits_start or awaits_record or awaits_profile or is_changing
+
     def _reading_wait_ms(self) -> float:
-        """For how long a reading may stay away before it is asked for."""
+        """How long to wait for a meter reading before asking the charger for one."""
         reading_ms = max(ASK_MS, self._station.reading_ms)
-        if self.state.charges.open is None:  # a charge that we know nothing of names itself in a reading
+        if self.state.charges.open is None:  # a reading would reveal a transaction whose start was missed
             return 3 * reading_ms if self.status in (*IN_USE, "Occupied") else math.inf
         if self.charge and (self.limit.is_lowering or self._is_testing):
             return ASK_MS
@@ -185,7 +192,7 @@ class Connector:
     def _wanted_limit(self, charge: Charge, now_ms: int) -> Wish | None:
         agent, station, test = self.agent, self._station, self.agent.test
         granted_w, ends_ms, lease_ms = agent.granted_w, agent.lease.ends_ms, agent.lease_ms or station.lease_ms
-        if agent.charge is not charge or not agent.needs_energy:  # a lowering needs no grant
+        if agent.charge is not charge or not agent.needs_energy:  # lowering the limit needs no grant
             granted_w, ends_ms = (0, now_ms + lease_ms) if self.limit.state.amps else (None, None)
         if granted_w is None or ends_ms is None:
             return None
@@ -204,7 +211,7 @@ class Connector:
         )
 
     def _estimate_energy(self, now_ms: int) -> int | None:
-        """Until a register shows any, energy is power times time. Returns the draw."""
+        """Count energy as power times time until the charger's register shows a rise. Returns the present draw."""
         draw_w, charge = self._draw_w(now_ms), self.charge
         if charge and not charge.counted and self.status == "Charging":
             power_w = self._watts(self.limit.state.amps) if draw_w is None else draw_w
@@ -214,20 +221,20 @@ class Connector:
 
     def _status_fault(self, now_ms: int) -> str:
         if self.status == "Faulted":
-            return "It reports a fault. Check its display"
+            return "The charger reports a fault. Check its display"
         is_paused = self.status == "SuspendedEVSE" and self.charge and self.limit.accepted_a
         if is_paused and now_ms - max(self._status_ms, self.limit.offered_ms) >= RESUME_MS:
-            return "It has not resumed after a pause. Plug the car in again, and set safe_a if it recurs"
+            return "Charging has not resumed after a pause. Plug the car in again, and set safe_a if this recurs"
         return ""
 
     def _run_test(self, now_ms: int) -> None:
         test, station, limit = self.agent.test, self._station, self.limit
         if not (test and test.is_running):
             return
-        problem = "" if self.charge else "No car is charging. Plug one in, and show a tag if it needs one."
+        problem = "" if self.charge else "No car is charging. Plug a car in, and show a card if the charger needs one."
         if station.is_offline(now_ms):
             problem = "The charger is not connected."
-        if not test.findings and limit.state.disobeys == "ignores":  # it gets another chance
+        if not test.findings and limit.state.disobeys == "ignores":  # a new test clears the earlier verdict
             limit.state.disobeys = ""
         test.step(
             View(
@@ -247,12 +254,12 @@ class Connector:
 
     def _change_terminals(self, charge: Charge, terminals: tuple[int, ...], now_ms: int) -> None:
         amps, charge.terminals = self._amps(self.agent.lease.mode_w), terminals
-        self.agent.lease.mode_w = self._watts(amps) if terminals else 0  # more phases need a grant of their own
+        self.agent.lease.mode_w = self._watts(amps) if terminals else 0  # more phases need a new grant
         self.restate(now_ms)
-        self.step(now_ms)  # so that no grant that is on its way is taken for one on these phases
+        self.step(now_ms)  # report now, so that a grant in flight is not applied to the new phases
 
     def _draw_w(self, now_ms: int) -> int | None:
-        """As current times the site's volts, which is what a fuse's hold is counted in."""
+        """The draw as measured current times the site's nominal volts, the unit in which fuse capacity is reserved."""
         if self.state.charges.open is None or not self.state.is_plugged:
             return 0 if self._meter.read_ms > -math.inf else None
         if now_ms - self._meter.read_ms > 4 * self._station.reading_ms + ASK_MS:

@@ -1,4 +1,4 @@
-"""A connector's agent, whose request is the connector's open charge."""
+"""The device agent of a charger connector, which presents the open charge to the site as a request."""
 
 import math
 from collections.abc import Callable
@@ -20,7 +20,10 @@ MAX_MODES = 60
 
 
 def steps_a(config: ChargerConfig) -> list[int]:
-    """Whole amperes, since fractions are what chargers and their schemas most often trip over."""
+    """The currents that a charger can be granted.
+
+    They are whole amperes, since fractions are what chargers and their schemas most often reject.
+    """
     top_a = math.floor(config.max_a)
     return sorted({*range(config.min_a, top_a, 1 + (top_a - config.min_a) // MAX_MODES), top_a, config.safe_a} - {0})
 
@@ -33,10 +36,10 @@ class ConnectorAgent(BridgedAgent):
         self.is_changed = False  # an owner's command has changed the charge
 
     def follow(self, charge: Charge | None, modes_w: Callable[[], list[int]], now_ms: int) -> None:
-        """Make the request that of `charge`, and bring its progress up to date."""
+        """Make the agent's request match `charge`, and update its delivered energy."""
         if charge is not self.charge:
             self.charge = charge
-            self.give_up_lease(now_ms)  # the next car's grant is not the last one's
+            self.give_up_lease(now_ms)  # a new car must not inherit the previous car's grant
             self.restate(modes_w(), now_ms)
         elif charge and self.request:
             self._deliver(max(0, charge.whole_wh - (self.request.energy_wh - self.request.remaining_wh)))
@@ -73,7 +76,10 @@ class ConnectorAgent(BridgedAgent):
                 charge.due_s = max(1, self._memory.clock.date_s(now_ms + self.request.due_ms / self.profile.speed))
 
     def _asks_for_more(self, command: dict[str, Any]) -> bool:
-        """A car that has had what was asked for is still plugged in, so its request can go on."""
+        """Whether the command raises the energy of a completed request.
+
+        The car is still plugged in, so its request can continue.
+        """
         energy_wh, charge = command.get("energy_wh"), self.charge
         if not (charge and command.get("do") == "change" and command.get("id", charge.id) == charge.id):
             return False

@@ -1,4 +1,4 @@
-"""OCPP-J frames: lenient with what comes in, and strict with what goes out."""
+"""Parses and builds OCPP-J frames. Parsing is lenient; outgoing calls and results are checked against the schemas."""
 
 import json
 import re
@@ -20,12 +20,12 @@ _STATUS = re.compile(r'"status"\s*:\s*"(\w{1,40})"')
 class Frame(Struct, frozen=True, gc=False):
     kind: int  # a `MessageType`
     id: str | int
-    action: str = ""  # of a call; empty if it could not be read
+    action: str = ""  # calls only; empty if the action could not be read
     payload: Payload = {}
 
 
 def parse(text: str) -> Frame | None:
-    """None if there is nothing that could be answered."""
+    """Parse a frame, repairing what can be repaired. None if not even its type and id can be read."""
     items = _json(text)
     if items is None:
         items = _json(_STRAY_COMMA.sub("", text))
@@ -60,7 +60,7 @@ def record(value: object) -> Payload:
 
 
 def records(value: object) -> list[Payload]:
-    """Some chargers send an object where a list of them belongs."""
+    """The objects in a list. A single object is accepted too, since some chargers send one in place of a list."""
     return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, dict)]
 
 
@@ -77,7 +77,7 @@ def whole(value: object) -> int | None:
 
 
 def word(value: object) -> str:
-    """Printable and short, whatever was sent."""
+    """A value from a charger as printable text of at most 64 characters."""
     text = str(value).strip()[:64] if isinstance(value, str | int) else ""
     return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
 

@@ -1,4 +1,7 @@
-"""The calls that a charger makes. Both versions' shapes are taken in either, since some chargers mix them."""
+"""Handles the OCPP calls that a charger sends to the bridge.
+
+The payload shapes of 1.6 and 2.0.1 are accepted under either version, since some chargers mix them.
+"""
 
 import logging
 from collections.abc import Callable
@@ -17,7 +20,7 @@ log = logging.getLogger(__name__)
 
 HEARTBEAT_S = 60
 MAX_PENDING_TAGS = 20
-# They need only to be acknowledged.
+# Actions that need only an empty acknowledgement.
 _ACKNOWLEDGE_ONLY = {
     "1.6": "DiagnosticsStatusNotification FirmwareStatusNotification SecurityEventNotification LogStatusNotification "
     "SignedFirmwareStatusNotification",
@@ -56,7 +59,7 @@ class Incoming:
         }
 
     def answer(self, action: str, payload: Payload, now_ms: int) -> tuple[Version, Payload] | None:
-        """The answer and the version that it is in; None for an action that we do not know."""
+        """The OCPP version and payload of the answer to a call; None for an unknown action."""
         if action in self._handlers:
             version, handler = self._handlers[action]
             return version or self._station.version, handler(payload, now_ms)
@@ -109,7 +112,7 @@ class Incoming:
         if not (found := self._find(transaction)):
             if any(transaction in c.state.charges.stopped or key in c.state.charges.starts for c in connectors):
                 return {}
-            # A charge that began offline may end under -1 or 0. It is the one whose register is nearest.
+            # A charge that began offline may stop under id -1 or 0. Pick the open charge with the nearest register.
             open_ = [
                 (c, charge) for c in connectors if (charge := c.state.charges.open) and charge.started_s <= at_s + 2
             ]
@@ -120,7 +123,7 @@ class Incoming:
             charge.count(register_wh, max(at_s, charge.read_s))
             self._end(connector, charge, at_s, now_ms)
         else:
-            log.warning("%s: a charge that was never seen to start has stopped, at %s Wh", self._name, register_wh)
+            log.warning("%s: a charge stopped at %s Wh, but its start was never received", self._name, register_wh)
         return {}
 
     def _transaction_event(self, payload: Payload, now_ms: int) -> Payload:
@@ -189,7 +192,10 @@ class Incoming:
     def _adopt_transaction(
         self, connector: Connector, transaction: str, at_s: float, now_ms: int, *, is_new: bool
     ) -> Charge:
-        """In 1.6, a charger that names another transaction than ours for its charge knows better."""
+        """The charge for a transaction id that the bridge does not know.
+
+        In 1.6 the open charge, if any, takes the charger's id in place of the bridge's. Otherwise a new charge begins.
+        """
         if (charge := connector.state.charges.open) and self._station.version == "1.6" and not is_new:
             charge.transaction = transaction
             connector.save(now_ms)
@@ -218,7 +224,10 @@ class Incoming:
             connector.restate(now_ms)
 
     def _is_current(self, connector: Connector, at_s: float, payload: Payload, now_ms: int) -> bool:
-        """After an outage the present status comes first, and the queued messages must not undo it."""
+        """Whether a message describes the connector as it is now.
+
+        After an outage a charger sends its current status first, and the queued messages that follow must not undo it.
+        """
         is_queued = payload.get("offline") is True or self._now_s(now_ms) - at_s > OLD_S
         return not is_queued and (at_s > connector.status_s or connector.status not in GONE)
 
@@ -246,7 +255,7 @@ class Incoming:
 
 
 def _connector_number(payload: Payload) -> int | None:
-    """The connector, which in 2.0.1 is the EVSE."""
+    """The connector that a payload refers to. In 2.0.1 this is the EVSE id."""
     return whole(record(payload.get("evse")).get("id", payload.get("evseId", payload.get("connectorId"))))
 
 

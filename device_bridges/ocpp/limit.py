@@ -1,20 +1,20 @@
-"""One connector's limit: the highest that may be in force in the charger, and whether the charger keeps to it."""
+"""Tracks one connector's current limit: the highest that may be in force, and whether the charger obeys it."""
 
 import math
 from typing import Literal
 
 from msgspec import Struct
 
-FOLLOW_MS = 15_000  # that a car may take to slow down
-IGNORED_MS = 30_000  # above its limit for this long, a charger is taken to ignore it
-UNREAD_MS = 60_000  # without a reading for this long, it is taken not to measure
-RETRY_MS = 2000  # after a refusal; it doubles
+FOLLOW_MS = 15_000  # how long a car may take to slow down
+IGNORED_MS = 30_000  # a charger that stays above its limit this long is taken to ignore limits
+UNREAD_MS = 60_000  # a charger that sends no reading for this long is taken not to measure
+RETRY_MS = 2000  # the wait after a refusal; doubles with each further refusal
 LONGEST_RETRY_MS = 600_000
 EXACT_A = 0.3
 
 
 class LimitState(Struct, omit_defaults=True):
-    """On disk before any raise goes to the charger."""
+    """The stored part of a limit. It is written to disk before any higher limit is sent to the charger."""
 
     amps: int = 0
     lease_ms: int = 0
@@ -22,23 +22,26 @@ class LimitState(Struct, omit_defaults=True):
 
 
 def is_within(measured_a: float, limit_a: int) -> bool:
-    """Allowing for a meter's error and, where only power is measured, for a high voltage."""
+    """Whether a measured current obeys a limit.
+
+    The margin allows for meter error and, where only power is measured, for a high mains voltage.
+    """
     return measured_a <= limit_a * 1.1 + 0.5
 
 
 class Limit:
     def __init__(self, state: LimitState, now_ms: int) -> None:
         self.state = state
-        self.accepted_a: int | None = None  # None if we do not know what the charger has
+        self.accepted_a: int | None = None  # the limit that the charger last accepted; None if unknown
         self.accepted_ms = now_ms
-        self.offered_ms = math.inf  # since when it has accepted more than nothing
-        self.cars = 0  # that have left
-        self.retry_ms = 0  # not before then
+        self.offered_ms = math.inf  # since when the accepted limit has been above 0 A
+        self.cars = 0  # the number of cars that have left
+        self.retry_ms = 0  # after a refusal, no profile is sent before this time
         self.refusal = ""
-        self._ends_ms: float = now_ms + state.lease_ms  # of all that may be in force
+        self._ends_ms: float = now_ms + state.lease_ms  # when every profile that may be in force has expired
         self._accepted_ends_ms: float = 0
         self._refusals = 0
-        self._over_ms: int | None = None  # since when it has drawn more than it accepted
+        self._over_ms: int | None = None  # since when the car has drawn more than the accepted limit
         self._over_a = 0.0
         self._was_drawing = False
 
@@ -47,7 +50,7 @@ class Limit:
         return self.accepted_a is not None and self.accepted_a < self.state.amps
 
     def send(self, amps: int, lease_ms: int, ends_ms: float) -> bool:
-        """Returns whether the state must be stored first."""
+        """Note that a profile is being sent. Returns True if it raises the limit or lease, so must be stored first."""
         is_raise = amps > self.state.amps or (amps > 0 and lease_ms > self.state.lease_ms)
         self.state.amps, self.state.lease_ms = max(self.state.amps, amps), max(self.state.lease_ms, lease_ms)
         self._ends_ms = max(self._ends_ms, ends_ms) if amps else self._ends_ms
@@ -66,48 +69,49 @@ class Limit:
             self.state.disobeys = ""
 
     def refuse(self, answer: str, now_ms: int) -> None:
-        """Once may be a race with the end of a transaction."""
+        """Note a refused profile. One refusal is forgiven, since the charge may just have ended."""
         self._refusals, self.refusal, self.accepted_a = self._refusals + 1, answer, None
         self.retry_ms = now_ms + min(LONGEST_RETRY_MS, RETRY_MS * 2 ** min(20, self._refusals - 1))
         if self._refusals > 1:
             self.state.disobeys = self.state.disobeys or "refuses"
 
     def forget(self) -> None:
-        """A profile may have been lost, or one that was not answered may have been taken."""
+        """Mark the charger's limit as unknown: a profile may have been lost, or an unanswered one may have applied."""
         self.accepted_a = None
 
     def end(self) -> None:
-        """The car has left, and its profile with it."""
+        """Reset the limit when the car leaves, since the charger drops the transaction's profile."""
         self.state.amps, self.accepted_a, self._over_ms, self._was_drawing = 0, None, None, False
         self.cars, self.offered_ms = self.cars + 1, math.inf
 
     def measure(self, amps: float, taken_ms: float, now_ms: int) -> None:
-        self._was_drawing |= amps > 1
+        if amps > 1:
+            self._was_drawing = True
         if self.accepted_a is None or taken_ms < self.accepted_ms:
             return
         if is_within(amps, self.accepted_a):
             self._over_ms = None
             if amps <= self.accepted_a + EXACT_A or now_ms - self.accepted_ms >= FOLLOW_MS:
                 self._confirm()
-        elif amps < self._over_a - 1 or self._over_ms is None:  # a car that is slowing down is on its way
+        elif amps < self._over_a - 1 or self._over_ms is None:  # restart the timer while the car is still slowing
             self._over_ms, self._over_a = now_ms, amps
         elif now_ms - self._over_ms >= IGNORED_MS:
             self.state.disobeys = "ignores"
 
     def paused(self) -> None:
-        """The charger says that it has itself stopped a car, which a full car could not fake."""
+        """Confirm a limit of 0 A when the charger reports SuspendedEVSE, a status that a full car would not cause."""
         if self.accepted_a == 0:
             self._confirm()
             if self._was_drawing and self.state.disobeys == "ignores":
                 self.state.disobeys = ""
 
     def update(self, read_ms: float, now_ms: int) -> None:
-        """`read_ms` is when it last measured its draw; minus infinity if it never has."""
+        """Apply timeouts and expiries. `read_ms` is the time of the last measured draw, or -inf if there is none."""
         waited_ms = now_ms - self.accepted_ms
         is_unread = waited_ms >= FOLLOW_MS if read_ms == -math.inf else min(waited_ms, now_ms - read_ms) >= UNREAD_MS
         if self.is_lowering and is_unread:
             self._confirm()
-        if self.accepted_a and now_ms >= self._accepted_ends_ms:  # from now on, any draw is one that it should not have
+        if self.accepted_a and now_ms >= self._accepted_ends_ms:  # the profile has expired: any draw is now an excess
             self.accepted_a, self.accepted_ms = 0, now_ms
         if now_ms >= self._ends_ms and self._over_ms is None:
             self.state.amps = 0

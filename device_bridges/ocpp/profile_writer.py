@@ -1,4 +1,4 @@
-"""When a connector gets a new profile. Each is a write to the charger's flash, so they are kept few."""
+"""Decides when to send a connector a new charging profile. Each wears the charger's flash, so few are sent."""
 
 import math
 from collections.abc import Callable
@@ -9,28 +9,28 @@ from device_bridges.ocpp import calls
 from device_bridges.ocpp.limit import Limit
 from device_bridges.ocpp.station import Station
 
-EARLY_MS = 15_000  # before its lease, a profile ends: time for the car to follow, and for clocks to differ
+EARLY_MS = 15_000  # a profile ends this long before its lease, to allow for slow cars and clock differences
 
-# A call, and what to do with the status of its answer, which is None if none comes.
+# A call, and the callback for its answer's status. The status is None if no answer comes.
 Exchange = tuple[calls.Call, Callable[[str | None, int], None]]
 
 
 class Wish(Struct, frozen=True, kw_only=True):
-    """What the charger should be allowing."""
+    """The limit that the charger should be enforcing."""
 
     transaction: str
     amps: int
-    safe_a: int  # that it falls to
+    safe_a: int  # the current after the profile expires
     phases: int
-    ends_ms: int  # of the lease
+    ends_ms: int  # when the lease ends
     lease_ms: int
-    is_once: bool = False  # it is to run out
+    is_once: bool = False  # let the profile expire instead of renewing it
 
 
 class ProfileWriter:
     def __init__(self, station: Station, number: int, limit: Limit, store_raise: Callable[[int], None]) -> None:
         self._station, self._number, self._limit, self._store_raise = station, number, limit, store_raise
-        self._accepted_basis: object = None  # all that the accepted profile rests on, but for its current
+        self._accepted_basis: object = None  # everything but the current that the accepted profile depends on
         self._sent_ms = self._profile_ends_ms = 0
 
     def next_profile(self, wish: Wish, now_ms: int) -> Exchange | None:
@@ -39,7 +39,7 @@ class ProfileWriter:
         profile_ends_ms = wish.ends_ms - min(EARLY_MS, wish.lease_ms // 5)
         until_ms = math.inf if station.style.profile == "relative" else wish.ends_ms
         if wish.amps == wish.safe_a == limit.state.amps and limit.accepted_a is None and not limit.state.disobeys:
-            limit.accept(wish.amps, until_ms, now_ms)  # the default profile already says so
+            limit.accept(wish.amps, until_ms, now_ms)  # the default profile already sets this limit
             self._accepted_basis = basis
         is_written = basis == self._accepted_basis and (wish.is_once or wish.amps == limit.accepted_a)
         if now_ms < limit.retry_ms or (is_written and not self._needs_renewal(wish, profile_ends_ms, now_ms)):

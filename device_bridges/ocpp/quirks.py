@@ -1,4 +1,4 @@
-"""The quirks that apply to one charger."""
+"""Merges the built-in, configured and per-charger workarounds (quirks) that apply to one charger."""
 
 import tomllib
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A charger's meter values, in either version's shape, as energy, power and currents."""
+"""Parses a charger's meter values, in 1.6 or 2.0.1 form, into energy, power and currents."""
 
 from dataclasses import dataclass, field
 
@@ -14,7 +14,7 @@ class Reading:
     timestamp: object
     register_wh: float | None = None
     power_w: float | None = None
-    currents_a: dict[int, float] = field(default_factory=dict)  # for each terminal; 0 if it does not say which
+    currents_a: dict[int, float] = field(default_factory=dict)  # by terminal; key 0 if no phase is named
 
 
 def readings(meter_values: object) -> list[Reading]:

@@ -1,4 +1,4 @@
-"""What is done to a charger when it connects or boots. The default profile comes as early as it can."""
+"""The calls that set up a charger when it connects or boots. The default profile is sent as early as possible."""
 
 from collections.abc import Generator
 
@@ -10,7 +10,7 @@ from device_bridges.ocpp.station import Station
 
 TOP_LEVEL = 10
 
-# Yields each call, and is sent its answer: None if none came.
+# A generator that yields each call and is sent the answer, or None if no answer came.
 Setup = Generator[calls.Call, Payload | None, None]
 
 
@@ -26,7 +26,7 @@ def set_up(station: Station, default_a: int, *, has_booted: bool) -> Setup:
     yield from install_default(station, default_a, may_try_other_unit=not is_unit_known)
     if is_new and state.default_a is not None:
         yield from _clear_other_defaults(station, default_a)
-    if not has_booted:  # it says neither by itself after a break
+    if not has_booted:  # after a mere reconnection, a charger sends neither message unasked
         yield calls.trigger(version, "StatusNotification")
         if not state.model:
             yield calls.trigger(version, "BootNotification")
@@ -42,7 +42,10 @@ def set_up(station: Station, default_a: int, *, has_booted: bool) -> Setup:
 
 
 def _clear_other_defaults(station: Station, default_a: int) -> Setup:
-    """An earlier operator's defaults could outrank ours. Clearing all at once would leave a moment with no limit."""
+    """Clear default profiles left by an earlier operator, which could outrank the bridge's.
+
+    They are cleared by connector and by stack level, since clearing all at once would leave a moment with no limit.
+    """
     version, has_cleared = station.version, False
     clears = [
         calls.clear_defaults(version, connector=number + 1)
@@ -56,7 +59,7 @@ def _clear_other_defaults(station: Station, default_a: int) -> Setup:
             break
         if calls.status(answer) == "Accepted":
             has_cleared = True
-    if has_cleared:  # in case it has cleared more than was asked
+    if has_cleared:  # the charger may have cleared the bridge's default too
         yield from install_default(station, default_a)
 
 
@@ -73,5 +76,6 @@ def install_default(station: Station, amps: int, *, may_try_other_unit: bool = F
     if answer is not None:
         is_taken = calls.status(answer) == "Accepted"
         state.default_a, station.default_answer = (amps, "") if is_taken else (None, calls.status(answer))
-        state.ever_took_default |= is_taken
+        if is_taken:
+            state.ever_took_default = True
         station.save()

@@ -1,4 +1,4 @@
-"""What a charger's connectors share: its settings, how its profiles are written, and whether it is in control."""
+"""State shared by a charger's connectors: settings, profile style, and whether it is online and under control."""
 
 import math
 
@@ -11,12 +11,12 @@ from device_bridges.ocpp.charger_clock import ChargerClock
 from device_bridges.ocpp.frames import Version
 from device_bridges.ocpp.quirks import quirks_for
 
-DEFAULT_GRACE_MS = 5000  # to take the default profile, before the other cars are slowed down for it
-OFFLINE_MS = 10_000  # a shorter break changes nobody's plan
+DEFAULT_GRACE_MS = 5000  # time to accept the default profile, before other cars are slowed to make room
+OFFLINE_MS = 10_000  # a shorter disconnection does not affect the plan
 
 
 class StationState(Struct, omit_defaults=True):
-    """What has been learned of the charger."""
+    """What the bridge has learned about a charger, kept in the store."""
 
     model: str = ""
     connectors: int = 1
@@ -24,7 +24,7 @@ class StationState(Struct, omit_defaults=True):
     one_period: bool = False
     configured_for: str = ""  # the model and readings for which its meter values were last set
     ever_took_default: bool = False
-    default_a: int | None = None  # None if it has not taken one since its boot
+    default_a: int | None = None  # the default profile's current; None if none was accepted since the boot
 
 
 class Station:
@@ -38,9 +38,9 @@ class Station:
         self.version: Version = config.version or "1.6"
         self.clock = ChargerClock()
         self.can_trigger = True
-        self.default_answer = ""  # if it has refused the default
+        self.default_answer = ""  # the charger's answer, if it refused the default profile
         self.grace_ends_ms = -math.inf
-        self.lost_ms: float | None = -math.inf  # since when it has not been heard; None while it is
+        self.lost_ms: float | None = -math.inf  # when contact was lost; None while the charger is in contact
         self.boots = 0
         self._dated_s = 0.0
         self.restyle()
@@ -66,13 +66,13 @@ class Station:
 
     @property
     def basis(self) -> object:
-        """Changes when every profile must be written anew: at a boot, or when either clock has stepped."""
+        """A value that changes when every profile must be resent: at a boot, a change of style, or a clock step."""
         if abs((dated_s := self.chargers_date_s(0)) - self._dated_s) > 3:
             self._dated_s = dated_s
         return self.boots, self.style, self._dated_s
 
     def is_unsettled(self, now_ms: int) -> bool:
-        """Its condition is about to change with time alone."""
+        """Whether a grace period is running, after which the charger may count as uncontrolled or offline."""
         return now_ms < self.grace_ends_ms or (self.lost_ms is not None and not self.is_offline(now_ms))
 
     @property

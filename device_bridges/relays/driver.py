@@ -1,4 +1,4 @@
-"""What a kind of relay must be able to do."""
+"""The interface that the driver for each make of relay implements."""
 
 from typing import Protocol
 
@@ -8,10 +8,10 @@ Command = tuple[str, bytes]  # a topic and a payload
 
 
 class Observation(Struct, frozen=True, kw_only=True):
-    """What one message says. None is for what it leaves open."""
+    """What one message from a relay says about its state. None means that the message does not say."""
 
     is_on: bool | None = None
-    timer_s: float | None = None  # after which it switches itself off; 0 if it would not
+    timer_s: float | None = None  # the relay switches itself off after this long; 0 if it has no timer
     timer_id: object = None  # changes when the timer starts anew
     power_w: float | None = None
     total_wh: float | None = None
@@ -24,10 +24,10 @@ class Driver(Protocol):
     keeps_timer: bool  # the timer is a setting, which is read back before the relay is ever switched on
 
     def prepare(self, timer_s: int) -> list[Command]:
-        """Have it start off after a power cut."""
+        """Commands that configure the relay to start switched off after a power cut."""
 
     def switch_on(self, timer_s: int) -> list[Command]:
-        """And read the timer back."""
+        """Commands that switch the relay on for `timer_s` and read the timer back."""
 
     def switch_off(self) -> list[Command]: ...
 

@@ -1,7 +1,7 @@
 """One relay as a Gridhop device, without I/O.
 
-Its timer counts from when a command arrives, which may be late. So the timer is a third of the lease, and the rest of
-the lease covers the way there.
+The relay's auto-off timer starts when a command arrives, which may be late. So the timer is set to a third of the
+lease, and the rest of the lease covers the command's delay.
 """
 
 import math
@@ -24,7 +24,7 @@ DRIVERS: Mapping[str, Callable[[RelayConfig], Driver]] = {"shelly": Shelly, "tas
 RETRY_MS = 2000
 POLL_MS = 10_000
 ABSENT_MS = 25_000
-SENSOR_LAG_MS = 5000  # for which a relay that has switched off may still show its load
+SENSOR_LAG_MS = 5000  # how long a relay may still report its load after switching off
 KEEP_OFF_MS = 600_000  # before a relay that ran without a timer is tried again
 SAVE_MS = 30_000
 STEP_MS = 500
@@ -32,7 +32,7 @@ STEP_MS = 500
 
 class RelayState(Struct, omit_defaults=True):
     may_be_on: bool = False
-    is_untimed: bool = False  # it was last seen on, with no timer to end that
+    is_untimed: bool = False  # the relay was last seen on, with no timer to switch it off
     request: dict[str, Any] | None = None
     saved_s: float = 0
 
@@ -69,7 +69,7 @@ class Relay:
             self.agent.start(request, now_ms)
         self._lease_ms = round(config.lease_seconds * 1000)
         self._on_until_ms: float = now_ms + self._lease_ms
-        self._is_on = self._is_on_confirmed = False  # the second: it has been seen on since it was last told to be
+        self._is_on = self._is_on_confirmed = False  # confirmed: seen on since the last command to switch on
         self._timer_s = self._prepared_s = 0.0
         self._timer_id: object = None
         self._bad_timer_count = 0  # renewals in a row whose timer was not read back as asked
@@ -97,7 +97,7 @@ class Relay:
                 )
         if seen.timer_s is not None:
             self._check_timer(seen, now_ms)
-        self._fault = f"It answers: {seen.error}" if seen.error else self._fault
+        self._fault = f"The relay reports an error: {seen.error}" if seen.error else self._fault
         if seen.power_w is not None and (self._is_on or now_ms - self._off_ms >= SENSOR_LAG_MS):
             self._power_w = max(0, seen.power_w)
         if seen.total_wh is not None:
@@ -109,11 +109,11 @@ class Relay:
         is_absent = now_ms - self._heard_ms >= ABSENT_MS
         if now_ms >= self._on_until_ms:
             state.may_be_on = False
-            if is_absent and not state.is_untimed:  # its timer has switched it off, whatever it last said
+            if is_absent and not state.is_untimed:  # the timer has switched the relay off, whatever it last reported
                 self._is_on, self._power_w = False, self._power_w and 0
         self._count_energy(now_ms)
         in_force_w = self._mode_w * (state.may_be_on or self._is_on or state.is_untimed)
-        fault = "It does not answer. Check its power, its network and its topic" if is_absent else self._fault
+        fault = "The relay does not answer. Check its power, network and topic" if is_absent else self._fault
         is_fixed = is_absent or now_ms < self._kept_off_until_ms
         fixed_w = in_force_w if is_fixed else None
         agent.state(in_force_w, lease_ms=self._lease_ms, fixed_w=fixed_w, endless=state.is_untimed, fault=fault)
@@ -127,8 +127,9 @@ class Relay:
         agent, since_ms = self.agent, now_ms - self._commanded_ms
         lease_ms = agent.lease_ms or self._lease_ms
         timer_s, left_ms = max(1, lease_ms // 3000), (agent.lease.ends_ms or now_ms) - now_ms
-        is_unwanted = agent.granted_w == 0 or not agent.needs_energy or (self._is_on and not self._state.may_be_on)
-        is_unwanted |= self._state.is_untimed and self.driver.keeps_timer
+        is_on_without_lease = self._is_on and not self._state.may_be_on
+        has_lost_timer = self._state.is_untimed and self.driver.keeps_timer
+        is_unwanted = agent.granted_w == 0 or not agent.needs_energy or is_on_without_lease or has_lost_timer
         if since_ms < min(RETRY_MS, timer_s * 250):
             return
         if self._prepared_s != timer_s:
@@ -157,16 +158,17 @@ class Relay:
         self._bad_timer_count = 0 if is_timed else self._bad_timer_count + 1
         if self._bad_timer_count >= 2:
             self._fault, self._kept_off_until_ms = (
-                "It runs without its timer, so it is kept off. Update it",
+                "The relay runs without its timer, so it is kept off. Update its firmware",
                 now_ms + KEEP_OFF_MS,
             )
         elif is_timed:
             is_stale = seen.timer_id is not None and seen.timer_id == self._timer_id
-            self._fault = "A renewal does not restart its timer, so it keeps dropping out. Update it" * is_stale
+            fault = "The relay does not restart its timer on a renewal, so it keeps switching off. Update its firmware"
+            self._fault = fault if is_stale else ""
         self._timer_id = seen.timer_id
 
     def _count_energy(self, now_ms: int) -> None:
-        """By its own register if it has one, and otherwise as power times time."""
+        """Pass the delivered energy to the agent: from the relay's register if it has one, else power times time."""
         if self._total_wh is None and self._is_on:
             power_w = self._mode_w if self._power_w is None else self._power_w
             self._uncounted_wh += power_w * (now_ms - self._stepped_ms) * self.agent.profile.speed / MS_PER_HOUR

@@ -1,4 +1,4 @@
-"""A Shelly of the second generation or later, through RPC over MQTT."""
+"""The driver for Shelly relays of the second generation or later, using RPC over MQTT."""
 
 import itertools
 from typing import Any
@@ -25,7 +25,7 @@ class Shelly:
         return [self._call("Switch.Set", on=True, toggle_after=timer_s), *self.poll()]
 
     def switch_off(self) -> list[Command]:
-        return [self._call("Switch.Set", on=False), *self.poll()]  # with `toggle_after` it would come on again
+        return [self._call("Switch.Set", on=False), *self.poll()]  # `toggle_after` would switch it on again
 
     def poll(self) -> list[Command]:
         return [self._call("Switch.GetStatus")]

@@ -1,4 +1,4 @@
-"""A Tasmota relay. Its timer is `PulseTime`, a stored setting that covers any way of switching on."""
+"""The driver for Tasmota relays. The timer is `PulseTime`, a stored setting that applies however it is switched on."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ class Tasmota:
         self.topics = [*(f"stat/{self._topic}/{name}" for name in ("RESULT", "STATUS10")), f"tele/{self._topic}/LWT"]
 
     def prepare(self, timer_s: int) -> list[Command]:
-        """`SetOption0 0` keeps each switching from being written to its flash."""
+        """Set the power-on state and the timer. `SetOption0 0` stops each switching from being written to flash."""
         pulse = 10 * timer_s if timer_s < 12 else 100 + timer_s  # tenths up to 111, then seconds plus 100
         return [
             self._command("SetOption0", 0),
@@ -56,7 +56,7 @@ class Tasmota:
         return None if state is None else Observation(is_on=_STATES[str(state).upper()])
 
     def _channel_value(self, value: object, *, is_shared: bool = False) -> float | None:
-        """With several channels a figure is a list; one that is not, is then their sum."""
+        """This channel's figure. With several channels Tasmota sends a list, and a single number is then their sum."""
         if isinstance(value, list):
             return amount(value[self._channel - 1]) if len(value) >= self._channel else None
         return None if is_shared else amount(value)

@@ -32,7 +32,7 @@ def test_a_good_charger_passes_within_its_grant_and_then_charges_on(version, qui
     ("quirk", "step", "holds", "advice"),
     [
         ("refuses_profiles", "limit", False, 'quirks.unit = "W"'),
-        ("ignores_profiles", "limit", False, "It still draws 16.0 A, not 6 A"),
+        ("ignores_profiles", "limit", False, "The car still draws 16.0 A, not 6 A"),
         ("no_resume", "resume", False, "safe_a"),
         ("no_readings", "car", None, "quirks.measurands"),
     ],
@@ -56,5 +56,5 @@ def test_a_profile_that_does_not_run_out_fails():
 
 def test_without_a_car_it_says_so():
     assert findings(Depot(charger())) == {
-        "car": (None, "No car is charging. Plug one in, and show a tag if it needs one.")
+        "car": (None, "No car is charging. Plug a car in, and show a card if the charger needs one.")
     }
