@@ -30,7 +30,7 @@ class SimulatedDevice:
         self.agent.receive(topic, payload, self._clock_ms(), retained)
 
     def follow(self) -> None:
-        """Subscribe to what the agent now wants to hear."""
+        """Update the MQTT subscriptions to those that the agent now needs."""
         self.link.subscribe(self.agent.subscriptions())
 
     def step(self) -> None:
@@ -45,7 +45,7 @@ class SimulatedDevice:
 
 
 def allow_most_connections() -> int:
-    """Raise this process's limit of open files, which starts at 256 on macOS and 1,024 on Linux. Returns it."""
+    """Raise this process's limit of open files (256 on macOS and 1,024 on Linux at first). Returns the new limit."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     for wanted in (65_536, hard, 10_240):
         if 0 <= soft < wanted:

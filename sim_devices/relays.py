@@ -14,7 +14,7 @@ class _Relay:
         self.is_on, self.total_wh, self.switchings = False, 12_345.0, 0
         self._publish, self._now_ms = publish, 0
         self._off_ms = math.inf
-        self._shown_w = 0.0  # by a sensor that is read once a second
+        self._shown_w = 0.0  # the power as shown by a sensor that is read once a second
 
     @property
     def draw_w(self) -> float:
@@ -29,7 +29,7 @@ class _Relay:
             self.switch(is_on=False)
 
     def switch(self, *, is_on: bool) -> None:
-        """As its own button does."""
+        """Switch the relay, as its own button would."""
         self.switchings += is_on != self.is_on
         self.is_on, self._off_ms = is_on, math.inf
 

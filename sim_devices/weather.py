@@ -1,4 +1,4 @@
-"""A solar roof's meter and a day-ahead price feed for one site, in the fleet's fast time."""
+"""Simulates a solar roof's meter and a day-ahead price feed for one site, at the simulated fleet's speed."""
 
 import asyncio
 import json
@@ -18,7 +18,7 @@ ROOF_SHARE = 0.45  # of the site's cap, at noon
 
 
 async def run_weather(config: Config, site: str, brokers: Sequence[BrokerAddress]) -> None:
-    """Until cancelled."""
+    """Publish the roof's power and the prices until cancelled."""
     hour_s, peak_w = 3600 / config.speed, 1000 * ROOF_SHARE * config.site(site).cap_kw
     midnight_s, link = (time.time() // hour_s - FIRST_HOUR) * hour_s, Link(brokers, lambda *_: None)
     priced_hour = None
@@ -44,5 +44,5 @@ def _sun(hour: float) -> float:
 
 
 def _price(hour: int) -> float:
-    """Dear in the morning and the evening, and cheap at noon and at night."""
+    """The price per kWh: high in the morning and the evening, and low at noon and at night."""
     return round(0.24 + 0.09 * math.cos((hour - 7) / 6 * math.pi) + 0.03 * math.cos((hour - 19) / 12 * math.pi), 3)

@@ -1,4 +1,4 @@
-"""Simulated chargers of the configuration, at which random cars come and go."""
+"""Runs the configuration's simulated chargers in real time, with random cars arriving and leaving."""
 
 import asyncio
 import random
@@ -18,7 +18,7 @@ HARMLESS_QUIRKS: tuple[Quirk, ...] = ("no_zone", "watts_only", "register_restart
 
 
 async def run_chargers(config: Config, password_of: Callable[[str], str], bridge_host: str | None = None) -> None:
-    """Those that `fleet.chargers` names, until cancelled."""
+    """Simulate the chargers that `fleet.chargers` names, until cancelled."""
     host, port = config.ocpp.address()
     host = bridge_host or ("127.0.0.1" if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host)
     tls = ssl.create_default_context(cafile=config.broker.ca) if config.ocpp.needs_tls else None
@@ -40,7 +40,7 @@ async def run_chargers(config: Config, password_of: Callable[[str], str], bridge
 
 async def _cycle_cars(charger: SimulatedCharger, rng: random.Random) -> None:
     hour_s = 3600 / charger.traits.speed
-    while not charger.profiles.writes:  # it is commissioned before the first car comes
+    while not charger.profiles.writes:  # the first car waits until the bridge has installed a profile
         await asyncio.sleep(0.1)
     while True:
         phases, full_wh, hours = rng.choice((1, 3, 3)), rng.randint(10_000, 40_000), rng.uniform(3, 9)

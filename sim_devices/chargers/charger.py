@@ -1,4 +1,4 @@
-"""A charger without I/O: it keeps to its profiles, queues while it is offline, and checks all that it is sent."""
+"""A simulated OCPP charger, without I/O. It obeys its profiles, queues messages offline, and validates its input."""
 
 import itertools
 import json
@@ -22,7 +22,7 @@ class SimulatedCharger:
     def __init__(
         self, traits: ChargerTraits, date_s: Callable[[int], float], now_ms: int, *, is_strict: bool = True
     ) -> None:
-        """A strict one raises if the bridge breaks a schema."""
+        """With `is_strict`, a message from the bridge that breaks the OCPP schema raises an exception."""
         self.traits, self.profiles = traits, Profiles(traits)
         self.outlets = [Outlet(number, register_wh=1e6 * number) for number in range(1, traits.connectors + 1)]
         self.outbox: list[str] = []
@@ -34,7 +34,7 @@ class SimulatedCharger:
         self._reading_ms, self._heartbeat_ms = 60_000, now_ms
         self._transient: deque[Call] = deque()  # lost with the connection
         self._queue: deque[tuple[Call, Transaction]] = deque()  # kept until answered
-        self._open_call: tuple[str, str, int, bool] | None = None  # its id, action and time, and whether it is queued
+        self._open_call: tuple[str, str, int, bool] | None = None  # id, action, time sent, and whether from the queue
         self._ids = itertools.count(1)
 
     def plug_in(self, car: Car, phases: int = 3, tag: str = "", number: int = 1) -> None:
@@ -56,7 +56,7 @@ class SimulatedCharger:
         self._report_status(outlet)
 
     def state_needs(self, energy_wh: int, hours: float, number: int = 1) -> None:
-        """As a car does over ISO 15118."""
+        """Report the car's energy need and departure time, as a car does over ISO 15118."""
         outlet = self.outlets[number - 1]
         if outlet.transaction:
             self._enqueue(self._messages.needs(outlet, energy_wh, self._now_s + hours * 3600), outlet.transaction)
@@ -75,7 +75,7 @@ class SimulatedCharger:
         self._transient.clear()
 
     def reboot(self) -> None:
-        """Transactions and profiles are in its flash."""
+        """Restart the charger. Transactions and profiles survive, as they are kept in flash."""
         self._is_unlimited = "unlimited_after_offline_reboot" in self.traits.quirks
         self._is_booted, self.wants_to_hang_up, self.reboots = False, self.is_online, self.reboots + 1
         for outlet in self.outlets:
@@ -90,7 +90,8 @@ class SimulatedCharger:
                 limit_a = self.profiles.limit_a(outlet.number, transaction.started_s, self._now_s)
                 limit_a = self.traits.max_a if self._is_unlimited else limit_a
             outlet.run(limit_a, now_ms, step_ms, self.traits.speed)
-            outlet.is_stuck |= "no_resume" in quirks and was_drawing and not outlet.offered_a
+            if "no_resume" in quirks and was_drawing and not outlet.offered_a:
+                outlet.is_stuck = True
             self._report_status(outlet)
             is_due = now_ms - outlet.read_ms >= self._reading_ms and not quirks & {"triggered_readings", "no_readings"}
             if transaction and is_due:
@@ -99,7 +100,8 @@ class SimulatedCharger:
         if now_ms - self._heartbeat_ms >= HEARTBEAT_MS:
             self._heartbeat_ms = now_ms
             self._transient.append(("Heartbeat", {}))
-        self.wants_to_hang_up |= self._open_call is not None and now_ms - self._open_call[2] >= ANSWER_MS
+        if self._open_call is not None and now_ms - self._open_call[2] >= ANSWER_MS:
+            self.wants_to_hang_up = True
         self._send_next_call()
 
     def hear(self, text: str) -> None:
@@ -140,7 +142,7 @@ class SimulatedCharger:
             return {"setVariableResult": [wish | {"attributeStatus": "Accepted"}]}
         elif action == "TriggerMessage":
             return {"status": self._trigger(payload["requestedMessage"], outlet)}
-        elif outlet.car is None or (outlet.transaction and outlet.transaction.tag):  # it is a remote start
+        elif outlet.car is None or (outlet.transaction and outlet.transaction.tag):  # only a remote start is left
             return {"status": "Rejected"}
         else:
             self._start(outlet, payload.get("idTag") or payload["idToken"]["idToken"])
@@ -192,7 +194,8 @@ class SimulatedCharger:
         if transaction:
             transaction.id = answer.get("transactionId", transaction.id)
             verdict = answer.get("idTagInfo") or answer.get("idTokenInfo")
-            transaction.is_refused |= bool(verdict and verdict["status"] != "Accepted")
+            if verdict and verdict["status"] != "Accepted":
+                transaction.is_refused = True
 
     def _start(self, outlet: Outlet, tag: str) -> None:
         if outlet.transaction:
@@ -221,7 +224,7 @@ class SimulatedCharger:
         self._queue.append((call, transaction))
 
     def _send_next_call(self) -> None:
-        """The present status goes before what has been queued."""
+        """Send the next call, if none is open. The current status goes before queued transaction messages."""
         if self._open_call or not self.is_online or not (self._transient or self._queue):
             return
         is_queued = not self._transient

@@ -26,7 +26,7 @@ class ChargerClient:
         self._socket: aiohttp.ClientWebSocketResponse | None = None
 
     async def run(self, session: aiohttp.ClientSession) -> None:
-        """Until cancelled. The charger goes on enforcing its profiles while it has no connection."""
+        """Run until cancelled. The charger goes on enforcing its profiles while it has no connection."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._stay_connected(session))
             while True:

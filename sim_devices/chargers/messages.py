@@ -1,4 +1,4 @@
-"""What a simulated charger says, in each version and with each quirk."""
+"""Builds the OCPP calls that a simulated charger sends, for each version and quirk."""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -67,7 +67,7 @@ class Messages:
         transaction.sequence += 1
         if kind != "Updated" or "no_readings" not in self._traits.quirks:
             payload["meterValue"] = self._values(outlet, now_s)
-        if kind == "Started":  # only the first need say where it is
+        if kind == "Started":  # only the first event has to name the EVSE
             payload["evse"] = {"id": outlet.number, "connectorId": 1}
         if transaction.tag and transaction.sequence <= 3:
             payload["idToken"] = {"idToken": transaction.tag, "type": "ISO14443"}

@@ -31,7 +31,7 @@ class Outlet:
 
     @property
     def currents_a(self) -> list[float]:
-        """On each of the charger's terminals."""
+        """The current on each of the charger's three terminals."""
         amps = self.car.draw_w / VOLTS / self.car_phases if self.car else 0.0
         return [amps * (terminal < self.car_phases) for terminal in range(3)]
 

@@ -1,4 +1,4 @@
-"""The charging profiles in a charger's flash, and the limit that they make."""
+"""The charging profiles stored in a simulated charger, and the current limit that results from them."""
 
 import math
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class _Profile:
     level: int
     start_s: float | None  # None counts from the start of the transaction
     duration_s: float
-    periods: tuple[tuple[float, float], ...]  # from when, and amperes
+    periods: tuple[tuple[float, float], ...]  # each period's start in seconds, and its amperes
 
 
 class Profiles:
@@ -26,7 +26,7 @@ class Profiles:
         self._stored: dict[int, _Profile] = {}
 
     def install(self, connector: int, profile: dict[str, Any], transaction: object) -> bool:
-        """`transaction` is the connector's own; None if it has none."""
+        """Returns whether the profile is accepted. `transaction` is the id of the connector's transaction, or None."""
         quirks, purpose = self._traits.quirks, profile["chargingProfilePurpose"]
         schedule = profile["chargingSchedule"]
         schedule = schedule[0] if isinstance(schedule, list) else schedule
@@ -46,7 +46,7 @@ class Profiles:
             return False
         self.writes += 1
         start = None if is_relative else schedule.get("startSchedule")
-        if start is None or start.endswith("Z"):  # one with an offset is accepted, and not applied
+        if start is None or start.endswith("Z"):  # a start time with a UTC offset is accepted but not applied
             least = schedule.get("minChargingRate", 0)
             amperes = [max(p["limit"], least) / (VOLTS * p.get("numberPhases", 3) if in_watts else 1) for p in periods]
             self._stored[profile.get("chargingProfileId") or profile["id"]] = _Profile(
@@ -60,7 +60,7 @@ class Profiles:
         return True
 
     def clear(self, purpose: str | None, connector: int | None = None, level: int | None = None) -> bool:
-        """Returns whether there was any."""
+        """Remove the matching profiles. Returns whether any matched."""
         found = [
             id
             for id, profile in self._stored.items()
@@ -73,7 +73,7 @@ class Profiles:
         return bool(found)
 
     def limit_a(self, connector: int, started_s: float, now_s: float) -> float:
-        """With no profile in force there is no limit."""
+        """The connector's current limit. With no profile in force, this is the charger's maximum."""
         in_force = []
         for profile in self._stored.values():
             since_s = now_s - (started_s if profile.start_s is None else profile.start_s)

@@ -8,26 +8,26 @@ Quirk = Literal[
     "no_zone",  # timestamps in local time, without a zone
     "object_values",  # `meterValue` is an object, and energy is in kWh
     "watts_only",
-    "invalid_json",  # a stray comma in its configuration
+    "invalid_json",  # a stray comma in the answer to GetConfiguration
     "no_subprotocol",
-    "register_restarts",  # with each car
-    "no_boot",  # it sends BootNotification only when asked
+    "register_restarts",  # the energy register restarts from 0 with each car
+    "no_boot",  # sends BootNotification only when asked
     "level_zero_only",
     "one_period",
     "relative_only",
-    "ignores_profiles",  # it accepts them for a transaction, and gives full current
+    "ignores_profiles",  # accepts a transaction's profiles, but gives full current
     "refuses_profiles",
-    "no_resume",  # after 0 A
-    "reboots_on_measurands",  # if more than two are set
+    "no_resume",  # does not resume charging after a limit of 0 A
+    "reboots_on_measurands",  # reboots if more than two measurands are set
     "corrupt_tag",
     "reading_after_stop",
-    "triggered_readings",  # and at no other time
+    "triggered_readings",  # sends readings only when triggered
     "no_readings",
-    "unknown_transaction",  # it stops under -1, and names none in its readings
+    "unknown_transaction",  # sends transaction id -1 in its stops and queued readings
     "connector_zero",  # readings are for connector 0, with currents labelled L1-N, and one for N
     "needs_remote_start",
     "unlimited_after_offline_reboot",
-    "own_clock",  # it does not take the time from the bridge
+    "own_clock",  # does not take the time from the bridge
 ]
 
 
@@ -39,4 +39,4 @@ class ChargerTraits(Struct, frozen=True, kw_only=True):
     quirks: frozenset[Quirk] = frozenset()
     clock_ahead_s: float = 0
     model: str = "Gridhop Simulated"
-    speed: int = 1  # of its energy register
+    speed: int = 1  # how many times faster than real time energy is counted

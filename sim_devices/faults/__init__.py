@@ -1,1 +1,1 @@
-"""The real site and agent code in virtual time, on a network and machines that fail as a seed dictates."""
+"""Fault trials: the real site and agent code in virtual time, with network and machine faults drawn from a seed."""

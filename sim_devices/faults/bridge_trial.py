@@ -1,4 +1,8 @@
-"""One seed: chargers with quirks share fuses through a storm, then a calm in which all must be served and recorded."""
+"""A seeded fault trial of the bridge, in which chargers with quirks share fuses.
+
+A period of random faults (the storm) is followed by a period without (the calm), in which every car must be served and
+every charge recorded. No fuse may be overloaded at any time.
+"""
 
 import random
 from collections import Counter
@@ -22,7 +26,7 @@ LEASE_MS = 80_000
 COMMISSIONING_MS = 10_000
 STORM_MS = 240_000
 CALM_MS = 400_000  # at most
-# With these no software can keep the promise, or serve the car. Tests of their own show what happens then.
+# With these quirks no software can both protect the fuse and serve the car. Separate tests cover them.
 _UNMANAGEABLE_QUIRKS = (
     "ignores_profiles",
     "refuses_profiles",
@@ -35,7 +39,7 @@ QUIRKS = [quirk for quirk in get_args(Quirk) if quirk not in _UNMANAGEABLE_QUIRK
 
 
 def run_bridge_trial(seed: int) -> Counter[str]:
-    """Returns a count of what happened; raises `ViolationError` if a promise was broken."""
+    """Returns a count of what happened; raises `ViolationError` if a guarantee was broken."""
     trial = BridgeTrial(seed)
     try:
         trial.run()
@@ -132,7 +136,7 @@ class BridgeTrial:
                 raise ViolationError(f"the cars draw {amps:.1f} A, over the fuse {fuse}")
 
     def _is_served(self) -> bool:
-        """Every car draws, or shares a fuse that has no room for it."""
+        """Whether every car is drawing, or some fuse has no room for another car."""
         rig = self.rig
         currents_a = rig.currents_a([id for id, each in rig.chargers.items() if "no_readings" in each.traits.quirks])
         spare_a = min(rig.wires.max_w[fuse] / VOLTS - amps for fuse, amps in currents_a.items())

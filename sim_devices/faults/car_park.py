@@ -1,4 +1,4 @@
-"""A random car park for a trial: circuits, other load, meters, and cars on the firmware's agent."""
+"""A random car park for the closed-loop trial: circuits, other load, meters, and cars behind the firmware's agent."""
 
 import math
 import random
@@ -27,7 +27,7 @@ Day = Literal["steady", "lively", "stormy", "unruly"]
 
 
 class Appliance(Struct, frozen=True):
-    """Other load, or with negative power a solar roof. It is on for `on_ms` of every `cycle_ms`."""
+    """A load that the site does not control, or solar generation if negative. On for `on_ms` of every `cycle_ms`."""
 
     outlet: Outlet
     power_w: float
@@ -52,7 +52,7 @@ class Bay:
         self.settle_ms = self._down_ms + sensor_lag_ms
         amperes = rng.choice((range(6, 17), range(6, 17), range(6, 33), (6, 10, 16), (10,)))
         self.modes_w = [amps * VOLTS * len(outlet.phases) for amps in amperes]
-        # The end of a stated ramp calls for a plan, and on a steady day only the meter should be able to.
+        # The end of a stated ramp triggers a new plan, and on a steady day only the meter may trigger one.
         ramp_ms = rng.choice((0, 0, MAX_UP_MS)) * (day != "steady")
         traits = {"settle_ms": self.settle_ms, "metered": self.has_sensor, "ramp_ms": ramp_ms}
         self.machine = DeviceMachine(
@@ -116,7 +116,7 @@ class CarPark:
         self.wires = Wires.random_tree(rng, (20, 25, 35, 50, 63), (16, 20, 32))
         places = {f"d{number}": self.wires.random_outlet(rng) for number in range(rng.randint(1, 5))}
         self.bays = [Bay(name, outlet, day, network, rng) for name, (outlet, _) in places.items()]
-        # Other load is only where a meter can see it.
+        # Other load is placed only on metered circuits.
         metered = [self.wires.main, *(circuit.id for circuit in self.wires.circuits[1:] if rng.random() < 0.3)]
         is_steady = day in ("steady", "unruly") or (day == "stormy" and rng.random() < 0.6)
         self.appliances = [a for circuit in metered for a in self._appliances(circuit, is_steady=is_steady)]
@@ -132,7 +132,8 @@ class CarPark:
             for circuit in metered
         }
         self.includes_devices = day == "unruly" or rng.random() < 0.85
-        self.is_told = rng.random() < 0.7  # the meter's own figures; otherwise the site has its defaults
+        # The site is given the meter's true lag, period and noise, rather than using its defaults.
+        self.is_told = rng.random() < 0.7
         main_w = 3 * self.wires.max_w[self.wires.main, 1]
         self.settings = SiteSettings(
             id="yard",

@@ -69,13 +69,13 @@ class BridgeMachine:
 
 
 class Socket:
-    """Between one charger and the bridge. Frames keep their order; in a hang they wait, and may still arrive."""
+    """A simulated WebSocket from a charger to the bridge. Frames keep their order; a hang delays them until it ends."""
 
     def __init__(self, id: str, charger: SimulatedCharger) -> None:
         self.id, self.charger = id, charger
         self.is_hung = self.is_cut = False
         self.lag_ms = 0
-        self._bridge: Bridge | None = None  # at its other end
+        self._bridge: Bridge | None = None  # the bridge that the socket is connected to
         self._up: deque[tuple[int, str]] = deque()
         self._down: deque[tuple[int, str]] = deque()
         self._redial_ms = 0
@@ -109,7 +109,7 @@ class Socket:
                 return
 
     def _drop(self, bridge: Bridge | None, now_ms: int) -> None:
-        if bridge and bridge is self._bridge and not self.is_hung:  # in a hang the bridge is not told
+        if bridge and bridge is self._bridge and not self.is_hung:  # during a hang the bridge misses the close
             bridge.chargers[self.id].disconnected(now_ms)
         self.charger.disconnect()
         self._bridge, self._redial_ms = None, now_ms + REDIAL_MS
@@ -121,7 +121,7 @@ class ChargingSite:
     def __init__(
         self, config: Config, traits: dict[str, ChargerTraits], rng: random.Random, *, is_strict: bool
     ) -> None:
-        """The configuration has one site, with circuits."""
+        """`config` must have exactly one site, and that site must have circuits."""
         self.config, self.network = config, Network(rng)
         self.site = SiteMachine(config.site_settings(config.sites[0].id), self.network, rng)
         self.bridge = BridgeMachine(config, self.network, self.site.date_s)
@@ -166,7 +166,7 @@ class ChargingSite:
             self.machines[client].receive(topic, payload, retained)
 
     def currents_a(self, unmeasured: Collection[str] = ()) -> dict[Fuse, float]:
-        """The true current through each fuse. An `unmeasured` charger counts with all that it offers instead."""
+        """The true current through each fuse. An `unmeasured` charger counts at its offered current, not its draw."""
         loads = (
             (terminal, amps * VOLTS)
             for id, charger in self.chargers.items()

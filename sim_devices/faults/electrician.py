@@ -1,4 +1,4 @@
-"""Watches the true current of a car park, on every phase of every circuit and against the cap."""
+"""The closed-loop trial's checker: compares the true currents with each fuse, on every phase, and with the cap."""
 
 from collections import Counter
 
@@ -7,7 +7,7 @@ from sim_devices.faults.machines import ViolationError
 from sim_devices.physics.wires import VOLTS, Fuse
 
 CAP: Fuse = ("cap", 0)
-DEFAULT_LAG_MS = 10_000  # that a site allows a meter by default
+DEFAULT_LAG_MS = 10_000  # the meter lag that a site assumes by default
 Flows = dict[Fuse, float]
 
 
@@ -16,17 +16,18 @@ class Electrician:
         self._park, self._day, self._counts = park, day, counts
         physics, settings = park.physics, park.settings
         self.limits_w = park.wires.max_w | {CAP: float(settings.cap_w)}
-        # No estimate can be finer than its meter. One that does not know the noise takes a small step for some.
+        # The site's estimate cannot be finer than its meter. A site that is not told the meter's noise may also mistake
+        # a small step in the load for noise.
         self._slack_w = 2 + (physics.noise_w if park.is_told else 2 * physics.noise_w + 115) * len(park.meters)
         self._lag_ms = physics.age_ms if park.is_told else DEFAULT_LAG_MS
         self._blind_ms = physics.age_ms + physics.period_ms + 1000
         self._settle_ms = settings.settle_ms
-        if day == "stormy":  # a reading may be lost, and so may a cut
+        if day == "stormy":  # a reading may be lost, and so may a grant that lowers a device
             self._blind_ms += settings.meters[0].traits().max_age_ms + settings.lease_ms * 11 // 10
         self._others: list[Flows] = []
         self._over_since_ms: dict[Fuse, int] = {}
         self._rose_ms: dict[Fuse, int] = {}
-        self._following_until_ms = 0  # till then a reading may show devices as they were before the last cut
+        self._following_until_ms = 0  # until then, a reading may show the draw from before the last lowering
         self._excused_ms: dict[Fuse, int] = {}
 
     def with_cap(self, flows_w: Flows) -> Flows:
@@ -45,11 +46,15 @@ class Electrician:
         self._following_until_ms = now_ms + self._settle_ms + self._lag_ms - self._park.physics.age_ms + 1000
 
     def check_raise(self, raised: Bay) -> None:
-        """When all have followed their limits, it must fit beside the other load as a meter could last have seen it."""
+        """Check that a raised limit is safe.
+
+        Once every car has followed its limit, the total must fit beside the other load that a meter could last have
+        seen.
+        """
         park = self._park
         loads = ((bay.outlet, bay.car.wants_w(bay.limit_w)) for bay in park.bays if bay.car)
         wanted_w = self.with_cap(park.wires.flows_w(loads))
-        # A car without a sensor that has not yet started cannot be told from other load that has.
+        # Without a sensor, a car that has yet to start can hide a rise in other load of the same size.
         hidden_ms = 0 if all(bay.has_sensor for bay in park.bays) else MAX_UP_MS
         if raised.car and raised.car.wants_w(raised.limit_w) > raised.draw_w:
             for fuse in (*park.wires.fuses(raised.outlet), CAP):
@@ -74,11 +79,11 @@ class Electrician:
 
     @property
     def is_overloaded(self) -> bool:
-        """Where a meter can see it."""
+        """Whether the cap or a metered fuse is overloaded."""
         return any(fuse == CAP or fuse[0] in self._park.meters for fuse in self._over_since_ms)
 
     def unused_w(self, bay: Bay) -> float:
-        """What a device could have on top, if all drew their whole modes; less the meters' noise."""
+        """The extra power that `bay` could be granted if every device drew its full mode, less the meters' noise."""
         park = self._park
         loads = ((b.outlet, b.limit_w) for b in park.bays)
         modes_w, other_w = self.with_cap(park.wires.flows_w(loads)), self._others[-1]
@@ -87,7 +92,7 @@ class Electrician:
         return min(spare_w[CAP], *(spare_w[fuse] * len(bay.outlet.phases) for fuse in park.wires.fuses(bay.outlet)))
 
     def _check_fits(self, fuse: Fuse, devices_w: float, lookback_ms: int, verb: str) -> None:
-        """Export raises no limit, so the devices alone must fit too."""
+        """Check that the devices fit under a fuse beside the lowest recent other load. Export adds no room."""
         least_w = max(0, min(other_w[fuse] for other_w in self._others[-lookback_ms // STEP_MS - 1 :]))
         if devices_w > max(0, self.limits_w[fuse] - least_w) + self._slack_w:
             sums = f"{devices_w / VOLTS:.1f} A beside {least_w / VOLTS:.1f} A"

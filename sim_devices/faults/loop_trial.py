@@ -1,4 +1,4 @@
-"""One seed in a closed loop: the site's grants move cars, which move the meters, which move the site's grants."""
+"""A seeded closed-loop trial: grants change the cars' draw, which changes the meter readings and so the grants."""
 
 import json
 import random
@@ -12,11 +12,11 @@ from sim_devices.faults.outages import set_fault
 
 DAYS: tuple[Day, ...] = ("steady", "lively", "stormy", "lively", "steady", "lively", "stormy", "unruly")
 CALM_FROM_MS = 60_000  # after the meter's first reading
-MOST_UNRULY_SHARE = 0.25  # of the run's second half, that a disobedient car may keep a fuse overloaded
+MOST_UNRULY_SHARE = 0.25  # the share of the run's second half for which a disobedient car may overload a fuse
 
 
 def run_loop_trial(seed: int) -> Counter[str]:
-    """Returns a count of what happened; raises `ViolationError` if a promise was broken."""
+    """Returns a count of what happened; raises `ViolationError` if a guarantee was broken."""
     trial = LoopTrial(seed)
     try:
         trial.run()
@@ -37,11 +37,12 @@ class LoopTrial:
         self.machines: dict[str, SiteMachine | DeviceMachine] = {"yard": self.site}
         self.machines |= {bay.machine.name: bay.machine for bay in self.park.bays}
         self.electrician = Electrician(self.park, self.day, self.counts)
-        # A first reading that comes while cars ramp is a rough one, and mending it would count as a change.
+        # On a steady day cars arrive after the first reading. A first reading taken while cars ramp up is inexact, and
+        # its later correction would count as a change.
         first_ms = self.park.physics.period_ms * (self.day == "steady")
         spread_ms = 5000 if self.day == "steady" else 60_000
         self._next_ms = {bay: first_ms + self.rng.randrange(spread_ms) for bay in self.park.bays}
-        self._faults_until_ms: dict[tuple[str, str], int] = {}  # each fault and its victim
+        self._faults_until_ms: dict[tuple[str, str], int] = {}  # when each (fault, machine) ends
         self._appliances_w: list[float] = []
         self._other_w: Flows = {}
         self._draws_w = [0.0] * len(self.park.bays)
@@ -126,7 +127,10 @@ class LoopTrial:
             raise ViolationError(f"{bay.machine.name} goes from {before_w} to {bay.limit_w} W while nothing changes")
 
     def _check_nothing_is_wasted(self) -> None:
-        """Unknown wiring, and export from a branch, rightly leave less for the devices than there really is."""
+        """Check that no device wants more while power is unused.
+
+        Skipped with unknown wiring or export from a branch, where the site rightly grants less than is really free.
+        """
         exports = any(a.power_w < 0 and a.outlet.circuit != self.park.wires.main for a in self.park.appliances)
         if len(self.park.settings.wiring) == len(self.park.bays) and not exports:
             for bay in self.park.bays:

@@ -14,7 +14,7 @@ from sim_devices.faults.network import Network
 
 
 class ViolationError(AssertionError):
-    """A promise was broken."""
+    """A trial found one of Gridhop's guarantees broken."""
 
 
 class SiteMachine:
@@ -74,7 +74,7 @@ class DeviceMachine:
         self.site = profile.site  # where the load really is
         self.on_road = False
         self._network, self._rng = network, rng
-        self._rate = rng.choice((0.981, 1.0, 1.02))  # of its clock
+        self._rate = rng.choice((0.981, 1.0, 1.02))  # the speed of the device's clock
         self._flash = ""
         self._granted_by = ""
         self._tail: list[tuple[int, int]] = []  # power that still flows, and until when

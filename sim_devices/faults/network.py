@@ -1,4 +1,4 @@
-"""A broker in memory that loses, delays, repeats and reorders."""
+"""An in-memory MQTT broker for fault trials, which loses, delays, repeats and reorders messages."""
 
 import heapq
 import itertools
@@ -14,12 +14,14 @@ _matches = lru_cache(maxsize=4096)(topic_matches_sub)
 
 @dataclass(frozen=True)
 class Weather:
+    """How unreliable the network is. `loss`, `repeat` and `stray` are probabilities for each message."""
+
     loss: float = 0.0
     repeat: float = 0.0
-    delay_ms: int = 0  # the usual most
+    delay_ms: int = 0  # the longest delay of an ordinary message
     stray: float = 0.0  # the share that is delayed far longer
     stray_ms: int = 0
-    in_order_ms: int = 0  # the most, for clients whose messages keep their order
+    in_order_ms: int = 0  # the longest delay for clients whose messages keep their order
 
 
 class Network:
@@ -45,7 +47,7 @@ class Network:
                     self._send(client, topic, payload, retained=True)
 
     def disconnect(self, client: str) -> None:
-        """What is already on its way may still reach the client's next life."""
+        """Drop a client's subscriptions. Messages in flight may still reach the client after it restarts."""
         self._filters.pop(client, None)
 
     def stop(self) -> None:

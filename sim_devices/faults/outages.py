@@ -1,4 +1,4 @@
-"""Faults of machines and of the broker, which begin and end."""
+"""Starts and ends the faults that trials share: a crash, a one-way partition, and a broker outage."""
 
 from collections.abc import Mapping
 from typing import Protocol

@@ -1,4 +1,7 @@
-"""One seed: a small installation goes through a storm of faults, and then a calm in which it must recover."""
+"""A seeded fault trial of a few sites and devices, which must never exceed a cap or a fuse.
+
+A period of random faults (the storm) is followed by a period without (the calm), in which service must resume.
+"""
 
 import heapq
 import itertools
@@ -31,11 +34,11 @@ SPEED = 600  # so that a request takes a few leases
 SLOT_MS = 1_800_000
 MODES_W = (2000, 4000, 7000, 11_000)
 SAFE_W = 2000
-GRACE_MS = LEASE_MS + margin_ms(LEASE_MS) + MAX_SETTLE_MS + STEP_MS  # for a cap that falls
+GRACE_MS = LEASE_MS + margin_ms(LEASE_MS) + MAX_SETTLE_MS + STEP_MS  # time allowed to meet a lowered cap
 
 
 def run_trial(seed: int) -> Counter[str]:
-    """Returns a count of what happened; raises `ViolationError` if a promise was broken."""
+    """Returns a count of what happened; raises `ViolationError` if a guarantee was broken."""
     trial = _Trial(random.Random(seed))
     try:
         trial.run()
@@ -101,7 +104,7 @@ class _Trial:
             safe_modes_w=safe if self.rng.random() < 0.5 else {},
             settle_ms=MAX_SETTLE_MS,
         )
-        if self.rng.random() < 0.5:  # every fuse takes the largest mode beside both safe modes
+        if self.rng.random() < 0.5:  # every fuse is large enough for the top mode plus both safe modes
             wires = Wires.random_tree(self.rng, (66, 80), (66, 70))
             places = {device.name: wires.random_outlet(self.rng) for device in self.devices}
             self.outlets[name] = wires, {device: outlet for device, (outlet, _) in places.items()}

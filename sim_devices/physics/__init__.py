@@ -1,1 +1,1 @@
-"""Loads, meters and wires as they really behave. None of it knows how a site reasons."""
+"""Physical models of cars, meters and wiring, independent of how a site estimates them."""

@@ -1,4 +1,4 @@
-"""A car: it lags, ramps, takes a little less than it may, tapers, fills up, or disobeys."""
+"""A simulated car, which may lag, ramp, draw a little under its limit, taper, fill up, or disobey its limit."""
 
 import math
 
@@ -6,14 +6,14 @@ from msgspec import Struct
 
 
 class CarTraits(Struct, frozen=True, kw_only=True):
-    up_delay_ms: int = 0  # before it starts to follow a raise
-    up_ramp_ms: int = 0  # from nothing to its top power
+    up_delay_ms: int = 0  # the delay before the car starts to follow a raised limit
+    up_ramp_ms: int = 0  # the time to ramp from 0 to `top_w`
     down_delay_ms: int = 0
-    share: float = 1.0  # of its limit, that it draws
+    share: float = 1.0  # the share of its limit that the car draws
     top_w: float = math.inf
-    taper_wh: float = math.inf  # from here its power falls, to a tenth
+    taper_wh: float = math.inf  # from this energy on, the power falls, reaching a tenth at `full_wh`
     full_wh: float = math.inf
-    takes_w: float | None = None  # whatever its limit, if that is above 0
+    takes_w: float | None = None  # a disobedient car draws this under any limit above 0
 
 
 class Car:
@@ -24,7 +24,7 @@ class Car:
         self._direction = 0
 
     def wants_w(self, limit_w: float) -> float:
-        """What it will draw once it has followed this limit."""
+        """The power that the car will draw once it has followed `limit_w`."""
         traits = self.traits
         if not limit_w or self.energy_wh >= traits.full_wh:
             return 0.0
@@ -34,7 +34,7 @@ class Car:
         return traits.takes_w or min(limit_w * traits.share, most_w)
 
     def run(self, limit_w: float, now_ms: int, step_ms: int) -> None:
-        """The step that ends now, at the end of which the limit is `limit_w`."""
+        """Simulate the step that ends at `now_ms`. `limit_w` is the limit at the end of the step."""
         traits = self.traits
         self.energy_wh += self.draw_w * step_ms / 3_600_000
         wanted_w = self.wants_w(limit_w)

@@ -9,8 +9,8 @@ from msgspec import Struct
 
 class MeterPhysics(Struct, frozen=True, kw_only=True):
     period_ms: int = 1000
-    age_ms: int = 0  # at most; each reading's own is between half of this and all
-    noise_w: float = 0  # the most that the sum of the phases errs
+    age_ms: int = 0  # a reading's greatest age; each is between half of this and all of it
+    noise_w: float = 0  # the largest error in the sum of the phases
     changes_only: bool = False
 
 
@@ -23,7 +23,7 @@ class SimulatedMeter:
         self._last_age = 0
 
     def read(self, phases_w: Sequence[float], now_ms: int) -> list[float] | None:
-        """Call at every step with the true power of each phase. Returns a reading if it sends one now."""
+        """Call at every step with the true power of each phase. Returns the reading sent now, if any."""
         self._past.appendleft(phases_w)
         self._last_age += 1
         if now_ms < self._due_ms:

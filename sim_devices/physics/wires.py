@@ -14,7 +14,7 @@ Fuse = tuple[str, int]  # a circuit and a phase
 
 
 class Outlet(Struct, frozen=True):
-    """Where a load really is. Its power is even over its phases."""
+    """The circuit and phases that a load is really on. Its power is spread evenly over the phases."""
 
     circuit: str
     phases: tuple[int, ...]
@@ -36,7 +36,7 @@ class Wires:
         return cls(circuits)
 
     def random_outlet(self, rng: random.Random) -> tuple[Outlet, WiringSettings | None]:
-        """With what the site is told of it, which may be nothing for one on the main fuse."""
+        """A random outlet, and the wiring that the site is told. An outlet on the main fuse may have none (None)."""
         outlet = Outlet(rng.choice(self.circuits).id, rng.choice(((1,), (1,), (2,), (3,), (1, 2, 3), (1, 2, 3))))
         is_unknown = outlet.circuit == self.main and rng.random() < 0.2
         return outlet, None if is_unknown else WiringSettings(outlet.circuit, outlet.phases)

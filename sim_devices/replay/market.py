@@ -1,4 +1,4 @@
-"""What a scenario's site may know of money and other load in a slot: prices ahead, and only the past of the rest."""
+"""The prices and other load that a replayed site may know in a slot: future prices, but only past and present load."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class ScenarioMarket:
         )
 
     def new_others_kw(self, slot: int) -> dict[int, float]:
-        """The other load of each slot that has not been told yet, up to this one."""
+        """The other load of each slot up to and including `slot` that no earlier call has returned."""
         slots, self._unseen = range(self._unseen, slot + 1) if self._site.other_kw else (), slot + 1
         return {past: self._site.other_at(past) for past in slots}
 

@@ -13,7 +13,7 @@ from sim_devices.scenarios.score import BrokenRuleError
 
 
 def replay(scenario: Scenario, policy: Policy, on_slot: Callable[[int], None] | None = None) -> list[Row]:
-    """The schedule that `policy` makes. Slots and sites with nobody waiting cost next to nothing."""
+    """The schedule that `policy` makes. Slots and sites with no waiting request are skipped."""
     run = Replay(scenario, policy)
     for slot in range(scenario.slots):
         if run.busy or slot in run.coming:
@@ -51,7 +51,7 @@ class Replay:
                 self.busy[progress.site] = site
         snapshots = {id: site.snapshot(slot) for id, site in self.busy.items()}
         moving = self.policy.moves if self.scenario.routes else "never"
-        if moving == "reserve":  # moves come first, so that the power of those who leave goes to others
+        if moving == "reserve":  # moves come first, so that departing devices' power goes to others
             moves = reserved_moves(self.sites, snapshots, slot, self.slot_ms)
             left = {self._start_move(progress, route, slot) for progress, route in moves}
             snapshots |= {id: self.sites[id].snapshot(slot) for id in left}
@@ -66,7 +66,7 @@ class Replay:
         self.busy = {id: site for id, site in self.busy.items() if site.present}
 
     def _start_move(self, progress: Progress, route: Route, slot: int) -> str:
-        """Returns the site that it leaves."""
+        """Send a device along `route`. Returns the id of the site that it leaves."""
         self.rows.append(Row(slot, progress.request.id, route.origin, 0.0, route.to))
         del self.sites[route.origin].present[progress.request.id]
         progress.move(route, slot)

@@ -1,4 +1,7 @@
-"""The moves of one slot of an offline replay: the devices' own rules, fed with what the sites would have published."""
+"""Decides which devices move between sites in one slot of an offline replay.
+
+The firmware's own move rules are used, fed with what the sites would have published.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -41,7 +44,10 @@ def late_moves(sites: Mapping[str, OfflineSite], plans: Mapping[str, Plan], slot
 def reserved_moves(
     sites: Mapping[str, OfflineSite], snapshots: Mapping[str, Snapshot], slot: int, slot_ms: int
 ) -> Iterator[Move]:
-    """Advice, then rounds of asking, as on the network. The caller must carry out each move before taking the next."""
+    """Moves by reservation, as on the network: sites advise devices to leave, and these ask neighbours in rounds.
+
+    The caller must carry out each move before taking the next.
+    """
     crowded = {id: snapshot for id, snapshot in snapshots.items() if sites[id].routes and may_shed(snapshot)}
     if not crowded:
         return

@@ -21,7 +21,10 @@ def slot_ms(scenario: Scenario) -> int:
 
 
 def later_caps_kw(site: Site, slot: int) -> tuple[float, ...]:
-    """A list of caps is the site's own timetable, so the site knows it ahead. Of other load it knows the present."""
+    """The site's caps in the coming slots, less the present other load.
+
+    A list of caps is the site's own timetable, so it is known in advance. Future other load is not.
+    """
     caps_kw = site.cap_kw[slot + 1 : slot + HORIZON_SLOTS] if isinstance(site.cap_kw, tuple) else ()
     other_kw = site.other_at(slot)
     return tuple(max(0.0, round(kw - other_kw, 9)) for kw in caps_kw) if other_kw > 0 else caps_kw
@@ -71,7 +74,8 @@ class OfflineSite:
         self.site, self.routes = site, routes
         self.published_routes = routes[:MAX_ROUTES]
         self.present: dict[str, Progress] = {}
-        self.reserved: dict[str, tuple[Waiting, int, int]] = {}  # as it asked, when, and when it is due here
+        # Each reservation's request, the slot in which it was asked for, and the slot of arrival.
+        self.reserved: dict[str, tuple[Waiting, int, int]] = {}
         self.history = RecentArrivals()
         self.market = ScenarioMarket(site, scenario) if scenario.has_money else None
         self._slot_hours, self._slot_ms = scenario.slot_hours, slot_ms(scenario)
@@ -90,7 +94,7 @@ class OfflineSite:
         )
 
     def close(self, progress: Progress, boundary: int) -> None:
-        """It is full, or it has left."""
+        """Remove a request that is full or has left, and add its outcome to the site's history."""
         request = progress.request
         if self.present.pop(request.id, None) and self.market:
             self.market.experience.note_end(

@@ -21,7 +21,7 @@ class Shadow:
         self._count = 0
 
     def add(self, request: Request) -> None:
-        """It arrives in the present slot, with the same time to its deadline."""
+        """Add a request that arrives in the present slot, keeping its time from arrival to deadline."""
         self._count += 1
         deadline = self.slot + request.deadline - request.arrival
         progress = Progress(

@@ -30,10 +30,11 @@ def routes_along_a_road(site_ids: Sequence[str]) -> tuple[Route, ...]:
 
 
 def split(total: float, count: int, ceiling: float, rng: random.Random) -> list[float]:
-    """`count` amounts within [0, ceiling] that add up to `total`, uniform over all such splits (as DRS draws them).
+    """`count` amounts within [0, ceiling] that add up to `total`, uniform over all such splits.
 
-    Independent draws from a truncated exponential are uniform once their sum is fixed, whatever the rate. So all but
-    the last are drawn, at the rate that makes the sum likely, and the last is accepted in proportion to its density.
+    This is the distribution of the Dirichlet-Rescale (DRS) algorithm. Independent draws from a truncated exponential
+    are uniform once their sum is fixed, whatever the rate. So all amounts but the last are drawn, at the rate that
+    makes the sum likely, and the last is accepted in proportion to its density.
     """
     mean = total / count / ceiling
     if mean > 0.5:

@@ -16,8 +16,8 @@ class Progress:
         self.site = request.site
         self.ready = request.arrival  # the first slot in which it may draw or move at `site`
         self.remaining_kwh = request.need_kwh
-        self.unneeded_kwh = request.energy_kwh - request.need_kwh  # it asks for this too, and will be full first
-        self.pauses = 0  # begun, counted by a replay
+        self.unneeded_kwh = request.energy_kwh - request.need_kwh  # asked for, but more than the battery takes
+        self.pauses = 0  # the number of pauses begun, counted by a replay
         self.onboard_kwh = request.initial_kwh
         self.mode_kw = 0.0
         self.has_moved = False

@@ -78,12 +78,12 @@ class Site(Struct, frozen=True, omit_defaults=True, dict=True):
         return max(0.0, max(self.other_kw) if isinstance(self.other_kw, tuple) else self.other_kw)
 
     def left_kw(self, slot: int) -> float:
-        """The cap less the other load. Export raises no limit."""
+        """The power left for devices: the cap less the other load. Export does not raise it."""
         other_kw = self.other_at(slot)
         return max(0.0, round(self.cap_at(slot) - other_kw, 9)) if other_kw > 0 else self.cap_at(slot)
 
     def left_a(self, slot: int) -> tuple[float, ...]:
-        """Each fuse's rating, the main one's less the other load."""
+        """The current left for devices on each fuse: its rating, less the other load on the main fuse."""
         if not self.circuits:
             return ()
         main_a = max(0.0, self.circuits[0].max_a - max(0.0, self.other_at(slot)) * 1000 / self.volts / 3)
@@ -127,7 +127,7 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
         return self.energy_kwh if self.full_kwh is None else min(self.energy_kwh, self.full_kwh)
 
     def wiring_at(self, site: Site, *, has_moved: bool) -> Wiring | None:
-        """After a move it is on the main fuse."""
+        """The request's wiring at `site`, or None if the site has no circuits. After a move it is on the main fuse."""
         return (
             site.tree.wiring(None if has_moved else self.circuit, self.phases, self.amps_per_kw)
             if site.circuits
@@ -192,7 +192,7 @@ def _check_unique(section: str, key: str, values: Iterable[str]) -> None:
     seen: set[str] = set()
     for index, value in enumerate(values):
         if value in seen:
-            raise InputError(f"{section}[{index}].{key}: {value!r} stands twice")
+            raise InputError(f"{section}[{index}].{key}: {value!r} appears twice")
         seen.add(value)
 
 

@@ -1,4 +1,4 @@
-"""The schedule file: a CSV row for each slot in which a request draws or sets off."""
+"""The schedule file: a CSV row for each slot in which a request draws power or starts a move."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Checks a schedule against every rule of the model and works out its figures, whoever made it."""
+"""Checks a schedule from any source against every rule of the model, and computes its loss and other figures."""
 
 import itertools
 from collections import defaultdict
@@ -21,15 +21,15 @@ class Outcome(Struct, frozen=True, gc=False):
     request: str
     loss: float
     late_kwh: float  # 0 if the deadline lies past the scenario's end
-    finished: int | None  # the boundary at which it was complete
+    finished: int | None  # the slot boundary at which the request was complete
     moves: int
     switches: int  # changes of mode, pauses included, between its first draw and its last
     pauses: int
-    missing_kwh: float  # of its need, when it left or at the end
+    missing_kwh: float  # the energy still needed at departure, or at the scenario's end
 
 
 class SiteFigures(Struct, frozen=True, kw_only=True):
-    """What drivers and the bill notice. They are keywords, so that `Score` keeps the order of its own fields."""
+    """The figures that matter to drivers and to the bill. Keyword-only, so that `Score` keeps its field order."""
 
     missing_kwh: float = 0
     under_half: int = 0
@@ -104,7 +104,7 @@ def outcomes(scenario: Scenario, schedule: Iterable[Row], delivered_kwh: Deliver
 
 
 def _check_fuses(scenario: Scenario, rows: dict[str, list[Row]]) -> None:
-    """By the file's own words, not through the wiring that policies plan with."""
+    """Check every fuse, using the scenario's own fields rather than the wiring that policies plan with."""
     sites = {site.id: site for site in scenario.sites if site.circuits}
     circuits = {(id, circuit.id): circuit for id, site in sites.items() for circuit in site.circuits}
     currents_a: dict[tuple[str, str, int, int], float] = defaultdict(float)
@@ -185,5 +185,5 @@ def _broken_rule(progress: Progress, row: Row, route: Route | None, leaves: int)
     if route is None:
         return f"has no route to {row.move_to!r}"
     if row.kw:
-        return "draws while it sets off"
+        return "draws power in the slot in which it starts a move"
     return None if progress.can_take(route) else "is not mobile or lacks the energy for the trip"

@@ -1,4 +1,4 @@
-"""A scenario's ids may be any text; those in topics may not."""
+"""Maps a scenario's ids, which may be any text, to names that are valid in MQTT topics."""
 
 import re
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from aggregator_service.protocol.ids import ID_PATTERN
 
 
 def wire_names(ids: Iterable[str]) -> dict[str, str]:
-    """A topic-safe name for each id. The names sort as the ids do, so ties fall the same way."""
+    """A topic-safe name for each id. The names sort as the ids do, so ties are broken the same way."""
     ordered = sorted(ids)
     if all(re.match(ID_PATTERN, id) for id in ordered):
         return {id: id for id in ordered}

@@ -11,7 +11,7 @@ from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice
 from sim_devices.replay.live.site_process import STALL_S, SiteProcess
 
-BATCH = 400  # messages on their way to the sites at once; Mosquitto by default drops a queue's 1,001st
+BATCH = 400  # the most messages in flight to the sites; by default Mosquitto queues only 1,000
 
 
 class Post:

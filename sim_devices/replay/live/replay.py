@@ -1,6 +1,7 @@
-"""The live replay. Its clock stands at each slot boundary until the sites and devices have said all they have to."""
+"""Replays a scenario through a real broker. The clock stops at each slot boundary until all messages are exchanged."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,7 +13,6 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.protocol import messages
 from aggregator_service.protocol.units import milli_down, milli_up
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.wiring import WiringSettings
 from device_firmware.agent import Agent
 from device_firmware.profile import Profile
@@ -71,7 +71,8 @@ class _LiveReplay:
         self.routes = scenario.routes_from()
         self.markets = {site.id: ScenarioMarket(site, scenario) for site in scenario.sites if scenario.has_money}
         self.sites: dict[str, SiteProcess] = {}
-        self.newcomers: dict[str, dict[str, WiringSettings]] = defaultdict(dict)  # that each site must be told of
+        # The wiring of new devices, by site, not yet passed to that site.
+        self.newcomers: dict[str, dict[str, WiringSettings]] = defaultdict(dict)
         self.devices: dict[CountedDevice, Progress] = {}  # each with the true state of its load
         self.arrivals: dict[int, list[Request]] = defaultdict(list)
         for request in scenario.requests:
@@ -81,7 +82,9 @@ class _LiveReplay:
         for name in self.site_names.values():
             self.sites[name] = await SiteProcess.launch(name)
         starts = [
-            self.sites[self.site_names[site.id]].call("start", self._settings(site, policy), self.broker)
+            self.sites[self.site_names[site.id]].call(
+                "start", self._settings(site, policy), self.broker, bool(self.markets)
+            )
             for site in sorted(self.scenario.sites, key=lambda site: site.id)
         ]
         answers = await asyncio.gather(*starts, return_exceptions=True)
@@ -118,7 +121,7 @@ class _LiveReplay:
         self._record(slot)
 
     def _finish(self, agent: Agent, progress: Progress) -> None:
-        """A car that is full early first tells what it really took, as a charger's meter would."""
+        """Finish a request. A car that is full early first reports the energy it really took, as a charger would."""
         if progress.unneeded_kwh and agent.request:
             agent.give_up_lease(self.now_ms)
             agent.request.remaining_wh = milli_up(progress.unneeded_kwh)
@@ -141,8 +144,7 @@ class _LiveReplay:
             circuits=site.circuits,
             volts=site.volts,
             plan_gap_ms=0,
-            replay=True,
-            tariff=TariffSettings() if self.markets else None,
+            advice_gap_ms=math.inf,  # the replay says when
         )
 
     async def _connect(self, requests: list[Request]) -> None:
@@ -170,7 +172,7 @@ class _LiveReplay:
             raise RunError(f"a simulated device cannot connect: {failure}")
 
     async def _exchange_messages(self, slot: int) -> None:
-        """Reports, plans, confirmations and raises until all are quiet; then advice, asks and moves likewise."""
+        """Exchange reports, grants and confirmations until none is left; then likewise advice, asks and moves."""
         await self._each_device(lambda device: device.agent.tick(self.now_ms))
         await self._subscribe()
         await self._settle(slot)
@@ -184,7 +186,7 @@ class _LiveReplay:
             await self._tick_sites(slot)
 
     async def _subscribe(self) -> None:
-        """A mobile device first gets its site's routes, and only then knows whose status to watch."""
+        """Subscribe in two rounds: a mobile device needs its site's routes to know which sites' statuses to watch."""
         for device in self.devices:
             device.follow()
         agents = [device.agent for device in self.devices if len(device.agent.subscriptions()) > 1]
@@ -194,7 +196,7 @@ class _LiveReplay:
         await self._wait_for_links()
 
     async def _each_device(self, act: Callable[[CountedDevice], None]) -> bool:
-        """Returns whether any of them sent something."""
+        """Apply `act` to every device and deliver the messages. Returns whether any device sent a message."""
         before = self.post.sent
         for device in self.devices:
             act(device)
