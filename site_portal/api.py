@@ -22,7 +22,7 @@ from site_portal import views
 from site_portal.bills import closed_requests
 from site_portal.http import STATIC, body_of, csv_response, json_response, query_of
 from site_portal.metrics import exposition
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, MoveView, SiteView
 
 MAX_CHARTS = 24
@@ -64,8 +64,8 @@ class RequestTerms(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 class Api:
-    def __init__(self, picture: Picture, operator: Operator, is_connected: Callable[[], bool]) -> None:
-        self._picture, self._operator, self._is_connected = picture, operator, is_connected
+    def __init__(self, observed: ObservedState, operator: Operator, is_connected: Callable[[], bool]) -> None:
+        self._observed, self._operator, self._is_connected = observed, operator, is_connected
         self._devices: tuple[int, list[DeviceView]] = (-1, [])
 
     def routes(self) -> list[web.AbstractRouteDef]:
@@ -88,7 +88,7 @@ class Api:
     def device_views(self) -> list[DeviceView]:
         """Worked out at most four times a second, however many pages are open."""
         if self._devices[0] != (quarter := monotonic_ms() // 250):
-            self._devices = (quarter, views.device_views(self._picture, monotonic_ms()))
+            self._devices = (quarter, views.device_views(self._observed, monotonic_ms()))
         return self._devices[1]
 
     async def page(self, request: web.Request) -> web.StreamResponse:
@@ -101,17 +101,17 @@ class Api:
         )
 
     async def metrics(self, _request: web.Request) -> web.Response:
-        sites, counts = views.site_views(self._picture, monotonic_ms()), views.count_states(self.device_views())
-        text = exposition(sites, counts, self._picture.move_count, connected=self._is_connected())
+        sites, counts = views.site_views(self._observed, monotonic_ms()), views.count_states(self.device_views())
+        text = exposition(sites, counts, self._observed.move_count, connected=self._is_connected())
         return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def overview(self, _request: web.Request) -> web.Response:
-        picture, now_ms = self._picture, monotonic_ms()
-        sites = views.site_views(picture, now_ms)
-        history = {site.id: list(picture.sites[site.id].history) for site in sites[:MAX_CHARTS]}
-        counts, moves = views.count_states(self.device_views()), views.move_views(picture, now_ms)
+        observed, now_ms = self._observed, monotonic_ms()
+        sites = views.site_views(observed, now_ms)
+        history = {site.id: list(observed.sites[site.id].history) for site in sites[:MAX_CHARTS]}
+        counts, moves = views.count_states(self.device_views()), views.move_views(observed, now_ms)
         return json_response(
-            Overview(self._is_connected(), sites, history, counts, moves, picture.move_count, picture.demo)
+            Overview(self._is_connected(), sites, history, counts, moves, observed.move_count, observed.demo)
         )
 
     async def devices(self, request: web.Request) -> web.Response:
@@ -134,7 +134,7 @@ class Api:
     async def finished(self, request: web.Request) -> web.Response:
         """Fails rather than leave out a site that does not answer."""
         rows: list[list[object]] = [["site", *(name.removesuffix("_s") for name in Finished.__struct_fields__)]]
-        for site in [self._site(request)] if "site" in request.query else sorted(self._picture.sites):
+        for site in [self._site(request)] if "site" in request.query else sorted(self._observed.sites):
             async for row in closed_requests(self._operator, site):
                 fields = msgspec.structs.asdict(row).items()
                 rows.append([site, *(_date(value) if name.endswith("_s") else value for name, value in fields)])
@@ -148,7 +148,7 @@ class Api:
         return web.Response(status=204)
 
     async def request(self, request: web.Request) -> web.Response:
-        if (device := request.match_info["device"]) not in self._picture.devices:
+        if (device := request.match_info["device"]) not in self._observed.devices:
             raise web.HTTPNotFound(reason="there is no such device")
         command = {"do": {"POST": "start", "PATCH": "change", "DELETE": "cancel"}[request.method]}
         if request.method != "DELETE":
@@ -159,14 +159,14 @@ class Api:
         return web.Response(status=204)
 
     async def demo(self, request: web.Request) -> web.Response:
-        if self._picture.demo is None:
+        if self._observed.demo is None:
             raise web.HTTPNotFound(reason="this is not the demo")
         await self._operator.tell_demo({"do": request.match_info["action"], "site": self._site(request)})
         return web.Response(status=204)
 
     def _site(self, request: web.Request) -> str:
         site = request.match_info.get("site") or request.query["site"]
-        if site not in self._picture.sites:
+        if site not in self._observed.sites:
             raise web.HTTPNotFound(reason="there is no such site")
         return site
 

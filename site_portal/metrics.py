@@ -25,7 +25,7 @@ _FUSE_GAUGES = {
 }
 
 
-class _Figures(Collector):
+class _PortalCollector(Collector):
     def __init__(self, sites: list[SiteView], counts: dict[str, int], moves: int, connected: bool) -> None:
         self._sites, self._counts, self._moves, self._connected = sites, counts, moves, connected
 
@@ -69,5 +69,5 @@ def _gauge(name: str, meaning: str, values: Mapping[Any, float], *labels: str) -
 
 def exposition(sites: list[SiteView], counts: dict[str, int], moves: int, *, connected: bool) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_Figures(sites, counts, moves, connected))
+    registry.register(_PortalCollector(sites, counts, moves, connected))
     return generate_latest(registry)

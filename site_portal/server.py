@@ -16,14 +16,14 @@ from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import MAX_MESSAGE_BYTES
 from aggregator_service.settings.config import Config
+from site_portal.access import access_middleware
 from site_portal.api import Api
-from site_portal.drivers.followers import Followers
+from site_portal.drivers.carry_over import RequestCarryOver
 from site_portal.drivers.records import DriverRecords
 from site_portal.drivers.routes import DriverRoutes
-from site_portal.guard import guard
 from site_portal.home_assistant.connection import HomeAssistant
+from site_portal.observed_state import ObservedState
 from site_portal.openapi import describe
-from site_portal.picture import Picture
 from site_portal.site_routes import SiteRoutes
 
 log = logging.getLogger(__name__)
@@ -39,10 +39,10 @@ class Door:
 
 async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], user: str) -> None:
     """Run until cancelled."""
-    picture, records = Picture(), DriverRecords(config)
+    observed, records = ObservedState(), DriverRecords(config)
 
     def receive(topic: str, payload: bytes, _retained: bool) -> None:
-        picture.receive(topic, payload, monotonic_ms())
+        observed.receive(topic, payload, monotonic_ms())
         operator.receive(topic, payload)
 
     async def description(_request: web.Request) -> web.Response:
@@ -50,15 +50,15 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
 
     link = Link(brokers, receive)
     operator: Operator = Operator(user, link.publish)
-    link.subscribe([*Picture.FILTERS, topics.answers("+")])
-    api, followers, home = Api(picture, operator, lambda: link.connected), Followers(operator, records), None
+    link.subscribe([*ObservedState.FILTERS, topics.answers("+")])
+    api, carry_over, home = Api(observed, operator, lambda: link.connected), RequestCarryOver(operator, records), None
     if config.home_assistant:
         address = config.home_assistant.address()
-        home = HomeAssistant([address] if address else brokers, config.timezone or "UTC", picture, operator)
-    app = web.Application(middlewares=[guard(door.token)], client_max_size=MAX_MESSAGE_BYTES)
+        home = HomeAssistant([address] if address else brokers, config.timezone or "UTC", observed, operator)
+    app = web.Application(middlewares=[access_middleware(door.token)], client_max_size=MAX_MESSAGE_BYTES)
     app.add_routes([*api.routes(), web.get("/openapi.json", description)])
-    app.add_routes(SiteRoutes(config, picture, operator).routes())
-    app.add_routes(DriverRoutes(config, picture, operator, records).routes())
+    app.add_routes(SiteRoutes(config, observed, operator).routes())
+    app.add_routes(DriverRoutes(config, observed, operator, records).routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -71,9 +71,9 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
         log.info("the dashboard is at %s://%s:%d/", "https" if door.tls else "http", door.host, door.port)
         while True:
             await asyncio.sleep(1)
-            picture.sample(time.time(), monotonic_ms())
+            observed.sample(time.time(), monotonic_ms())
             if records.choices or records.transfers:
-                followers.review(api.device_views())
+                carry_over.review(api.device_views())
             if home:
                 home.publish(api.device_views())
     finally:

@@ -15,7 +15,7 @@ from aggregator_service.protocol.messages import SitePlan
 from aggregator_service.settings.config import Config
 from site_portal.bills import Bill, closed_requests, month_of, month_start_s
 from site_portal.http import csv_response, json_response, query_of
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import SiteView, site_views
 
 MAX_BARS = 40
@@ -53,8 +53,8 @@ class TagQuery(Struct):
 
 
 class SiteRoutes:
-    def __init__(self, config: Config, picture: Picture, operator: Operator) -> None:
-        self._config, self._picture, self._operator = config, picture, operator
+    def __init__(self, config: Config, observed: ObservedState, operator: Operator) -> None:
+        self._config, self._observed, self._operator = config, observed, operator
         self._tariffs = {site.id: site.tariff for site in config.sites}
         self._zone = ZoneInfo(config.timezone or "UTC")
 
@@ -66,8 +66,8 @@ class SiteRoutes:
         ]
 
     async def timeline(self, request: web.Request) -> web.Response:
-        picture, id = self._picture, self._known(request.match_info["site"])
-        view, seen = next(site for site in site_views(picture, monotonic_ms()) if site.id == id), picture.sites[id]
+        observed, id = self._observed, self._require_site(request.match_info["site"])
+        view, seen = next(site for site in site_views(observed, monotonic_ms()) if site.id == id), observed.sites[id]
         plan, tariff = seen.plan if view.state == "online" else None, self._tariffs.get(id)
         ahead_s = {
             device: [(plan.from_s + start * plan.slot_s, plan.from_s + end * plan.slot_s) for start, end in spans]
@@ -75,7 +75,7 @@ class SiteRoutes:
             if plan
         }
         reports = {
-            device: picture.devices[device].report for device in {*ahead_s, *seen.charged_s} & {*picture.devices}
+            device: observed.devices[device].report for device in {*ahead_s, *seen.charged_s} & {*observed.devices}
         }
         ranked = sorted(
             reports, key=lambda device: (reports[device].kind == "simulated", device not in ahead_s, device)
@@ -90,15 +90,15 @@ class SiteRoutes:
             plan=plan and replace(plan, charging={}, cost_ahead={}, cost_so_far={}),
             bars=bars,
             more_bars=len(ranked) - len(bars),
-            unheard=[device for device in configured if device not in picture.devices],
+            unheard=[device for device in configured if device not in observed.devices],
         )
         return json_response(timeline)
 
     async def month(self, request: web.Request) -> web.Response:
-        site, month, total = self._known(request.match_info["site"]), month_of(time.time(), self._zone), Bill()
+        site, month, total = self._require_site(request.match_info["site"]), month_of(time.time(), self._zone), Bill()
         async for row in closed_requests(self._operator, site, month_start_s(month, self._zone)):
             total.add(row)
-        plan, tariff = self._picture.sites[site].plan, self._tariffs.get(site)
+        plan, tariff = self._observed.sites[site].plan, self._tariffs.get(site)
         peak_w = plan.peak_w if plan and (tariff or plan.peak_w) else None
         charge = tariff.demand_charge(peak_w / 1000) if tariff and peak_w is not None else None
         return json_response(Month(month, total, peak_w, charge or None))
@@ -106,7 +106,7 @@ class SiteRoutes:
     async def tags(self, request: web.Request) -> web.Response:
         query, bills = query_of(request, TagQuery), defaultdict[tuple[str, str, str], Bill](Bill)
         since_s = month_start_s(query.month, self._zone) if query.month else 0
-        for site in [self._known(query.site)] if query.site else sorted(self._picture.sites):
+        for site in [self._require_site(query.site)] if query.site else sorted(self._observed.sites):
             async for row in closed_requests(self._operator, site, since_s):
                 if query.month in ("", month := month_of(row.ended_s, self._zone)):
                     bills[month, site, row.tag].add(row)
@@ -117,7 +117,7 @@ class SiteRoutes:
         ]
         return csv_response("tags.csv", [header, *rows])
 
-    def _known(self, site: str) -> str:
-        if site not in self._picture.sites:
+    def _require_site(self, site: str) -> str:
+        if site not in self._observed.sites:
             raise web.HTTPNotFound(reason="there is no such site")
         return site

@@ -8,7 +8,7 @@ from msgspec import Struct
 from aggregator_service.protocol.messages import BoardHealth, CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
-from site_portal.picture import USUAL_TTL_MS, Picture, SeenDevice, SeenSite
+from site_portal.observed_state import USUAL_TTL_MS, ObservedState, SeenDevice, SeenSite
 
 # Most in need of attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
@@ -101,7 +101,7 @@ class MoveView(Struct, frozen=True):
     travel_ms: int
 
 
-def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
+def site_views(observed: ObservedState, now_ms: int) -> list[SiteView]:
     copied = SiteView.__struct_fields__[2 : SiteView.__struct_fields__.index("crowded")]
     return [
         SiteView(
@@ -116,7 +116,7 @@ def site_views(picture: Picture, now_ms: int) -> list[SiteView]:
             meters=seen.supply.meters,
             **{name: getattr(seen.status, name) for name in copied},
         )
-        for id, seen in sorted(picture.sites.items())
+        for id, seen in sorted(observed.sites.items())
     ]
 
 
@@ -134,26 +134,30 @@ def _is_crowded(status: Status) -> bool:
     return status.room_wh[ROOM_SLOTS.index(8) - 1] <= 0
 
 
-def move_views(picture: Picture, now_ms: int) -> list[MoveView]:
+def move_views(observed: ObservedState, now_ms: int) -> list[MoveView]:
     return [
-        MoveView(m.number, m.device, m.origin, m.to, now_ms - m.left_ms, m.travel_ms) for m in reversed(picture.moves)
+        MoveView(m.number, m.device, m.origin, m.to, now_ms - m.left_ms, m.travel_ms) for m in reversed(observed.moves)
     ]
 
 
-def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
-    seen = picture.devices[id]
-    report, grant, request, status = seen.report, seen.grant, seen.report.request, picture.status_of(seen.site)
-    ttl_ms, site = status.ttl_ms or USUAL_TTL_MS, picture.sites.get(seen.site)
+def device_view(observed: ObservedState, id: str, now_ms: int) -> DeviceView:
+    seen = observed.devices[id]
+    report, grant, request, status = seen.report, seen.grant, seen.report.request, observed.status_of(seen.site)
+    ttl_ms, site = status.ttl_ms or USUAL_TTL_MS, observed.sites.get(seen.site)
     if not (site and site.online) or now_ms - seen.granted_ms > ttl_ms:
         grant = None
-    state, reason = _state(seen, grant, ttl_ms, status.speed, now_ms)
+    state, reason = _state_and_reason(seen, grant, ttl_ms, status.speed, now_ms)
     mode_w = report.mode_w if state == "charging" else 0
     progress: dict[str, Any] = {}
     if request:
         elapsed_ms = (now_ms - seen.seen_ms) * status.speed
         drawn_wh = (mode_w if report.draw_w is None else report.draw_w) * elapsed_ms // MS_PER_HOUR if mode_w else 0
         progress = {"request": request.id, "open": request.is_open, "delivered_wh": request.delivered_wh}
-        progress |= {"at_once": request.at_once and request.is_open, "tag": request.tag, "why": _why(report, grant)}
+        progress |= {
+            "at_once": request.at_once and request.is_open,
+            "tag": request.tag,
+            "why": _reason_code(report, grant),
+        }
         if request.energy_wh and request.remaining_wh is not None:
             remaining_wh = max(0, request.remaining_wh - drawn_wh)
             progress |= {"energy_wh": request.energy_wh, "remaining_wh": remaining_wh}
@@ -171,8 +175,8 @@ def device_view(picture: Picture, id: str, now_ms: int) -> DeviceView:
     )
 
 
-def device_views(picture: Picture, now_ms: int) -> list[DeviceView]:
-    return [device_view(picture, id, now_ms) for id in picture.devices]
+def device_views(observed: ObservedState, now_ms: int) -> list[DeviceView]:
+    return [device_view(observed, id, now_ms) for id in observed.devices]
 
 
 def count_states(devices: list[DeviceView]) -> dict[str, int]:
@@ -184,7 +188,7 @@ def count_states(devices: list[DeviceView]) -> dict[str, int]:
     return {state: counts[state] for state in STATES} | others
 
 
-def _why(report: Report, grant: Grant | None) -> str:
+def _reason_code(report: Report, grant: Grant | None) -> str:
     if report.fault:
         return "fault"
     if grant is None or grant.reason in ("idle", "finished", "fixed"):
@@ -194,7 +198,7 @@ def _why(report: Report, grant: Grant | None) -> str:
     return "price" if grant.limit == "price" else grant.reason
 
 
-def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_ms: int) -> tuple[str, str]:
+def _state_and_reason(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_ms: int) -> tuple[str, str]:
     report, silent_ms = seen.report, now_ms - seen.seen_ms
     if report.moving and silent_ms < 2 * report.moving.ms // max(1, speed) + ttl_ms:
         return "moving", f"On its way to {report.moving.to}"
@@ -210,7 +214,7 @@ def _state(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_m
         state = "finished" if report.request else "idle"
         return state, _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
-    why = _why(report, grant)
+    why = _reason_code(report, grant)
     words = report.fault or _REASONS.get(why, why)
     if grant is None or why in ("fault", "unanswered", "switching_on", "switching_off"):
         return state, words

@@ -16,13 +16,13 @@ from aggregator_service.protocol.messages import MAX_ROUTES, Ask, Request
 from aggregator_service.protocol.units import MS_PER_HOUR, milli_up
 from aggregator_service.settings.config import Config, RouteConfig
 from site_portal.drivers.records import DriverRecords, Transfer
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, device_view
 
 LEAST_GAIN_MS = 20 * 60_000
-OUT_OF_SIGHT_MS = 48 * MS_PER_HOUR
+MAX_FINISH_MS = 48 * MS_PER_HOUR
 FRESH_MS = 10_000
-FOLLOW_MS = 2 * MS_PER_HOUR  # beyond the trip, for which a request waits for its tag
+TRANSFER_GRACE_MS = 2 * MS_PER_HOUR  # beyond the trip, for which a request waits for its tag
 
 
 class Offer(Struct, frozen=True):
@@ -33,8 +33,8 @@ class Offer(Struct, frozen=True):
 
 
 class Offers:
-    def __init__(self, config: Config, picture: Picture, operator: Operator, records: DriverRecords) -> None:
-        self._config, self._picture, self._operator, self._records = config, picture, operator, records
+    def __init__(self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords) -> None:
+        self._config, self._observed, self._operator, self._records = config, observed, operator, records
         self._searches: dict[str, tuple[str | None, int, asyncio.Task[None]]] = {}  # for which request, and when
         self._found: dict[str, tuple[str | None, Offer | None]] = {}
         self._accepting = asyncio.Lock()  # so that two drivers are not sent to one free charger
@@ -51,7 +51,7 @@ class Offers:
 
     async def accept(self, device: DeviceView, to: str) -> None:
         async with self._accepting:
-            found = await self._weigh(device, to) if device.open and device.tag else []
+            found = await self._find_offers(device, to) if device.open and device.tag else []
             if not found:
                 raise InputError("to: that site would no longer serve this car sooner")
             ask, date_s = found[0][1], time.time()
@@ -59,7 +59,7 @@ class Offers:
             self._records.transfers[device.tag] = Transfer(
                 request=ask.request.id,
                 to=to,
-                until_s=date_s + (ask.ms + FOLLOW_MS) / device.speed / 1000,
+                until_s=date_s + (ask.ms + TRANSFER_GRACE_MS) / device.speed / 1000,
                 energy_wh=device.remaining_wh and device.remaining_wh + ask.wh,
                 trip_wh=ask.wh,
                 due_s=None if device.due_ms is None else date_s + device.due_ms / device.speed / 1000,
@@ -70,16 +70,16 @@ class Offers:
     async def _search(self, device: DeviceView) -> None:
         offers = []
         with contextlib.suppress(InputError, RunError):
-            offers = [offer for offer, _ in await self._weigh(device)]
+            offers = [offer for offer, _ in await self._find_offers(device)]
         self._found[device.id] = (device.request, max(offers, key=lambda offer: offer.gain_ms, default=None))
 
-    async def _weigh(self, device: DeviceView, only: str | None = None) -> list[tuple[Offer, Ask]]:
+    async def _find_offers(self, device: DeviceView, only: str | None = None) -> list[tuple[Offer, Ask]]:
         routes = [route for route in self._config.routes if route.origin == device.site and only in (None, route.to)]
         free = {route: tops_w for route in routes if (tops_w := self._free_chargers_w(route.to))}
         if not free:
             return []
         home = await self._operator.tell_site(device.site, {"do": "quote", "device": device.id})
-        home_ms = OUT_OF_SIGHT_MS if home.finish_ms is None else min(home.finish_ms, OUT_OF_SIGHT_MS)
+        home_ms = MAX_FINISH_MS if home.finish_ms is None else min(home.finish_ms, MAX_FINISH_MS)
         if home.request is None or (device.due_ms is not None and not device.at_once and home_ms <= device.due_ms):
             return []
         nearest = sorted(free, key=lambda route: route.minutes)[:MAX_ROUTES]
@@ -103,10 +103,10 @@ class Offers:
 
     def _free_chargers_w(self, site: str) -> list[int]:
         """The top power of each that is idle, less those that other drivers are on their way to."""
-        picture, now_ms = self._picture, monotonic_ms()
-        if site not in picture.sites or picture.sites[site].state(now_ms) != "online":
+        observed, now_ms = self._observed, monotonic_ms()
+        if site not in observed.sites or observed.sites[site].state(now_ms) != "online":
             return []
-        if "starting" in picture.status_of(site).alarms:
+        if "starting" in observed.status_of(site).alarms:
             return []
         volts = self._config.site(site).volts
         tops_w = [
@@ -114,8 +114,8 @@ class Offers:
             for charger in self._config.chargers
             if charger.site == site
             for id in charger.devices()
-            if id in picture.devices and not picture.devices[id].report.fault
-            if device_view(picture, id, now_ms).state == "idle"
+            if id in observed.devices and not observed.devices[id].report.fault
+            if device_view(observed, id, now_ms).state == "idle"
         ]
         coming = sum(t.to == site and t.until_s > time.time() for t in self._records.transfers.values())
         return tops_w[coming:]

@@ -56,7 +56,7 @@ class DriverRecords:
 
     def refresh(self) -> None:
         """Another dashboard may have revoked a link."""
-        if (version := self._stamp()) and version != self._version:
+        if (version := self._file_version()) and version != self._version:
             self._file, self._version = to_record(read_json(self._path), _File, self._path), version
 
     def link(self, device: str) -> str:
@@ -84,14 +84,14 @@ class DriverRecords:
 
     def save(self) -> None:
         write_atomically(self._path, encode(self._file), private=True)
-        self._version = self._stamp()
+        self._version = self._file_version()
 
     def _signed(self, device: str) -> str:
         text = f"{device} {self._file.revocations.get(device, 0)}"
         signature = hmac.digest(self._file.key.encode(), text.encode(), "sha256")[:SIGNATURE_BYTES]
         return f"{device}.{base64.urlsafe_b64encode(signature).decode()}"
 
-    def _stamp(self) -> tuple[int, int] | None:
+    def _file_version(self) -> tuple[int, int] | None:
         try:
             status = self._path.stat()
         except OSError:

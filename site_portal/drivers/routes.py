@@ -16,7 +16,7 @@ from site_portal.drivers.records import DriverRecords
 from site_portal.drivers.view import DriverView, driver_view
 from site_portal.drivers.wishes import Wish
 from site_portal.http import STATIC, body_of, json_response, query_of
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, device_view
 
 # For each link: how many requests it may save up, and how many it gains a second.
@@ -55,10 +55,10 @@ class LinkPage(Struct):
 
 
 class DriverRoutes:
-    def __init__(self, config: Config, picture: Picture, operator: Operator, records: DriverRecords) -> None:
-        self._config, self._picture, self._operator, self._records = config, picture, operator, records
-        self._offers = Offers(config, picture, operator, records)
-        self._allowances: dict[tuple[str, bool], tuple[float, int]] = {}  # what was left, and when
+    def __init__(self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords) -> None:
+        self._config, self._observed, self._operator, self._records = config, observed, operator, records
+        self._offers = Offers(config, observed, operator, records)
+        self._rate_buckets: dict[tuple[str, bool], tuple[float, int]] = {}  # what was left, and when
         self._configured = {c.id: (c.name or c.id, c.site) for c in config.chargers}
         self._configured |= {relay.id: (relay.id, relay.site) for relay in config.relays}
         self._currencies = {site.id: site.tariff.currency for site in config.sites if site.tariff}
@@ -78,11 +78,11 @@ class DriverRoutes:
         return web.FileResponse(STATIC / "driver.html")
 
     async def state(self, request: web.Request) -> web.Response:
-        id = self._admit(request)
-        if id not in self._picture.devices:
+        id = self._authorize_link(request)
+        if id not in self._observed.devices:
             return json_response(DriverView(name=self._configured.get(id, (id,))[0], state="unavailable"))
-        device = device_view(self._picture, id, monotonic_ms())
-        view = driver_view(self._picture, device, time.time())
+        device = device_view(self._observed, id, monotonic_ms())
+        view = driver_view(self._observed, device, time.time())
         view.currency = self._currencies.get(device.site, "")
         if view.request:
             transfer, view.remembered = self._records.transfers.get(device.tag), self._records.choices.get(device.tag)
@@ -91,9 +91,9 @@ class DriverRoutes:
         return json_response(view)
 
     async def wish(self, request: web.Request) -> web.Response:
-        id = self._admit(request)
+        id = self._authorize_link(request)
         change = await body_of(request, WishChange)
-        device = self._showing(id, change.request)
+        device = self._device_with_request(id, change.request)
         if change.wish != Wish():
             await self._operator.tell_device(id, change.wish.command(device, time.time()))
         if change.remember is not None and change.request and device.tag:
@@ -101,16 +101,16 @@ class DriverRoutes:
         return web.Response(status=204)
 
     async def move(self, request: web.Request) -> web.Response:
-        id = self._admit(request)
+        id = self._authorize_link(request)
         choice = await body_of(request, MoveChoice)
-        await self._offers.accept(self._showing(id, choice.request), choice.to)
+        await self._offers.accept(self._device_with_request(id, choice.request), choice.to)
         return web.Response(status=204)
 
     async def links(self, request: web.Request) -> web.Response:
         query = query_of(request, LinkQuery)
         seen = {
             id: (device.report.name or id, device.site)
-            for id, device in self._picture.devices.items()
+            for id, device in self._observed.devices.items()
             if device.report.kind != "simulated" or id == query.device
         }
         chosen = [
@@ -127,29 +127,29 @@ class DriverRoutes:
         return json_response(LinkPage(len(chosen), links))
 
     async def revoke(self, request: web.Request) -> web.Response:
-        if (id := request.match_info["device"]) not in self._picture.devices and id not in self._configured:
+        if (id := request.match_info["device"]) not in self._observed.devices and id not in self._configured:
             raise web.HTTPNotFound(reason="there is no such device")
         self._records.revoke(id)
         return web.Response(status=204)
 
-    def _admit(self, request: web.Request) -> str:
+    def _authorize_link(self, request: web.Request) -> str:
         """The link's device."""
         self._records.refresh()
         if (id := self._records.device_of(request.match_info["link"])) is None:
             raise web.HTTPNotFound(reason="this link is not valid")
         is_change, now_ms = request.method == "POST", monotonic_ms()
         most, gain_a_second = CHANGES if is_change else READS
-        left, then_ms = self._allowances.get((id, is_change), (most, now_ms))
+        left, then_ms = self._rate_buckets.get((id, is_change), (most, now_ms))
         if (left := min(most, left + gain_a_second * (now_ms - then_ms) / 1000)) < 1:
             raise web.HTTPTooManyRequests(reason="too many requests; wait a few seconds")
-        self._allowances[id, is_change] = (left - 1, now_ms)
+        self._rate_buckets[id, is_change] = (left - 1, now_ms)
         return id
 
-    def _showing(self, id: str, shown: str | None) -> DeviceView:
-        if id not in self._picture.devices:
+    def _device_with_request(self, id: str, shown: str | None) -> DeviceView:
+        if id not in self._observed.devices:
             raise web.HTTPConflict(reason="the device is not connected")
-        device = device_view(self._picture, id, monotonic_ms())
-        view = driver_view(self._picture, device, time.time())
+        device = device_view(self._observed, id, monotonic_ms())
+        view = driver_view(self._observed, device, time.time())
         if view.state == "unavailable" or view.request != shown:
             raise web.HTTPConflict(reason="that is no longer this device's request")
         return device

@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from site_portal.drivers.offers import Offer
 from site_portal.drivers.wishes import Wish
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView
 
 _UNAVAILABLE = ("silent", "refused", "moving")
@@ -39,21 +39,21 @@ class DriverView(Struct, kw_only=True):
     moving_to: str | None = None
 
 
-def driver_view(picture: Picture, device: DeviceView, date_s: float) -> DriverView:
+def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> DriverView:
     is_charger, state = device.kind == "charger", "unavailable" if device.state in _UNAVAILABLE else device.state
     view = DriverView(name=device.name, site=device.site, is_charger=is_charger, state=state)
     if state == "finished" and not is_charger:  # a board cannot tell whether that car is still there
         view.state = "idle"
     if view.state in ("idle", "unavailable"):
         return view
-    seen = picture.devices[device.id]
+    seen = observed.devices[device.id]
     view.request, view.delivered_wh, view.energy_wh = device.request, device.delivered_wh, device.energy_wh
     view.why, view.now, view.can_remember = device.why, device.at_once, bool(device.tag)
     view.power_w = device.mode_w if seen.report.draw_w is None or not device.mode_w else seen.report.draw_w
     view.due_ms, view.ready_ms, view.shortfall_wh = device.due_ms, device.finish_ms, device.shortfall_wh
-    plan = picture.sites[device.site].plan if device.site in picture.sites else None
+    plan = observed.sites[device.site].plan if device.site in observed.sites else None
     # An older plan may be for the car before.
-    if plan and device.open and picture.sites[device.site].planned_ms > seen.requested_ms:
+    if plan and device.open and observed.sites[device.site].planned_ms > seen.requested_ms:
         view.slot_ms = round(plan.slot_s * device.speed * 1000)
         view.first_ms, view.price_per_kwh = round((plan.from_s - date_s) * device.speed * 1000), plan.price_per_kwh
         spans_ms = ([view.first_ms + slot * view.slot_ms for slot in span] for span in plan.charging.get(device.id, ()))

@@ -16,7 +16,7 @@ from aggregator_service.protocol import topics
 from site_portal.drivers.wishes import Wish
 from site_portal.home_assistant.discovery import WILL, command_topic, state_topic
 from site_portal.home_assistant.states import States
-from site_portal.picture import Picture
+from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, device_view, site_views
 
 log = logging.getLogger(__name__)
@@ -26,10 +26,12 @@ MAX_PENDING = 50
 
 
 class HomeAssistant:
-    def __init__(self, brokers: Sequence[BrokerAddress], zone: str, picture: Picture, operator: Operator) -> None:
-        self._zone, self._picture, self._operator = zone, picture, operator
+    def __init__(
+        self, brokers: Sequence[BrokerAddress], zone: str, observed: ObservedState, operator: Operator
+    ) -> None:
+        self._zone, self._observed, self._operator = zone, observed, operator
         self._states = States(ZoneInfo(zone))
-        self._speak_ms, self._told = 0, ""
+        self._publish_from_ms, self._logged_state = 0, ""
         self._tasks: set[asyncio.Task[None]] = set()
         self.link = Link(brokers, self._receive, self._connected, WILL)
         self.link.subscribe([state_topic("site", "+"), state_topic("device", "+"), command_topic("+", "+")])
@@ -37,38 +39,38 @@ class HomeAssistant:
     def publish(self, devices: list[DeviceView]) -> None:
         """Call once a second."""
         link, now_ms = self.link, monotonic_ms()
-        if link.ready and now_ms >= self._speak_ms:
-            link.publish_all(self._states.updates(site_views(self._picture, now_ms), devices, time.time()))
+        if link.ready and now_ms >= self._publish_from_ms:
+            link.publish_all(self._states.updates(site_views(self._observed, now_ms), devices, time.time()))
         state = f"connected to {link.broker}" if link.connected else link.failure
-        if state != self._told and not link.is_greeting:
-            self._told = state
+        if state != self._logged_state and not link.is_greeting:
+            self._logged_state = state
             log.log(logging.INFO if link.connected else logging.WARNING, "for Home Assistant: %s", state)
 
     def _connected(self) -> None:
         self._states.connected()
-        self._speak_ms = monotonic_ms() + RETAINED_MS
+        self._publish_from_ms = monotonic_ms() + RETAINED_MS
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         match topics.levels(topic)[1:]:
             case ["site" | "device" as kind, id] if retained:
                 self._states.resume((kind, id), payload)
             case ["set", device, key] if not retained and len(self._tasks) < MAX_PENDING:
-                self._tasks.add(task := asyncio.create_task(self._obey(device, key, payload[:40])))
+                self._tasks.add(task := asyncio.create_task(self._apply_control(device, key, payload[:40])))
                 task.add_done_callback(self._tasks.discard)
 
-    async def _obey(self, id: str, key: str, payload: bytes) -> None:
+    async def _apply_control(self, id: str, key: str, payload: bytes) -> None:
         try:
-            wish = _wish(key, payload.decode().strip(), self._zone)
-            if id not in self._picture.devices:
+            wish = _parse_control(key, payload.decode().strip(), self._zone)
+            if id not in self._observed.devices:
                 raise InputError("there is no such device")
-            device = device_view(self._picture, id, monotonic_ms())
+            device = device_view(self._observed, id, monotonic_ms())
             if device.open or wish != Wish(now=False):
                 await self._operator.tell_device(id, wish.command(device, time.time()))
         except (ValueError, OverflowError, InputError, RunError) as error:
             log.warning("Home Assistant's %r for %r is not applied: %s", key, id, error)
 
 
-def _wish(key: str, text: str, zone: str) -> Wish:
+def _parse_control(key: str, text: str, zone: str) -> Wish:
     if key == "wanted_kwh":
         return msgspec.convert({"energy_wh": round(float(text) * 1000)}, Wish)
     if key == "ready_by":

@@ -21,7 +21,7 @@ MAX_REMEMBERED = 20_000
 Key = tuple[str, str]  # "site" or "device", and its id
 
 
-class _Count(Struct):
+class _EnergyCount(Struct):
     energy_kwh: float = 0  # it only grows
     request: str | None = None
     request_wh: int = 0  # of that request, that it holds
@@ -30,8 +30,8 @@ class _Count(Struct):
 class States:
     def __init__(self, zone: ZoneInfo) -> None:
         self._zone = zone
-        self._counts: dict[Key, _Count] = {}  # of all that Home Assistant has been told of
-        self._before: dict[str, DeviceView] = {}
+        self._counts: dict[Key, _EnergyCount] = {}  # of all that Home Assistant has been told of
+        self._previous_views: dict[str, DeviceView] = {}
         self._published: dict[str, bytes] = {}
         self._announced: dict[Key, str] = {}
 
@@ -43,7 +43,7 @@ class States:
         """A state that an earlier run has left. Its device is unavailable until it is heard."""
         if key not in self._counts and len(self._counts) < MAX_REMEMBERED and re.match(ID_PATTERN, key[1]):
             with contextlib.suppress(RefusedError):
-                self._counts[key] = decode(payload, _Count)
+                self._counts[key] = decode(payload, _EnergyCount)
 
     def updates(self, sites: list[SiteView], devices: list[DeviceView], date_s: float) -> Iterator[Message]:
         """The messages that have changed."""
@@ -52,15 +52,15 @@ class States:
         states |= {("device", device.id): (device.name, self._device_state(device, date_s)) for device in chosen}
         states = {key: named for key, named in states.items() if re.match(ID_PATTERN, key[1])}
         for key, (name, _) in states.items():
-            self._counts.setdefault(key, _Count())
+            self._counts.setdefault(key, _EnergyCount())
             if self._announced.get(key) != name:
                 self._announced[key] = name
                 yield from discovery(*key, name)
         for device in chosen:
-            if (before := self._before.get(device.id)) and before.request != device.request:
-                self._count(before, 0)
-            self._count(device, STEP_WH * bool(device.mode_w))
-        self._before = {device.id: device for device in chosen}
+            if (before := self._previous_views.get(device.id)) and before.request != device.request:
+                self._count_energy(before, 0)
+            self._count_energy(device, STEP_WH * bool(device.mode_w))
+        self._previous_views = {device.id: device for device in chosen}
         wanted = {
             state_topic(*key): encode((states[key][1] if key in states else {"available": False}) | to_builtins(count))
             for key, count in self._counts.items()
@@ -70,14 +70,14 @@ class States:
                 self._published[topic] = payload
                 yield Message(topic, payload, retain=True)
 
-    def _count(self, device: DeviceView, least_wh: int) -> None:
+    def _count_energy(self, device: DeviceView, least_wh: int) -> None:
         if (count := self._counts.get(("device", device.id))) is None or device.delivered_wh is None:
             return
         if count.request != device.request:
             count.request, count.request_wh = device.request, 0
         if (added_wh := device.delivered_wh - count.request_wh) > least_wh:
             count.request_wh = device.delivered_wh
-            for each in (count, self._counts.get(("site", device.site), _Count())):
+            for each in (count, self._counts.get(("site", device.site), _EnergyCount())):
                 each.energy_kwh = round(each.energy_kwh + added_wh / 1000, 3)
 
     def _device_state(self, device: DeviceView, date_s: float) -> dict[str, Any]:

@@ -14,10 +14,10 @@ from site_portal.views import DeviceView
 log = logging.getLogger(__name__)
 
 
-class Followers:
+class RequestCarryOver:
     def __init__(self, operator: Operator, records: DriverRecords) -> None:
         self._operator, self._records = operator, records
-        self._told: dict[str, str | None] = {}  # the request of each device that has been seen to
+        self._handled: dict[str, str | None] = {}  # the request of each device that has been seen to
         self._tasks: set[asyncio.Task[None]] = set()
 
     def review(self, devices: list[DeviceView]) -> None:
@@ -31,10 +31,10 @@ class Followers:
             transfer = records.transfers.get(device.tag)
             if transfer and transfer.request == device.request:  # it charges on until it leaves
                 transfer.energy_wh = device.remaining_wh and device.remaining_wh + transfer.trip_wh
-            elif self._told.get(device.id) != device.request:
-                self._told[device.id] = device.request
+            elif self._handled.get(device.id) != device.request:
+                self._handled[device.id] = device.request
                 if command := self._command(device, date_s):
-                    self._tasks.add(task := asyncio.create_task(self._tell(device, command)))
+                    self._tasks.add(task := asyncio.create_task(self._send_command(device, command)))
                     task.add_done_callback(self._tasks.discard)
 
     def _command(self, device: DeviceView, date_s: float) -> dict[str, Any] | None:
@@ -47,7 +47,7 @@ class Followers:
         wish = self._records.choices.get(device.tag)
         return wish.command(device, date_s) if wish and not is_stated else None
 
-    async def _tell(self, device: DeviceView, command: dict[str, Any]) -> None:
+    async def _send_command(self, device: DeviceView, command: dict[str, Any]) -> None:
         try:
             with contextlib.suppress(InputError):  # the car has left again
                 await self._operator.tell_device(device.id, command)
@@ -56,4 +56,4 @@ class Followers:
                 self._records.save()
         except (InputError, RunError) as error:
             log.warning("a driver's choice has not been applied yet: %s", error)
-            self._told.pop(device.id, None)
+            self._handled.pop(device.id, None)

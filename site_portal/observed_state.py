@@ -72,7 +72,7 @@ class Move:
     travel_ms: int  # real time
 
 
-class Picture:
+class ObservedState:
     FILTERS = (f"{topics.ROOT}/sites/#", f"{topics.ROOT}/devices/#", topics.demo("+"))
 
     def __init__(self) -> None:

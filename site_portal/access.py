@@ -18,7 +18,7 @@ _HEADERS = {
 _PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
-def guard(token: str) -> Middleware:
+def access_middleware(token: str) -> Middleware:
     @web.middleware
     async def check(
         request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
