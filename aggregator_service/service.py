@@ -28,7 +28,7 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
     site.instance = secrets.token_hex(4)
     claim, loop, wake = SiteClaim(site), asyncio.get_running_loop(), asyncio.Event()
     feeds = MeterFeeds(site.supply, wake.set)
-    feed, prices = settings.tariff and settings.tariff.feed, site.economy and site.economy.prices
+    feed, prices = settings.tariff and settings.tariff.feed, site.tariff and site.tariff.prices
     fetching = loop.create_task(keep_fetched(feed, prices)) if feed and prices and feed.kind != "mqtt" else None
     failures: list[StoreError] = []
 
@@ -81,7 +81,7 @@ async def serve(settings: SiteSettings, store: Store, brokers: Sequence[BrokerAd
 
 
 async def _catch_up(wake: asyncio.Event, busy_ms: int) -> None:
-    """Read on for up to as long as the last tick took. A slow disk then costs delay, not a growing backlog."""
+    """Read messages for up to as long as the last tick took, so that a slow disk causes no growing backlog."""
     ends_ms = monotonic_ms() + busy_ms
     while wake.is_set() and monotonic_ms() < ends_ms:
         wake.clear()

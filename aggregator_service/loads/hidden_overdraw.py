@@ -7,7 +7,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from aggregator_service.site.devices.device import Device
+from aggregator_service.loads.load import Load
 from aggregator_service.supply.metering import Meter, Metering
 from aggregator_service.supply.meters.reader import TOTAL
 from aggregator_service.supply.other_load import RAMP_MS, OtherLoad
@@ -15,9 +15,9 @@ from aggregator_service.supply.other_load import RAMP_MS, OtherLoad
 log = logging.getLogger(__name__)
 
 LEAST_EXCESS_W = 500
-FAIR_READINGS = 3  # clear a suspect
-WATCH_MS = 600_000  # for which a suspect that keeps running is watched
-FIRST_MEMORY_MS = 300_000  # doubles each time that it is caught again
+FAIR_READINGS = 3  # this many readings in which the excess outlasts a suspect's stop clear the suspect
+WATCH_MS = 600_000  # how long a suspect that keeps running is watched
+FIRST_MEMORY_MS = 300_000  # how long a finding is remembered; doubles each time that the device is caught again
 LONGEST_MEMORY_MS = 86_400_000
 STAGGER_MS = 90_000  # so that devices that were caught together are tried apart
 
@@ -25,30 +25,30 @@ STAGGER_MS = 90_000  # so that devices that were caught together are tried apart
 @dataclass(slots=True)
 class _Watch:
     meter: Meter
-    channel: OtherLoad  # its own phase where the meter has that, since other phases' unused grants hide an excess
+    channel: OtherLoad  # the device's own phase if the meter has it: unused grants on other phases hide an excess
     started_ms: int
     other_w: float  # the other load before it started
     reading_w: float
     read_ms: float
-    takes_w: int = 0
-    mode_w: int = 0  # on which it took that
-    fair_readings: int = 0  # that showed the excess still there once it had stopped
+    takes_w: int = 0  # what the device seems to draw
+    mode_w: int = 0  # its mode when it seemed to draw that
+    fair_readings: int = 0  # readings that still showed the excess after the device had stopped
     stopped_ms: int | None = None
 
 
 class HiddenOverdraw:
     def __init__(self, metering: Metering) -> None:
-        self.caught: dict[str, tuple[int, int]] = {}  # what each takes, and until when that is remembered
+        self.caught: dict[str, tuple[int, int]] = {}  # for each device: its draw, and until when that is remembered
         self._metering = metering
         self._watches: dict[str, _Watch] = {}
         self._memory_ms: dict[str, int] = {}
 
-    def switched(self, device: Device, now_ms: int) -> None:
+    def switched(self, device: Load, now_ms: int) -> None:
         watch = self._watches.get(device.id)
         if not device.granted_w:
             if watch:
                 watch.stopped_ms = now_ms
-                watch.mode_w = watch.mode_w or device.counts_as(device.report.mode_w)
+                watch.mode_w = watch.mode_w or device.most_w(device.report.mode_w)
         elif device.report.draw_w is None and not device.report.mode_w:
             meter = self._metering.above(device.wiring.circuits if device.wiring else (0,))
             if meter is None or meter.is_silent(now_ms):
@@ -59,11 +59,11 @@ class HiddenOverdraw:
                 other_w = min(channel.steady_w, channel.most_w + (meter.traits.noise_w or 0))
                 self._watches[device.id] = _Watch(meter, channel, now_ms, other_w, channel.reading_w, channel.read_ms)
 
-    def review(self, devices: Mapping[str, Device], now_ms: int) -> bool:
-        """Returns whether the plan should change."""
+    def review(self, devices: Mapping[str, Load], now_ms: int) -> bool:
+        """Judge the suspects by the latest readings. Returns whether a device's estimate has changed."""
         for id, watch in list(self._watches.items()):
             device = devices.get(id)
-            if not (device and device.report.draw_w is None and self._is_open(device, watch, now_ms)):
+            if not (device and device.report.draw_w is None and self._keep_watching(device, watch, now_ms)):
                 del self._watches[id]
         changed = False
         for id, (takes_w, until_ms) in list(self.caught.items()):
@@ -71,16 +71,20 @@ class HiddenOverdraw:
             if now_ms >= until_ms and not (device and device.granted_w):
                 takes_w = 0
                 del self.caught[id]
-            if device and device.takes_w != takes_w:
-                device.takes_w, changed = takes_w, True
+            if device and device.overdraw.on_any_grant_w != takes_w:
+                device.overdraw.on_any_grant_w, changed = takes_w, True
         return changed
 
-    def _is_open(self, device: Device, watch: _Watch, now_ms: int) -> bool:
+    def _keep_watching(self, device: Load, watch: _Watch, now_ms: int) -> bool:
         channel, traits = watch.channel, watch.meter.traits
         if channel.read_ms != watch.read_ms:
             watch.read_ms, least_w = channel.read_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
             is_on = watch.stopped_ms is None
-            if _ignores_a_cut(device, watch, channel, least_w) if is_on else _took_it_along(watch, channel, least_w):
+            if (
+                _ignores_a_cut(device, watch, channel, least_w)
+                if is_on
+                else _excess_left_with_it(watch, channel, least_w)
+            ):
                 self._catch(device.id, watch.takes_w, now_ms)
                 return False
         blind_ms = traits.lag_ms + traits.period_ms
@@ -97,8 +101,8 @@ class HiddenOverdraw:
         log.warning("%s takes about %d W whatever it is granted, by the site's meter", device, takes_w)
 
 
-def _ignores_a_cut(device: Device, watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
-    mode_w, excess_w = device.counts_as(device.granted_w), channel.least_w - watch.other_w
+def _ignores_a_cut(device: Load, watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
+    mode_w, excess_w = device.most_w(device.granted_w), channel.least_w - watch.other_w
     if excess_w <= least_w:
         return False
     cut_w, takes_w = watch.mode_w - mode_w, round(mode_w + excess_w)
@@ -108,8 +112,8 @@ def _ignores_a_cut(device: Device, watch: _Watch, channel: OtherLoad, least_w: f
     return cut_w >= least_w and takes_w >= watch.takes_w - cut_w / 4
 
 
-def _took_it_along(watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
-    if not watch.takes_w:  # another meter may have had it stopped before this one told
+def _excess_left_with_it(watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
+    if not watch.takes_w:  # another meter's reading may have stopped the device before this meter showed the excess
         if watch.mode_w and (excess_w := channel.least_w - watch.other_w) > least_w:
             watch.takes_w = round(watch.mode_w + excess_w)
         return False

@@ -1,44 +1,50 @@
-"""The least that the devices can be drawing, which is what may be taken off a meter's reading."""
+"""The least that all devices together can be drawing, which is what may be taken off a meter's reading."""
+
+from typing import NamedTuple
 
 from aggregator_service.circuits.tree import Wiring
-from aggregator_service.site.devices.device import Device
+from aggregator_service.loads.load import Load
 from aggregator_service.supply.device_draw import DeviceTallies
+
+
+class _Counted(NamedTuple):
+    wiring: Wiring | None
+    measured_w: int
+    assumed_w: int
+    reported_ms: int
 
 
 class LeastDraw:
     def __init__(self, tallies: DeviceTallies, overdue_ms: int) -> None:
         self.tallies = tallies
         self._overdue_ms = overdue_ms
-        # Each device's wiring, measured and assumed watts, and time of report; the longest silent first.
-        self._counted: dict[str, tuple[Wiring | None, int, int, int]] = {}
+        self._counted: dict[str, _Counted] = {}  # the longest silent first
 
-    def note(self, device: Device) -> None:
-        """After a report or a new grant."""
-        report, wiring, tallies = device.report, device.wiring, self.tallies
-        _, _, assumed_before_w, reported_ms = self._counted.get(device.id, (None, 0, 0, None))
-        self._take_off(device.id)
-        if reported_ms != device.received_ms:
-            self._counted.pop(device.id, None)
-        measured_w, assumed_w = 0, report.fixed_w or device.counts_as(min(report.mode_w, device.granted_w))
-        if report.draw_w is None or (wiring and not wiring.known):  # only the meter can tell what is on which phase
-            tallies.raised.add(wiring, max(0, assumed_w - assumed_before_w))
-        else:
-            measured_w, assumed_w = min(report.draw_w, assumed_w and assumed_w + device.behaviour.excess_w), 0
+    def note(self, load: Load) -> None:
+        """Count a device anew, after a report or a new grant."""
+        wiring, tallies, before = load.wiring, self.tallies, self._counted.get(load.id)
+        if before:
+            self._take_off(before)
+            if before.reported_ms != load.received_ms:
+                del self._counted[load.id]
+        measured_w, assumed_w = (load.least_w, 0) if load.is_measured else (0, load.least_w)
+        tallies.raised.add(wiring, max(0, assumed_w - (before.assumed_w if before else 0)))
         tallies.measured.add(wiring, measured_w)
         tallies.assumed.add(wiring, assumed_w)
-        self._counted[device.id] = (wiring, measured_w, assumed_w, device.received_ms)
+        self._counted[load.id] = _Counted(wiring, measured_w, assumed_w, load.received_ms)
 
     def drop(self, device: str) -> None:
-        self._take_off(device)
-        self._counted.pop(device, None)
+        if counted := self._counted.pop(device, None):
+            self._take_off(counted)
 
     def expire(self, now_ms: int) -> None:
-        """A device whose report is overdue may have lost its power."""
-        while self._counted and now_ms - self._counted[oldest := next(iter(self._counted))][3] > self._overdue_ms:
-            self.drop(oldest)
+        """Stop counting devices whose report is overdue: they may have lost their power."""
+        while self._counted:
+            device, oldest = next(iter(self._counted.items()))
+            if now_ms - oldest.reported_ms <= self._overdue_ms:
+                break
+            self.drop(device)
 
-    def _take_off(self, device: str) -> None:
-        if device in self._counted:
-            wiring, measured_w, assumed_w, _ = self._counted[device]
-            self.tallies.measured.add(wiring, -measured_w)
-            self.tallies.assumed.add(wiring, -assumed_w)
+    def _take_off(self, counted: _Counted) -> None:
+        self.tallies.measured.add(counted.wiring, -counted.measured_w)
+        self.tallies.assumed.add(counted.wiring, -counted.assumed_w)

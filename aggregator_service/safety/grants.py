@@ -13,9 +13,10 @@ class Grants:
         self.switched: list[str] = []  # devices whose mode has changed; the caller clears it
         self._owed: dict[str, Grantee] = {}
         self._held_back: dict[str, Grantee] = {}  # their raise waits for power to come free
-        self._room: tuple[object, ...] = ()  # as it was when those were last looked at
+        self._room: tuple[object, ...] = ()  # the ledger's state when the held-back raises were last tried
 
     def owe(self, device: Grantee) -> None:
+        """The device gets a grant with the next `issue`."""
         self._owed[device.id] = device
 
     def forget(self, device_id: str) -> None:
@@ -24,31 +25,33 @@ class Grants:
 
     def issue(self, now_ms: int) -> list[Message]:
         owed, self._owed = self._owed, {}
-        # A device with a new request hears nothing until the next plan, so that its first grant has its outlook.
+        # A device with a new request hears nothing until the next plan, so that its first grant has a finish time.
         messages = [self._grant(device, now_ms) for device in owed.values() if device.planned]
         ledger = self._ledger
         if (room := (ledger.releases, ledger.limits, now_ms < ledger.closed_until_ms)) != self._room:
             self._room = room
             messages += [
-                self._grant(device, now_ms) for device in list(self._held_back.values()) if self._gains(device, now_ms)
+                self._grant(device, now_ms)
+                for device in list(self._held_back.values())
+                if self._can_rise(device, now_ms)
             ]
         return messages
 
-    def _gains(self, device: Grantee, now_ms: int) -> bool:
+    def _can_rise(self, device: Grantee, now_ms: int) -> bool:
         limit_w, safe_w = (
             self._ledger.limit_w(device.id, device.report.boot, now_ms),
             self._ledger.holds[device.id].safe_w,
         )
-        may_rise = device.granted_w < device.target_w and device.counts_as(device.target_w) <= limit_w
+        may_rise = device.granted_w < device.target_w and device.most_w(device.target_w) <= limit_w
         return device.planned and (may_rise or safe_w < device.safe_w <= limit_w)
 
     def _grant(self, device: Grantee, now_ms: int) -> Message:
         ledger, settings, report = self._ledger, self._settings, device.report
         mode_w, reason, limit = device.target_w, device.reason, device.limit
-        if device.counts_as(mode_w) > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
+        if device.most_w(mode_w) > (limit_w := ledger.limit_w(device.id, report.boot, now_ms)):
             # Meanwhile it keeps what it has.
-            mode_w = device.granted_w if device.counts_as(device.granted_w) <= limit_w else 0
-        ledger.grant(device.id, report.boot, device.counts_as(mode_w), now_ms)
+            mode_w = device.granted_w if device.most_w(device.granted_w) <= limit_w else 0
+        ledger.grant(device.id, report.boot, device.most_w(mode_w), now_ms)
         safe_w = (
             device.safe_w if device.safe_w and ledger.set_aside(device.id, report.boot, device.safe_w, now_ms) else 0
         )

@@ -35,11 +35,16 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     standing: tuple[StandingRequest, ...] = ()
     settle_ms: int = 0  # the settle time assumed for devices that the site has no record of
     plan_gap_ms: int = 100  # the least time between plans; 0 in a replay, whose clock stands still within a slot
-    replay: bool = False  # the scenario's rules alone apply, and the replay says when to give advice
+    advice_gap_ms: float = 1000  # the least time between rounds of advice to mobile devices
     max_devices: int = 20_000
 
     def lease_for_ms(self, asked_ms: int) -> int:
         return max(self.lease_ms, min(asked_ms, self.max_lease_ms))
+
+    @property
+    def slot_s(self) -> float:
+        """A slot's length in real time."""
+        return self.slot_ms / self.speed / 1000
 
     @property
     def longest_lease_ms(self) -> int:

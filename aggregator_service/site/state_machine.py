@@ -15,6 +15,7 @@ from aggregator_service.protocol.messages import (
     Refusal,
     RefusedError,
     Routes,
+    StatedRequest,
     decode,
     decode_report,
     encode,
@@ -28,16 +29,20 @@ from aggregator_service.site.commands import Commands
 from aggregator_service.site.devices.device import Device
 from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.site.devices.standing_requests import StandingRequests
+from aggregator_service.site.planning.forecaster import Forecaster, TariffForecaster
 from aggregator_service.site.planning.neighbours import Neighbours
 from aggregator_service.site.planning.planner import Planner
 from aggregator_service.site.planning.quotes import Quotes
+from aggregator_service.site.replanning import Replanning
 from aggregator_service.site.reporting.status_publisher import SiteParts, StatusPublisher
-from aggregator_service.site.requests.economy import Economy
+from aggregator_service.site.requests.costs import ChargeCosts
+from aggregator_service.site.requests.driver_history import DriverHistory
 from aggregator_service.site.requests.open_requests import OpenRequests
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.supply.available import Supply
+from aggregator_service.tariffs.site_tariff import SiteTariff
 
 log = logging.getLogger(__name__)
 
@@ -47,32 +52,57 @@ _ANSWERABLE = re.compile(r"[\w.:@<=~-]{1,200}\Z")
 
 
 class Site:
-    def __init__(self, settings: SiteSettings, store: Store, clock: WallClock, now_ms: int) -> None:
+    def __init__(
+        self,
+        settings: SiteSettings,
+        store: Store,
+        clock: WallClock,
+        now_ms: int,
+        *,
+        supply: Supply | None = None,
+        forecaster: Forecaster | None = None,
+        throttle: Throttle | None = None,
+    ) -> None:
+        """The supply and the prices follow from the settings, unless a replay passes in those of its scenario."""
         self.settings = settings
         self.instance = ""  # names the process in its statuses
         self.will = Message(topics.of_site(settings.id, "status"), OFFLINE, retain=True)
         self.wiring = SiteWiring(CircuitTree(settings.circuits, settings.volts), settings.wiring)
         self.ledger = Ledger(settings.lease_ms, self.wiring)
         self.stored_holds = StoredHolds(settings, self.ledger, store, now_ms)
-        self.economy = Economy(settings, settings.tariff, store, clock) if settings.tariff else None
-        self.open_requests = OpenRequests(settings, self.wiring, store, clock, self.economy, now_ms)
-        self.supply = Supply(settings, self.wiring.tree, store, clock, now_ms)
-        self.throttle = Throttle()
+        self.supply = supply or Supply(settings, self.wiring.tree, store, clock, now_ms)
+        self.throttle, self.replanning = throttle or Throttle(), Replanning()
+        self.tariff = SiteTariff(settings.tariff, settings.timezone, store) if settings.tariff else None
+        costs = ChargeCosts(settings, self.tariff, clock) if self.tariff else None
+        if self.tariff and costs:
+            forecaster = forecaster or TariffForecaster(settings, self.tariff, costs, store, clock)
+        self.forecaster = forecaster
+        drivers = DriverHistory(forecaster.history, settings.speed, store, clock) if forecaster else None
+        self.open_requests = OpenRequests(settings, self._is_impossible, drivers, costs, store, clock, now_ms)
         self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
-        self.in_lease = DevicesInLease(settings, self.ledger, self._grants, self.open_requests, self.supply)
+        self.in_lease = DevicesInLease(
+            settings, self.ledger, self._grants, self.open_requests, self.supply, self.replanning
+        )
         self._overdraw = HiddenOverdraw(self.supply.metering)
         self._standing = StandingRequests(settings, self.in_lease, store, clock)
-        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, self.economy, now_ms)
+        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, forecaster, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         quotes = Quotes(settings, self.wiring.tree, self._planner, self.open_requests, self._neighbours)
         self._commands = Commands(self.supply, self.in_lease, quotes, store)
         self._outbox: list[Message] = []
-        self._planned_ms = self._advised_ms = self._answered_ms = now_ms - settings.lease_ms
-        self._topped_up_ms, self._has_more = self._planned_ms, False
+        self._planned_ms = self._advised_ms = self._answered_ms = self._topped_up_ms = now_ms - settings.lease_ms
+        self._has_more_to_share = False  # the supply has grown since the plan, and a device could use more
         parts = SiteParts(
-            self.in_lease, self.open_requests, self.supply, self.ledger, self._planner, self._neighbours, self.throttle
+            in_lease=self.in_lease,
+            open_requests=self.open_requests,
+            supply=self.supply,
+            ledger=self.ledger,
+            planner=self._planner,
+            neighbours=self._neighbours,
+            throttle=self.throttle,
+            tariff=self.tariff,
         )
         self._status = StatusPublisher(settings, parts, store, clock, now_ms)
         self._follow_supply(now_ms)
@@ -96,8 +126,8 @@ class Site:
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         match topics.levels(topic):
-            case [] if self.economy and self.settings.tariff and topic in self.settings.tariff.topics:
-                self.economy.prices.hear(payload, self._clock.date_s(now_ms))
+            case [] if self.tariff and topic in self.tariff.settings.topics:
+                self.tariff.prices.hear(payload, self._clock.date_s(now_ms))
             case []:
                 self.supply.hear(topic, payload, now_ms, retained=retained)
             case _ if retained:  # of unknown age, so neither a command nor a sign of room
@@ -129,16 +159,7 @@ class Site:
         self.open_requests.sweep(now_ms)
         self.throttle.sweep(now_ms)
         self._outbox += self._standing.commands(now_ms)
-        self.in_lease.changed |= self._planner.misses_others(now_ms)
-        must_shed = self._follow_supply(now_ms)
-        if self.economy and self.economy.is_due(now_ms):
-            devices_w = sum(device.draw_w for device in self.in_lease.devices.values())
-            self.in_lease.changed |= self.economy.look(self.supply.net_other_w(now_ms) / 1000, devices_w / 1000, now_ms)
-        if must_shed or self._plan_is_due(now_ms):
-            self._plan(now_ms)
-        elif self._has_more and not self.in_lease.changed and now_ms - self._topped_up_ms >= self._plan_gap_ms():
-            self._topped_up_ms = now_ms
-            self._apply(self._planner.plan(now_ms, only_raise=True))
+        self._keep_plan_current(now_ms)
         if self._neighbours:
             self._answer_and_advise(self._neighbours, now_ms)
         self._outbox += self._grants.issue(now_ms)
@@ -150,7 +171,7 @@ class Site:
         return messages
 
     def _take(self, kind: str, sender: str, payload: bytes, now_ms: int) -> None:
-        if not (self.settings.replay or kind == "command" or self.throttle.admits(sender, now_ms)):
+        if not (kind == "command" or self.throttle.admits(sender, now_ms)):
             if self.throttle.should_tell(sender, now_ms):
                 raise RefusedError(
                     f"too many messages: the limit is {RATE_A_SECOND} a second, after a burst of {BURST}"
@@ -161,7 +182,8 @@ class Site:
         if kind == "report":
             report = decode_report(payload)
             before = self.in_lease.devices.get(sender)
-            self._status.is_wanted |= before is None or before.report.mode_w != report.mode_w
+            if before is None or before.report.mode_w != report.mode_w:
+                self._status.is_wanted = True
             self.in_lease.take(sender, report, now_ms)
         elif kind == "reserve":
             if self._neighbours is None:
@@ -177,26 +199,45 @@ class Site:
         if _ANSWERABLE.match(sender):
             self._outbox.append(Message(topics.to_device(sender, "refusal", self.settings.id), encode(Refusal(reason))))
 
+    def _is_impossible(self, device: str, stated: StatedRequest) -> bool:
+        return self.supply.is_impossible(stated, self.wiring.of(device))
+
+    def _keep_plan_current(self, now_ms: int) -> None:
+        if self._planner.silent_holders_changed(now_ms):
+            self.replanning.ask("a silent device holds power, or has stopped holding it")
+        must_shed = self._follow_supply(now_ms)
+        if self.forecaster and (reason := self.forecaster.update(self.supply, self.in_lease.devices.values(), now_ms)):
+            self.replanning.ask(reason)
+        if must_shed or self._plan_is_due(now_ms):
+            self._plan(now_ms)
+        elif self._top_up_is_due(now_ms):
+            self._topped_up_ms = now_ms
+            self._apply(self._planner.plan(now_ms, only_raise=True))
+
     def _follow_supply(self, now_ms: int) -> bool:
-        """Returns whether load must be shed at once."""
-        self.supply.update(self.in_lease.draw.tallies, now_ms)
-        self.in_lease.changed |= self._overdraw.review(self.in_lease.devices, now_ms)
+        """Take in the meters and the cap. Returns whether load must be shed at once."""
+        self.supply.update(self.in_lease.least_draw.tallies, now_ms)
+        if self._overdraw.review(self.in_lease.devices, now_ms):
+            self.replanning.ask("the meter shows that a device ignores its grants, or that finding has lapsed")
         self.ledger.limits, before, self._shared = self.supply.guarded, self._shared, self.supply.planned
         if self._shared == before:
             return False
         self._status.is_wanted = True
         # Other load that comes and goes must not shuffle the modes: while the plan fits, it is only added to.
-        self.in_lease.changed |= self.settings.replay or not self._planner.fits()
-        self.in_lease.changed |= self.supply.source != "signal" and self.supply.cap_w != self._cap_w
+        if not self._planner.fits():
+            self.replanning.ask("the plan no longer fits the supply")
+        if self.supply.source != "signal" and self.supply.cap_w != self._cap_w:
+            self.replanning.ask("the cap has changed")
         self._cap_w = self.supply.cap_w
-        self._has_more |= self._planner.is_anyone_short and before.is_below(self._shared)
+        if self._planner.is_anyone_short and before.is_below(self._shared):
+            self._has_more_to_share = True
         return self._shared.is_below(before) and not self._shared.hold(self.ledger.held)
 
     def _follow_switches(self, now_ms: int) -> None:
         for id in self._grants.switched if self.settings.meters else ():
             device = self.in_lease.devices[id]
             if now_ms - device.received_ms <= self.settings.overdue_ms:
-                self.in_lease.draw.note(device)
+                self.in_lease.least_draw.note(device)
             self._overdraw.switched(device, now_ms)
         self._grants.switched.clear()
 
@@ -207,24 +248,31 @@ class Site:
         settings, since_ms = self.settings, now_ms - self._planned_ms
         if since_ms < self._plan_gap_ms():
             return False
-        return (
-            self.in_lease.changed or now_ms >= self._planner.lapse_ms or since_ms * settings.speed >= settings.slot_ms
-        )
+        if now_ms >= self._planner.lapse_ms:
+            self.replanning.ask("a minimum on or off time, or a like rule, has ended")
+        if since_ms * settings.speed >= settings.slot_ms:
+            self.replanning.ask("a slot has passed")
+        return bool(self.replanning.reason)
+
+    def _top_up_is_due(self, now_ms: int) -> bool:
+        is_wanted = self._has_more_to_share and not self.replanning.reason
+        return is_wanted and now_ms - self._topped_up_ms >= self._plan_gap_ms()
 
     def _plan(self, now_ms: int) -> None:
-        self.in_lease.changed, self._planned_ms = False, now_ms
+        reason, self._planned_ms = self.replanning.take_reason(), now_ms
+        log.debug("%s: makes a new plan, because %s", self.settings.id, reason or "the supply has fallen")
         for device_id, request in self.open_requests.arrivals:
-            if not (self._neighbours and self._neighbours.release(device_id)):  # a guest says nothing of local demand
+            if not (self._neighbours and self._neighbours.release(device_id)):  # a guest is no sign of local demand
                 self._planner.note_arrival(request, now_ms)
         self.open_requests.arrivals.clear()
-        if self._neighbours and self._neighbours.reserved:  # a driver's is under the tag, which may be shown late
+        if self._neighbours and self._neighbours.reserved:  # a driver reserves by card, and may show it late
             for entry in self.open_requests.entries.values():
                 if entry.tag:
                     self._neighbours.release(guest_id(entry.tag))
         self._apply(self._planner.plan(now_ms))
 
     def _apply(self, changed: list[Device]) -> None:
-        self._has_more, self._status.is_wanted = False, True
+        self._has_more_to_share, self._status.is_wanted = False, True
         for device in changed:
             self._grants.owe(device)
 
@@ -233,5 +281,5 @@ class Site:
             self._answered_ms, self._status.is_wanted = now_ms, True
             is_open = now_ms >= self.ledger.closed_until_ms
             self._outbox += neighbours.answer_asks(self._planner.snapshot(now_ms), now_ms, is_open=is_open)
-        if not self.settings.replay and now_ms - self._advised_ms >= max(1000, self._status.gap_ms()):
+        if now_ms - self._advised_ms >= max(self.settings.advice_gap_ms, self._status.gap_ms()):
             self.advise(now_ms)

@@ -1,13 +1,13 @@
 """How much power a site has for its devices, and why: the cap in force and its fuses, less the other load."""
 
 import logging
-import math
 from collections.abc import Sequence
 from operator import attrgetter
 
 from aggregator_service.circuits.limits import Limits
-from aggregator_service.circuits.tree import NA_PER_A, CircuitTree
-from aggregator_service.protocol.messages import RefusedError
+from aggregator_service.circuits.tree import NA_PER_A, CircuitTree, Wiring
+from aggregator_service.protocol.messages import RefusedError, StatedRequest
+from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.safety.ledger import margin_ms
 from aggregator_service.scheduling.model import HORIZON_SLOTS
 from aggregator_service.settings.site_settings import SiteSettings
@@ -34,10 +34,10 @@ class Supply:
         self._settings, self._tree, self._store, self._clock = settings, tree, store, clock
         self._ordered_w = store.read("site", int).get("cap_w")
         self._timetabled: tuple[tuple[float, float], int, list[int]] | None = None  # for which minutes, now, later
-        self._figures: object = None  # from which the limits were last worked out
+        self._figures: object = None  # the caps and estimates from which the limits were last worked out
 
     def topics(self) -> list[str]:
-        """On the site's own broker."""
+        """The topics of the meters and the cap signal on the site's own broker."""
         topics = [topic for meter in self.metering.meters for topic in meter.reader.topics]
         return [*topics, self.signal.settings.topic] if self.signal and not self.signal.settings.broker else topics
 
@@ -49,7 +49,7 @@ class Supply:
                 meter.reader.hear(topic, payload, now_ms, retained=retained)
 
     def net_other_w(self, now_ms: int) -> float:
-        """Below 0 where the main meter shows a surplus."""
+        """The other load, which is below 0 where the main meter shows a surplus."""
         mains = (meter.channels[TOTAL].planned_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
         return next(mains, self.base_w)
 
@@ -60,15 +60,18 @@ class Supply:
         self._ordered_w = cap_w
         self._store.put("site", "cap_w", cap_w)
 
-    def script(self, cap_w: int, later_caps_w: Sequence[int] = (), fuses_a: Sequence[float] = ()) -> None:
-        """What a replay leaves the devices, in place of all other sources."""
-        self.cap_w, self.later_caps_w, self.source = cap_w, later_caps_w, "scenario"
-        fuses_na = tuple(math.floor(amps * NA_PER_A + 1e-3) for amps in fuses_a) or self.ratings.fuses_na
-        self.planned = self.guarded = Limits(cap_w, fuses_na)
+    def is_impossible(self, stated: StatedRequest, wiring: Wiring | None) -> bool:
+        """Whether a request could not be met even with the whole supply to itself."""
+        if stated.remaining_wh is None or stated.due_ms is None:
+            return False
+        most_w: float = self._settings.highest_cap_w
+        if wiring:
+            most_a = min(self._tree.fuses_a[fuse] for fuse in wiring.fuses)
+            most_w = min(most_w, most_a / wiring.amps_per_kw * 1000 + 1e-6)
+        top_w = max((w for w in stated.modes_w if w <= most_w), default=0)
+        return stated.remaining_wh > 1.02 * top_w * stated.due_ms / MS_PER_HOUR
 
     def update(self, devices: DeviceTallies, now_ms: int) -> None:
-        if self.source == "scenario":
-            return
         for meter in self.metering.meters:
             meter.update(devices, now_ms)
         before, channels = (self.cap_w, self.source), [c for m in self.metering.meters for c in m.channels.values()]
@@ -129,6 +132,6 @@ class Supply:
 
         if self._timetabled is None or self._timetabled[0] != minutes:
             cap_w = min(at(minute * 60) for minute in range(int(minutes[0]), int(minutes[1]) + 1))
-            slot_s = settings.slot_ms / settings.speed / 1000
+            slot_s = settings.slot_s
             self._timetabled = minutes, cap_w, [at(now_s + (slot + 0.5) * slot_s) for slot in range(1, HORIZON_SLOTS)]
         return self._timetabled[1:]

@@ -18,7 +18,7 @@ REPEAT_MS = 30_000
 class StandingRequests:
     def __init__(self, settings: SiteSettings, in_lease: DevicesInLease, store: Store, clock: WallClock) -> None:
         self._settings, self._in_lease, self._store, self._clock = settings, in_lease, store, clock
-        self._begun = store.read("standing", str)  # each device's last; one that its owner cancels stays cancelled
+        self._begun = store.read("standing", str)  # the last one begun on each device, so that a cancel holds
         self._told: dict[str, tuple[object, int]] = {}
         self._look_ms = 0
 

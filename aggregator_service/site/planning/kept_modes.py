@@ -3,9 +3,11 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from aggregator_service.protocol.messages import Request
 from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Policy, Snapshot, Waiting
 from aggregator_service.site.devices.device import Device
@@ -14,57 +16,75 @@ from aggregator_service.site.devices.device import Device
 @dataclass
 class KeptModes:
     floors_w: dict[str, int] = field(default_factory=dict)
-    reasons: dict[str, str] = field(default_factory=dict)
-    resting: set[str] = field(default_factory=set)
-    served_last: set[str] = field(default_factory=set)  # they get only what the others leave
-    lapse_ms: float = math.inf  # when the first of them ends
+    reasons: dict[str, str] = field(default_factory=dict)  # for each floor
+    resting: set[str] = field(default_factory=set)  # devices within their minimum off time
+    served_last: set[str] = field(default_factory=set)  # devices that get only what the others leave
+    lapse_ms: float = math.inf  # when the first of these rules ends
+
+
+class _Floor(NamedTuple):
+    """A mode that a device should keep. Floors sort most pressing first."""
+
+    rank: int
+    on_ms: float  # within a rank, the device that was switched on first wins
+    device: str
+    mode_w: int
+    reason: str
+    ends_ms: float = math.inf
 
 
 def find_kept_modes(
     devices: Mapping[str, Device], site: Snapshot, essential: Collection[str], now_ms: int, *, keep_all: bool
 ) -> KeptModes:
     """The snapshot's power includes the safe modes of these devices. The cap and the fuses outrank every floor."""
-    kept, wishes = KeptModes(), []
+    kept, floors = KeptModes(), list[_Floor]()
     for device in devices.values():
-        if device.entry is None:
+        if (entry := device.entry) is None:
             continue
-        request, report, past = device.entry.request, device.report, device.behaviour
-        if device.safe_w:
-            wishes.append((0, past.on_ms, device.id, device.safe_w, ""))
-        ends_ms = []
-        if now_ms < past.idle_until_ms:
-            ends_ms.append(past.idle_until_ms)
-        if device.entry.impossible or ends_ms:
-            kept.served_last.add(device.id)
-        if not device.granted_w:
-            if report.min_off_ms and now_ms < past.off_ms + report.min_off_ms:
-                kept.resting.add(device.id)
-                ends_ms.append(past.off_ms + report.min_off_ms)
-        elif report.min_on_ms or report.ramp_ms or not request.interruptible:
-            lowest_w = min(request.modes_w)
-            kept_w = max((w for w in request.modes_w if w <= device.granted_w), default=lowest_w)
-            for rank, end_ms, floor_w, reason in (
-                (2, -math.inf if request.interruptible else math.inf, lowest_w, "uninterruptible"),
-                (3, past.on_ms + report.min_on_ms, lowest_w, "min_on"),
-                (4, past.raised_ms + report.ramp_ms, kept_w, "ramping"),
-            ):
-                if now_ms < end_ms:
-                    wishes.append((rank, past.on_ms, device.id, device.counts_as(floor_w), reason))
-                    ends_ms.append(end_ms)
+        _note_waits(device, kept, now_ms, is_impossible=entry.impossible)
+        floors += _running_floors(device, entry.request, now_ms)
         if keep_all and device.target_w:
-            wishes.append((5, past.on_ms, device.id, device.counts_as(device.target_w), ""))
+            floors.append(_Floor(5, device.switched.on_ms, device.id, device.most_w(device.target_w), ""))
         if device.id in essential and device.id not in kept.resting:
-            started_ms = past.on_ms if device.granted_w else math.inf
-            wishes.append((1, started_ms, device.id, device.counts_as(min(request.modes_w)), "essential"))
-        if ends_ms:
-            kept.lapse_ms = min(kept.lapse_ms, *ends_ms)
+            on_ms = device.switched.on_ms if device.granted_w else math.inf
+            floors.append(_Floor(1, on_ms, device.id, device.most_w(min(entry.request.modes_w)), "essential"))
     room = Headroom(site)
-    for _, _, id, floor_w, reason in sorted(wishes):
-        added_kw, wiring = (floor_w - kept.floors_w.get(id, 0)) / 1000, devices[id].wiring
+    for floor in sorted(floors):
+        kept.lapse_ms = min(kept.lapse_ms, floor.ends_ms)
+        added_kw, wiring = (floor.mode_w - kept.floors_w.get(floor.device, 0)) / 1000, devices[floor.device].wiring
         if 0 < added_kw <= room.for_kw(wiring) + TOLERANCE_KW:
-            kept.floors_w[id], kept.reasons[id] = floor_w, reason
+            kept.floors_w[floor.device], kept.reasons[floor.device] = floor.mode_w, floor.reason
             room.take(wiring, added_kw)
     return kept
+
+
+def _note_waits(device: Device, kept: KeptModes, now_ms: int, *, is_impossible: bool) -> None:
+    """Note whether the device must rest, or is served last."""
+    if now_ms < (idle_until_ms := device.underdraw.idle_until_ms):
+        kept.lapse_ms = min(kept.lapse_ms, idle_until_ms)
+    if is_impossible or now_ms < idle_until_ms:
+        kept.served_last.add(device.id)
+    rested_ms = device.switched.off_ms + device.report.min_off_ms
+    if not device.granted_w and device.report.min_off_ms and now_ms < rested_ms:
+        kept.resting.add(device.id)
+        kept.lapse_ms = min(kept.lapse_ms, rested_ms)
+
+
+def _running_floors(device: Device, request: Request, now_ms: int) -> list[_Floor]:
+    """The floors that follow from the device's safe mode, and from its having been switched on or raised."""
+    report, on_ms = device.report, device.switched.on_ms
+    floors = [_Floor(0, on_ms, device.id, device.safe_w, "")] if device.safe_w else []
+    if device.granted_w and (report.min_on_ms or report.ramp_ms or not request.interruptible):
+        lowest_w = min(request.modes_w)
+        present_w = max((w for w in request.modes_w if w <= device.granted_w), default=lowest_w)
+        for rank, ends_ms, mode_w, reason in (
+            (2, -math.inf if request.interruptible else math.inf, lowest_w, "uninterruptible"),
+            (3, on_ms + report.min_on_ms, lowest_w, "min_on"),
+            (4, device.switched.raised_ms + report.ramp_ms, present_w, "ramping"),
+        ):
+            if now_ms < ends_ms:
+                floors.append(_Floor(rank, on_ms, device.id, device.most_w(mode_w), reason, ends_ms))
+    return floors
 
 
 def plan_within(policy: Policy, site: Snapshot, kept: KeptModes) -> Plan:

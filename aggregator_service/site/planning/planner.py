@@ -17,11 +17,11 @@ from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.devices.device import Device
 from aggregator_service.site.devices.in_lease import DevicesInLease
+from aggregator_service.site.planning.forecaster import Forecaster
 from aggregator_service.site.planning.kept_modes import find_kept_modes, plan_within
 from aggregator_service.site.planning.published_plan import PublishedPlan
 from aggregator_service.site.planning.reasons import Reasons
 from aggregator_service.site.planning.restart import Restart
-from aggregator_service.site.requests.economy import Economy
 from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.supply.available import Supply
 
@@ -41,13 +41,13 @@ class Planner:
         in_lease: DevicesInLease,
         supply: Supply,
         ledger: Ledger,
-        economy: Economy | None,
+        forecaster: Forecaster | None,
         now_ms: int,
     ) -> None:
         self.policy = policy_named(settings.policy)
-        self.economy = economy
-        self.ahead: PublishedPlan | None = None
-        self.ahead_ms = now_ms  # when that was worked out
+        self._forecaster = forecaster
+        self.published: PublishedPlan | None = None
+        self.published_ms = now_ms  # when the published plan was made
         self.spare_w = self.late = 0
         self.lapse_ms = math.inf  # when the kept modes next change by themselves
         self._settings, self._in_lease, self._supply = settings, in_lease, supply
@@ -55,23 +55,23 @@ class Planner:
         self._essential = frozenset(settings.essential)
         self._ledger, self._roll_call_ends_ms = ledger, now_ms + settings.overdue_ms
         self._absent: set[str] = set()  # silent, and holding power for longer than a handover
-        self._history = RecentArrivals()
-        self._wanted = Tally(ledger.wiring.tree)  # by the present plan, with all that is taken beside it
+        self._arrivals = RecentArrivals()
+        self._wanted = Tally(ledger.wiring.tree)  # the present plan's modes, plus the power that is set aside
         self.is_anyone_short = False
         self._planned_ms: int | None = None
 
     def note_arrival(self, request: Request, now_ms: int) -> None:
         if request.due_ms > 0:
             window = request.due_ms / self._settings.slot_ms
-            self._history.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
-            if self.economy:
-                self.economy.note_arrival(request.due_ms, request.remaining_wh, now_ms)
+            self._arrivals.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
+            if forecaster := self._forecaster:
+                forecaster.history.note_arrival(Arrival(forecaster.slot(now_ms), window, request.remaining_wh / 1000))
 
     def fits(self) -> bool:
         """Whether the plan can stand under the supply as it is now."""
         return self._supply.planned.hold(self._wanted)
 
-    def misses_others(self, now_ms: int) -> bool:
+    def silent_holders_changed(self, now_ms: int) -> bool:
         """Whether the silent devices that the plan must leave power for have changed."""
         if now_ms < self._roll_call_ends_ms or not (self._ledger.lasting or self._absent):
             return False
@@ -79,8 +79,8 @@ class Planner:
         return self._absent != before
 
     def snapshot(self, now_ms: int) -> Snapshot:
-        """Its power is what remains after other load, overdraws, and the safe modes of devices without a request."""
-        supply, slot, taken = self._supply, self._slot(now_ms), self._taken()
+        """The site for the policy. Its cap and fuses are less the other load and the power that is set aside."""
+        supply, slot, taken = self._supply, self._slot(now_ms), self._set_aside()
         requests = [self._waiting(d, d.entry, now_ms) for d in self._in_lease.devices.values() if d.entry]
         taken_w = supply.base_w + taken.total_w
         cap_kw, *later_kw = (max(0, cap_w - taken_w) / 1000 for cap_w in (supply.cap_w, *supply.later_caps_w))
@@ -90,15 +90,15 @@ class Planner:
             slot_hours=self._settings.slot_ms / MS_PER_HOUR,
             requests=requests,
             slot=slot,
-            arrivals=self._history.recent(slot),
+            arrivals=self._arrivals.recent(slot),
             later_caps_kw=later_kw,
             fuses_a=[max(0, limit_na - taken_na) / NA_PER_A for limit_na, taken_na in fuses_na],
             volts=self._settings.volts,
-            prospects=self.economy.prospects(now_ms) if self.economy else None,
+            prospects=self._forecaster.forecast(now_ms) if self._forecaster else None,
         )
 
     def plan(self, now_ms: int, *, only_raise: bool = False) -> list[Device]:
-        """Set every device's target and outlook. Returns the devices that must hear of a change."""
+        """Set every device's target and expected finish. Returns the devices that must hear of a change."""
         devices = self._in_lease.devices
         if now_ms != self._planned_ms:  # a replay plans several times at one instant, and must get the same plan
             self._planned_ms = now_ms
@@ -106,10 +106,10 @@ class Planner:
                 if device.entry and device.earlier_w and not device.target_w:
                     device.entry.pauses += 1
                 device.earlier_w = device.target_w
-                device.behaviour.forget_old(now_ms)
+                device.underdraw.forget_old(now_ms)
         site = self.snapshot(now_ms)
         kept = find_kept_modes(devices, site, self._essential, now_ms, keep_all=only_raise)
-        if self._in_lease.news:
+        if self._in_lease.has_new_requests:
             self._restart.end()
         self.lapse_ms = kept.lapse_ms
         if (plan := self._restart.present_plan(site, devices, now_ms)) is None:
@@ -117,11 +117,13 @@ class Planner:
         else:
             self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
         finish_slots, shortfall_kwh = estimate_finishes(site, plan, self.policy.order, kept.served_last)
-        if not self._settings.replay:
-            self.ahead, self.ahead_ms = PublishedPlan(site, plan, self.policy.bookings_kwh(site), finish_slots), now_ms
-        ends = self.ahead.booked_ends() if self.ahead else {}
+        self.published, self.published_ms = (
+            PublishedPlan(site, plan, self.policy.bookings_kwh(site), finish_slots),
+            now_ms,
+        )
+        ends = self.published.booked_ends()
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
-        self._wanted, self.is_anyone_short = self._taken(), False
+        self._wanted, self.is_anyone_short = self._set_aside(), False
         reasons = Reasons(self._wiring.tree, site, kept, plan)
         self.late = sum(request.due_slots <= 0 for request in site.requests)
         log.debug(
@@ -130,7 +132,7 @@ class Planner:
         real_slot_ms, changed = self._settings.slot_ms / self._settings.speed, []
         for request, slots, short_kwh in zip(site.requests, finish_slots.tolist(), shortfall_kwh.tolist(), strict=True):
             device, mode_kw = devices[request.id], plan.get(request.id, 0)
-            told = device.summary()
+            told = device.urgent_news()
             device.target_w, device.planned = _own_mode_w(device, round(mode_kw * 1000)), True
             self._wanted.add(device.wiring, round(mode_kw * 1000))
             self.is_anyone_short |= mode_kw < request.modes_kw[-1]
@@ -142,19 +144,20 @@ class Planner:
                     slots = max(slots, min(ends.get(request.id, 0), request.due_slots))
                     device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms))
                 if not device.entry.assumed_deadline:
-                    device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.behaviour.uptake))
-            if device.summary() != told:
+                    device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.underdraw.uptake))
+            if device.urgent_news() != told:
                 changed.append(device)
         return changed
 
-    def _taken(self) -> Tally:
+    def _set_aside(self) -> Tally:
+        """Power that no plan can share: safe modes without a request, overdraws, fixed draws, silent holders."""
         taken, devices = Tally(self._wiring.tree), self._in_lease.devices
         for id, safe_w in self._in_lease.safe_w.items():
             shared_w = device.safe_w if (device := devices.get(id)) and device.entry else 0
             taken.add(self._wiring.of(id), safe_w - shared_w)
         for device in devices.values():
-            if device.behaviour.excess_w:
-                taken.add(device.wiring, device.behaviour.excess_w)
+            if device.overdraw.excess_w:
+                taken.add(device.wiring, device.overdraw.excess_w)
             if device.report.fixed_w:
                 taken.add(device.wiring, max(0, device.report.fixed_w - device.safe_w))
         for id in self._absent - devices.keys():
@@ -164,18 +167,18 @@ class Planner:
         return taken
 
     def _waiting(self, device: Device, entry: OpenRequest, now_ms: int) -> Waiting:
-        request, speed, past = entry.request, self._settings.speed, device.behaviour
-        since_wh = device.draw_w * (now_ms - device.received_ms) * speed // MS_PER_HOUR
+        request, speed, use = entry.request, self._settings.speed, device.underdraw
+        since_wh = device.expected_w * (now_ms - device.received_ms) * speed // MS_PER_HOUR
         return Waiting(
             id=device.id,
-            remaining_kwh=max(1, request.remaining_wh - since_wh) / 1000 / past.uptake,  # what its modes must add up to
-            energy_kwh=request.energy_wh / 1000 / past.uptake,
+            remaining_kwh=max(1, request.remaining_wh - since_wh) / 1000 / use.uptake,  # what its modes must add up to
+            energy_kwh=request.energy_wh / 1000 / use.uptake,
             due_slots=(entry.deadline_ms - now_ms) * speed / self._settings.slot_ms,
-            modes_kw=modes_kw(request.modes_w, past.ceiling_w, device.takes_w),
+            modes_kw=modes_kw(request.modes_w, use.ceiling_w, device.overdraw.on_any_grant_w),
             criticality=request.criticality,
             mobile=request.mobile and (request.interruptible or not device.granted_w),
             onboard_kwh=(request.onboard_wh + since_wh) / 1000,
-            mode_kw=device.counts_as(device.earlier_w) / 1000,
+            mode_kw=device.most_w(device.earlier_w) / 1000,
             wiring=device.wiring,
             waited_slots=(now_ms - entry.asked_ms) * speed / self._settings.slot_ms,
             pauses=entry.pauses,
@@ -188,7 +191,7 @@ class Planner:
 
 
 def _own_mode_w(device: Device, planned_w: int) -> int:
-    """The plan counts a device that takes more than its grant with what it takes."""
-    if not (planned_w and device.takes_w and device.entry):
+    """The mode to grant. For a device that draws more than its grant, the plan holds that draw and not a mode."""
+    if not (planned_w and device.overdraw.on_any_grant_w and device.entry):
         return planned_w
     return max((mode_w for mode_w in device.entry.request.modes_w if mode_w <= planned_w), default=0)

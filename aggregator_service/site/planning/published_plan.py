@@ -57,7 +57,7 @@ class PublishedPlan:
         return kw
 
     def _even_kw(self, slots: int, elapsed: float) -> Series:
-        """One that waits starts as late as its top mode allows."""
+        """Each request charges evenly up to its finish. A waiting request starts as late as its top mode allows."""
         site, ends = self._site, np.minimum(self._finish_slots, 1e9)
         rows = [(r.remaining_kwh, r.modes_kw[-1], self._plan.get(r.id, 0)) for r in site.requests]
         left_kwh, top_kw, now_kw = np.array(rows, float).reshape(-1, 3).T
@@ -70,7 +70,7 @@ class PublishedPlan:
         return kw
 
     def _costs(self, kw: Series) -> Series:
-        """Of no more than each needs, with its share of the surplus at the export price."""
+        """The cost of each request's remaining energy, with its share of the surplus at the export price."""
         site, prospects = self._site, self._site.prospects
         if prospects is None:
             return np.zeros(0)

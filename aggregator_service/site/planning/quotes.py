@@ -28,7 +28,7 @@ class Quotes:
         self._guest_wiring = tree.wiring(None, PHASES, None) if tree else None
 
     def answer(self, command: Command, now_ms: int) -> Answer:
-        """Prices are left aside, and all who have a reservation count as here, so that sites can be compared."""
+        """When the car would finish. So that sites compare, prices are ignored and reserved cars count as present."""
         neighbours, device, ask = self._neighbours, command.device, command.ask
         if neighbours is None:
             raise RefusedError(f"the policy {self._settings.policy} takes no reservations")

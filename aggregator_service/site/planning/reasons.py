@@ -19,12 +19,12 @@ class Reasons:
 
     def of(self, device: Device, request: Waiting, mode_kw: float) -> tuple[str, str]:
         """The reason, and at a site with circuits the limit that binds."""
-        kept, past, wiring = self._kept, device.behaviour, request.wiring
+        kept, wiring = self._kept, request.wiring
         if wiring and wiring not in self._limits:
             names = self._binding(self._before, wiring), self._binding(self._after, wiring)
             self._limits[wiring] = (self._before.for_kw(wiring), *names)
         most_kw, ceiling, limit = self._limits[wiring]
-        if not mode_kw and device.takes_w:
+        if not mode_kw and device.overdraw.on_any_grant_w:
             return "overdraw", limit
         if not mode_kw and request.modes_kw[0] > most_kw + TOLERANCE_KW:
             return "too_big", ceiling
@@ -40,7 +40,7 @@ class Reasons:
             return kept.reasons[device.id], limit if is_short else ""
         if is_short:
             return "sharing" if mode_kw else "waiting", limit
-        if device.target_w == past.ceiling_w:
+        if device.target_w == device.underdraw.ceiling_w:
             return "unused", ""
         return "top" if mode_kw == request.modes_kw[-1] else "finishing", ""
 

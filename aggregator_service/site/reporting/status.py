@@ -1,4 +1,4 @@
-"""What a site says about itself."""
+"""The figures and alarms in a site's status, and the currents on its fuses and meters."""
 
 from msgspec.structs import replace
 
@@ -20,10 +20,8 @@ def with_figures(
     tree, meters = ledger.wiring.tree, supply.metering.meters
     load, safe = Tally(tree), Tally(tree)
     needy = drawing = 0
-    overdrawn = False
     for device in in_lease.devices.values():
-        load.add(device.wiring, device.draw_w)
-        overdrawn |= device.takes_w > 0 or device.behaviour.excess_w > device.report.mode_w // 10 + 100
+        load.add(device.wiring, device.expected_w)
         if device.entry:
             needy += 1
             drawing += device.report.mode_w > 0
@@ -40,7 +38,7 @@ def with_figures(
         "over_cap": load.total_w + supply.base_w > supply.cap_w,
         "over_fuse": min(spare_ma, default=0) < 0,
         "safe_modes_over_cap": not supply.planned.hold(safe),
-        "overdraw": overdrawn,
+        "overdraw": any(device.is_overdrawing for device in in_lease.devices.values()),
         "uncontrolled": any(d.report.fixed_w and d.report.endless for d in in_lease.devices.values()),
         "device_fault": any(device.report.fault for device in in_lease.devices.values()),
     }

@@ -20,6 +20,7 @@ from aggregator_service.site.throttle import Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.supply.available import Supply
+from aggregator_service.tariffs.site_tariff import SiteTariff
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ class SiteParts(NamedTuple):
     planner: Planner
     neighbours: Neighbours | None
     throttle: Throttle
+    tariff: SiteTariff | None
 
 
 class StatusPublisher:
@@ -45,7 +47,7 @@ class StatusPublisher:
         self._sent_ms, self._sample_due_ms = now_ms - settings.lease_ms, now_ms
         self._serial = self._held_w = 0
         self._plan_sent_ms, self._countdown_ms = now_ms - PLAN_MS, now_ms
-        self._told_ahead: PublishedPlan | None = None
+        self._sent_plan: PublishedPlan | None = None
         self._costs_when_planned: dict[str, float] = {}
         self._alarms: tuple[str, ...] = ()
 
@@ -60,7 +62,7 @@ class StatusPublisher:
             return []
         self.is_wanted, self._sent_ms, self._held_w, self._serial = False, now_ms, held_w, self._serial + 1
         status, supply = self._figures(instance, now_ms)
-        if status.alarms != self._alarms and not settings.replay:
+        if status.alarms != self._alarms:
             flooders = " ".join(map(repr, self._parts.throttle.flooders))
             log.warning("%s: alarms: %s %s", settings.id, ", ".join(status.alarms) or "none", flooders)
         self._alarms = status.alarms
@@ -78,7 +80,7 @@ class StatusPublisher:
         return messages
 
     def _sample(self, status: Status, supply: SupplyStatus, now_ms: int) -> None:
-        economy, tariff, date_s = self._parts.planner.economy, self._settings.tariff, self._clock.date_s(now_ms)
+        tariff, date_s = self._parts.tariff, self._clock.date_s(now_ms)
         self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // self._settings.speed
         main = supply.circuits[:1]
         self._store.append(
@@ -89,24 +91,24 @@ class StatusPublisher:
                 load_w=status.load_w,
                 phases_ma=tuple(sum(two) for c in main for two in zip(c.other_ma, c.load_ma, strict=True)),
                 surplus_w=max(0, -round(self._parts.supply.net_other_w(now_ms))),
-                price_per_kwh=round(economy.prices.at(date_s), 5) if economy and tariff and tariff.has_prices else None,
+                price_per_kwh=round(tariff.prices.at(date_s), 5) if tariff and tariff.settings.has_prices else None,
             )
         )
 
     def _plan(self, now_ms: int) -> SitePlan | None:
-        """A small site tells a new one at once."""
+        """The plan, if it is time to publish it. A small site publishes each new plan at once."""
         settings, planner, supply = self._settings, self._parts.planner, self._parts.supply
-        is_new, entries = planner.ahead is not self._told_ahead, self._parts.open_requests.entries
+        is_new, entries = planner.published is not self._sent_plan, self._parts.open_requests.entries
         gap_ms = min(PLAN_MS, PLAN_MS_A_REQUEST * len(entries)) if is_new else PLAN_MS
-        if planner.ahead is None or now_ms - self._plan_sent_ms < gap_ms:
+        if planner.published is None or now_ms - self._plan_sent_ms < gap_ms:
             return None
-        self._plan_sent_ms, self._told_ahead = now_ms, planner.ahead
-        date_s, slot_s = self._clock.date_s(planner.ahead_ms), settings.slot_ms / settings.speed / 1000
-        plan = planner.ahead.message(date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w)
-        if not (planner.economy and settings.tariff):
+        self._plan_sent_ms, self._sent_plan = now_ms, planner.published
+        date_s, slot_s = self._clock.date_s(planner.published_ms), settings.slot_s
+        plan = planner.published.message(date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w)
+        if (tariff := self._parts.tariff) is None:
             return plan
-        plan = replace(plan, peak_w=round(planner.economy.demand.billed_kw * 1000), fault=planner.economy.prices.fault)
-        if not settings.tariff.has_prices:
+        plan = replace(plan, peak_w=round(tariff.demand.billed_kw * 1000), fault=tariff.prices.fault)
+        if not tariff.settings.has_prices:
             return replace(plan, price_per_kwh=[], cost_ahead={})
         costs = {id: round(entries[id].cost or 0, 3) for id in plan.charging if id in entries}
         self._costs_when_planned = costs if is_new else self._costs_when_planned
@@ -114,9 +116,9 @@ class StatusPublisher:
         return replace(plan, cost_so_far=costs, cost_ahead=ahead)
 
     def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
-        in_lease, open_requests, supply, ledger, planner, neighbours, throttle = self._parts
+        in_lease, open_requests, supply, ledger, planner, neighbours, throttle, tariff = self._parts
         settings, is_open = self._settings, now_ms >= ledger.closed_until_ms
-        lacks_prices = planner.economy and planner.economy.prices.is_wanting(self._clock.date_s(now_ms))
+        lacks_prices = tariff and tariff.prices.is_wanting(self._clock.date_s(now_ms))
         status = Status(
             online=True,
             instance=instance,

@@ -5,7 +5,7 @@ from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 
-REMEMBERED = 16  # of each device's own records, to know a repeated one
+REMEMBERED = 16  # ids of each device's own records are kept, to recognise a record that is sent again
 
 
 class ClosedRequests:
@@ -37,7 +37,7 @@ class ClosedRequests:
         )
 
     def add_own(self, device: str, name: str, closed: Closed, entry: OpenRequest | None) -> None:
-        """It is on disk before the grant that acknowledges it goes out."""
+        """Store a record that the device has kept. It is on disk before the grant that acknowledges it goes out."""
         if closed.id in (recorded := self._recorded.get(device, [])):
             return
         self._recorded[device] = [*recorded, closed.id][-REMEMBERED:]

@@ -6,10 +6,10 @@ from aggregator_service.scheduling.cost_forecast import MAX_DRIVERS
 from aggregator_service.storage.store import Store
 
 KEPT_VISITS = 20
-LIKE_VISITS = 8  # the latest at this time of day count
+LIKE_VISITS = 8  # a habit is taken from this many of the latest visits at the same time of day
 FEWEST_VISITS = 4
 LIKE_S = 3 * 3600  # two arrivals are at the same time of day if they are closer than this
-STAY_SHARE = 0.85  # of the shortest like stay, by when the car should be ready
+STAY_SHARE = 0.85  # the car should be ready after this share of the shortest of those stays
 DAY_S = 86_400
 
 
@@ -20,7 +20,7 @@ class Visit(Struct, frozen=True, array_like=True):
 
 
 class Habit(Struct, frozen=True):
-    ready_s: float  # after its arrival
+    ready_s: float  # the car should be ready this long after its arrival
     energy_wh: int
 
 
@@ -38,7 +38,7 @@ class Habits:
             self._store.put("visits", oldest, None, urgent=False)
 
     def of(self, tag: str, asked_s: float) -> Habit | None:
-        """It errs to the driver's side: the shortest stay, and the most energy."""
+        """The card's habit at this time of day. To err on the driver's side: the shortest stay, the most energy."""
         visits = self._visits.get(tag, ())
         like = [v for v in visits if abs((v.asked_s - asked_s + DAY_S / 2) % DAY_S - DAY_S / 2) < LIKE_S][-LIKE_VISITS:]
         if len(like) < FEWEST_VISITS:

@@ -8,13 +8,13 @@ from aggregator_service.protocol.messages import Request
 
 
 class RequestFacts(Struct, kw_only=True, omit_defaults=True):
-    """Those that are stored as they are."""
+    """Fields of an open request that are saved unchanged."""
 
     request: Request
     boot: str
     name: str
     lag_ms: int  # by how much the device's countdown is behind, having stood still during a power cut
-    delivered_before_wh: int  # when it came here; less than 0 if trips have added more than it has drawn
+    delivered_before_wh: int  # before it came here; less than 0 if trips have added more than it has drawn
     impossible: bool  # it could not be met even with the site to itself
     assumed_energy: bool = False
     assumed_deadline: bool = False
@@ -40,7 +40,7 @@ class OpenRequest(RequestFacts, kw_only=True):
     seen_ms: int
     saved_ms: int
     drawing_w: int = 0  # by its last report
-    is_sated: bool = False  # when it last had a mode, it did not draw
+    seems_full: bool = False  # the car drew nothing when it last had a mode
 
     @property
     def counted_wh(self) -> int:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import pickle
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from aggregator_service.circuits.tree import CircuitTree
 from aggregator_service.errors import RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link
@@ -21,6 +23,7 @@ from aggregator_service.settings.wiring import WiringSettings
 from aggregator_service.site.state_machine import Site
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
+from sim_devices.replay.live.scenario_inputs import NoThrottle, ScenarioForecaster, ScenarioSupply
 
 CONNECT_S = 5
 STALL_S = 3.0  # a message that is awaited this long without any other arriving counts as dropped
@@ -73,10 +76,21 @@ class _Child:
         self._sealed: list[tuple[str, bytes]] = []
         self._arrived = asyncio.Event()
 
-    async def start(self, settings: SiteSettings, broker: BrokerAddress) -> list[str]:
+    async def start(self, settings: SiteSettings, broker: BrokerAddress, has_money: bool) -> list[str]:
         await _refuse_if_served(settings.id, broker)
         clock = WallClock(time.time, -settings.slot_ms)
-        self._site = site = Site(settings, vouch(Store(None)), clock, -settings.slot_ms)
+        store, tree = vouch(Store(None)), CircuitTree(settings.circuits, settings.volts)
+        self._supply = ScenarioSupply(settings, tree, store, clock, -settings.slot_ms)
+        self._forecaster = ScenarioForecaster(settings.slot_ms) if has_money else None
+        self._site = site = Site(
+            settings,
+            store,
+            clock,
+            -settings.slot_ms,
+            supply=self._supply,
+            forecaster=self._forecaster,
+            throttle=NoThrottle(),
+        )
         filters = [*site.device_filters(), *site.other_filters()]
         self.link = Link([broker], self._receive, site.connected, site.will)
         self.link.subscribe(filters)
@@ -104,11 +118,12 @@ class _Child:
         money: tuple[TariffTerms, dict[int, float], float] | None,
         advise: bool,
     ) -> list[str]:
-        """Returns the topics published."""
+        """Give the site its messages and the scenario's present state. Returns the topics that it published on."""
         assert self.link
-        self._site.supply.script(caps_w[0], caps_w[1:], fuses_a)
-        if money and self._site.economy:
-            self._site.economy.script(*money)
+        if self._supply.set(caps_w, fuses_a):
+            self._site.replanning.ask("the scenario's supply has changed")
+        if money and self._forecaster:
+            self._forecaster.set(*money)
         for device, wiring in newcomers.items() if fuses_a else ():
             self._site.wiring.connect(device, wiring)
         mail, self._sealed = self._sealed, []
@@ -162,4 +177,5 @@ async def _answer_calls() -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # a site's alarms are for an operator
     asyncio.run(_answer_calls())

@@ -169,9 +169,9 @@ def test_what_a_site_has_learnt_and_fetched_outlasts_a_restart():
     yard.run(600, 60)
     car.agent.start(None, yard.now_ms)
     yard.run(1200, 60)
-    learnt = yard.site.economy.prospects(yard.now_ms)
+    learnt = yard.site.forecaster.forecast(yard.now_ms)
     yard.restart()
-    again = yard.site.economy.prospects(yard.now_ms)
+    again = yard.site.forecaster.forecast(yard.now_ms)
     assert learnt.staying[1] < 0.8 and list(again.staying) == list(learnt.staying)
     assert again.terms.price_per_kwh[0] == pytest.approx(0.3)
 
