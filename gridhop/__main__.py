@@ -1,3 +1,5 @@
+"""Runs the `gridhop` command as `python -m gridhop`."""
+
 import sys
 
 from gridhop.cli import main

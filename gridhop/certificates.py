@@ -14,9 +14,9 @@ from aggregator_service.errors import InputError
 from aggregator_service.settings.files import read_bytes, write_atomically
 
 CA, CA_KEY, CERTIFICATE, KEY = "ca.pem", "ca.key", "broker.pem", "broker.key"
-VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)  # a board has no clock, and wakes up at this date
+VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)  # a board has no clock, and boots with this date
 VALID_FOR = timedelta(days=3650)
-_USES = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]  # the nodes of a cluster are both
+_USES = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]  # cluster nodes are clients too
 _PEM = serialization.Encoding.PEM
 _CA_NAME = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "Gridhop local authority")])
 
@@ -32,7 +32,7 @@ def issue(folder: Path, hosts: Sequence[str]) -> None:
     signer = serialization.load_pem_private_key(read_bytes(folder / CA_KEY), None)
     if not isinstance(signer, ec.EllipticCurvePrivateKey):
         raise InputError(f"{folder / CA_KEY}: not the key of an authority that Gridhop made")
-    # Older mbedTLS matches an IP address only if it stands as a DNS name too.
+    # Older mbedTLS matches an IP address only if it is also listed as a DNS name.
     names: list[x509.GeneralName] = [x509.DNSName(host) for host in hosts]
     names += [x509.IPAddress(address) for host in hosts if (address := _address(host))]
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "Gridhop broker")])

@@ -17,12 +17,12 @@ COMMANDS = {
     "simulate": "replay a scenario, offline or through a real broker",
     "import": "turn charging records into a scenario",
     "generate": "make a synthetic scenario",
-    "compare": "set the policies side by side on a scenario",
+    "compare": "compare the policies on a scenario",
     "solve": "find a scenario's exact optimum",
     "study": "run the paper's experiments",
     "init": "write the configuration of a new installation",
     "run": "run the broker, sites, bridge and dashboard that the configuration needs",
-    "check": "try the configuration, broker, meters, prices and chargers, and say what to fix",
+    "check": "test the configuration, broker, meters, prices and chargers, and say what to fix",
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
     "bridge": "drive OCPP chargers and relays; or test a charger",
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # the reader has gone, as `| head` does; keep the exit quiet
+    except BrokenPipeError:  # the reader has closed the pipe, as `| head` does; exit quietly
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return 0

@@ -1,4 +1,4 @@
-"""Libraries that a site's service does not need are installed as extras."""
+"""Checks for the optional extras: the libraries that a site's controller does not need."""
 
 from collections.abc import Iterable
 from importlib.util import find_spec

@@ -63,7 +63,7 @@ def complete(config: Config) -> Config:
             state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             logins.add(OPERATOR, "operator")
         for site in config.sites:
-            # Without a login it cannot have served, unless the broker's URL holds one.
+            # A site without a login cannot have run before, unless the broker's URL holds a login.
             has_login = logins.path(site.id).exists() or (existed and config.broker.addresses()[0].username)
             if not (has_login or _site_file(config, site.id, "db").exists()):
                 _site_file(config, site.id, "new").touch()
@@ -86,7 +86,7 @@ def complete(config: Config) -> Config:
 
 
 def issue_certificate(config: Config, hosts: list[str]) -> Path:
-    """Returns the folder."""
+    """Issue the broker's certificate for `hosts` and loopback, and return the folder that holds it."""
     require("cryptography", "tls")
     from gridhop.certificates import issue
 
@@ -112,7 +112,10 @@ def dashboard_tls(config: Config, host: str, *, plaintext: bool) -> ssl.SSLConte
 
 
 def _server_tls(config: Config, certificate: str | None, key: str | None, lack: str) -> ssl.SSLContext:
-    """`lack` is the error if there is no certificate, not even one of `gridhop init --tls`."""
+    """Return a server's TLS context, by default with the certificate from `gridhop init --tls`.
+
+    `lack` is the error message if there is no certificate at all.
+    """
     if not certificate and (issued := Path(config.state_dir) / "tls/broker.pem").exists():
         certificate, key = str(issued), str(issued.with_suffix(".key"))
     if not (certificate and key):

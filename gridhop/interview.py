@@ -1,4 +1,4 @@
-"""A few questions, and the configuration of one real site that the answers make."""
+"""The questions of `gridhop init --ask`, and the configuration of one real site that the answers give."""
 
 import argparse
 import json
@@ -25,7 +25,7 @@ _ROTATIONS = ([1, 2, 3], [2, 3, 1], [3, 1, 2])
 
 
 def interview(broker: str, tls_host: str | None) -> str:
-    """`broker` is the body of that table."""
+    """Ask the questions, and return the configuration as TOML. `broker` is the body of its [broker] table."""
     site = _ask("The site's name", "site", _matching(ID_PATTERN, ID_RULE))
     phases = int(_ask("Phases of the supply, 1 or 3", "3", _matching(r"[13]\Z", "1 or 3")))
     fuse_a = _ask("The main fuse, in A on each phase", "", _number(6, 10_000))
@@ -68,7 +68,7 @@ def _is_yes(question: str, default: str) -> bool:
 
 
 def _chargers(site: str, count: int, phases: int) -> list[str]:
-    max_a = _ask("The most that each gives, in A", "16", _number(6, 1000)) if count else 0
+    max_a = _ask("The highest current of each charger, in A", "16", _number(6, 1000)) if count else 0
     is_rotated = count > 1 and phases == 3 and _is_yes("Are their phases rotated (123, 231, 312, ...)", "no")
     orders = _ROTATIONS if is_rotated else [[1, 2, 3][:phases]]
     return [
@@ -78,10 +78,10 @@ def _chargers(site: str, count: int, phases: int) -> list[str]:
 
 
 def _meter(fuse_a: float, phases: int) -> list[str]:
-    """What else draws through the fuse must be measured."""
+    """Ask whether other load shares the fuse and, if so, for the meter that must measure it."""
     if not _is_yes("Does anything else draw through that fuse", "no"):
         return []
-    worst_a = _ask("The most that it may draw, in A on a phase", f"{fuse_a:g}", _number(0, 10_000))
+    worst_a = _ask("The most that this other load may draw, in A on a phase", f"{fuse_a:g}", _number(0, 10_000))
 
     def parse(text: str) -> str:
         kind, _, place = (part.strip() for part in text.partition(" "))
@@ -91,14 +91,14 @@ def _meter(fuse_a: float, phases: int) -> list[str]:
         msgspec.convert(keys, MeterSettings)
         return ", ".join(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
 
-    question = "Its meter: a kind from docs/meters.md, then its topic or Modbus address"
+    question = "The meter: a kind from docs/meters.md, then its topic or Modbus address"
     return [f"meter = {{ {_ask(question, '', parse)} }}"]
 
 
 def _tariff() -> list[str]:
     if not (price := _ask("The price of a kWh, or 0 to leave prices out", "0", _number(0, 1e6))):
         return []
-    currency = _ask("Its currency", "EUR", _matching(r"[A-Za-z]{3}\Z", "three letters")).upper()
+    currency = _ask("The currency", "EUR", _matching(r"[A-Za-z]{3}\Z", "three letters")).upper()
     lines = [f'\n[sites.tariff]\nprice_per_kwh = {price:g}\ncurrency = "{currency}"']
     if (night := _ask("The price at night", f"{price:g}", _number(0, 1e6))) != price:
         start, end = (

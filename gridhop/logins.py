@@ -28,7 +28,7 @@ class Login(Struct, frozen=True, omit_defaults=True):
     name: Id
     role: Role
     password: Annotated[str, Meta(pattern=r"^[!#-\[\]-~]{8,200}\Z")]
-    site: Id | None = None  # of a meter
+    site: Id | None = None  # the site of a meter's login
 
     def __repr__(self) -> str:
         return f"Login({self.name}, {self.role})"
@@ -68,7 +68,7 @@ class Logins:
         return self.get(name, role) if self.path(name).exists() else self.add(name, role)
 
     def brokers(self, name: str) -> list[BrokerAddress]:
-        """The configured brokers, to be reached as this user. A login in the URL takes its place."""
+        """Return the brokers' addresses with this user's login, unless every URL holds a login of its own."""
         addresses = self._config.broker.addresses()
         if all(address.username for address in addresses):
             return addresses

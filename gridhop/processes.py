@@ -24,7 +24,10 @@ def gridhop_command(*arguments: object) -> list[str]:
 
 @contextmanager
 def child(command: Sequence[str], output: IO[bytes] | None = None) -> Iterator[Process]:
-    """In a session of its own, so that Ctrl-C reaches only the parent, which stops its children in order."""
+    """Run a child process until the block ends.
+
+    The child has its own process session, so that Ctrl-C reaches only the parent, which stops its children in order.
+    """
     # On Linux the kernel stops the child even if the parent is killed outright.
     prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
     process = subprocess.Popen(

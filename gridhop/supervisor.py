@@ -1,4 +1,4 @@
-"""Keeps child processes running, and stops them in the reverse order."""
+"""Keeps child processes running: restarts any that stops, and stops them in reverse order."""
 
 import logging
 import time
@@ -35,7 +35,7 @@ class _Part:
 
 
 def supervise(commands: Mapping[str, Sequence[str]]) -> None:
-    """Until Ctrl-C or SIGTERM."""
+    """Run the commands, and restart any that stops, until Ctrl-C or SIGTERM."""
     parts = [_Part(name, command) for name, command in commands.items()]
     with ExitStack() as stack:
         for part in parts:

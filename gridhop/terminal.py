@@ -37,7 +37,7 @@ def print_site_figures(result: Score) -> None:
         f"missing   {result.missing_kwh:,.2f} kWh; {result.under_half:,} left with under half, {result.empty:,} empty"
     )
     out.print(f"pauses    {result.pauses:,}")
-    out.print(f"cost      {result.cost:,.2f}, or {result.net_cost:,.2f} with what is missing")
+    out.print(f"cost      {result.cost:,.2f}, or {result.net_cost:,.2f} including the missing energy's worth")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -49,7 +49,7 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 
 class Given(argparse.Action):
-    """Notes that the flag was given, in `given`, where its default may yield to something else."""
+    """Stores a flag's value and adds its name to `options.given`, so that a given value can be told from a default."""
 
     def __call__(self, _parser: object, options: argparse.Namespace, value: object, _flag: object = None) -> None:
         vars(options).update({self.dest: value, "given": (*options.given, self.dest)})

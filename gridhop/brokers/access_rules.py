@@ -1,4 +1,4 @@
-"""The access rules of broker/access.toml, in the form that each broker wants."""
+"""Converts the access rules of broker/access.toml into the settings of NATS and of Mosquitto."""
 
 import base64
 import hashlib
@@ -43,7 +43,7 @@ def allowed(login: Login, config: Config, action: str) -> list[str]:
 
 
 def foreign_topics(site: SiteConfig | None) -> dict[str, list[str]]:
-    """What each placeholder of the rules stands for."""
+    """Return the site's third-party topics (meters, cap signal, prices), by the placeholder that the rules use."""
     layouts = [meter.layout() for meter in (site.all_meters if site else ()) if meter.is_on_own_broker]
     signals = [site.cap_signal.topic] if site and site.cap_signal and not site.cap_signal.broker else []
     signals += site.tariff.topics if site and site.tariff else []
@@ -95,7 +95,7 @@ def tls_files(config: Config) -> tuple[str, str]:
 
 
 def write_mosquitto_files(logins: Sequence[Login], config: Config) -> Path:
-    """Returns the path of the main file."""
+    """Write Mosquitto's configuration, password and ACL files, and return the configuration's path."""
     folder, address = Path(config.state_dir) / "mosquitto", config.broker.addresses()[0]
     folder.mkdir(exist_ok=True, mode=0o700)
     rules, logins = [], _for_the_broker(logins)
@@ -111,7 +111,7 @@ def write_mosquitto_files(logins: Sequence[Login], config: Config) -> Path:
     if address.tls and config.broker.certificate:
         lines += [f"{key} {path}" for key, path in zip(("certfile", "keyfile"), tls_files(config), strict=True)]
     if os.geteuid() == 0:
-        lines.append("user root")  # it would otherwise change user, and be unable to read these files
+        lines.append("user root")  # Mosquitto would otherwise change user, and could not read these files
     write_atomically(folder / "passwords", "".join(map(_password_line, logins)), private=True)
     write_atomically(folder / "acl", "\n".join(rules) + "\n", private=True)
     write_atomically(folder / "mosquitto.conf", "\n".join(lines) + "\n", private=True)

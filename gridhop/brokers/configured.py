@@ -27,11 +27,11 @@ log = logging.getLogger(__name__)
 def mosquitto_program() -> str:
     if program := shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin"):
         return program
-    raise RunError("--mosquitto: it is not installed; on Debian, `apt-get install mosquitto`")
+    raise RunError("--mosquitto: Mosquitto is not installed; on Debian, `apt-get install mosquitto`")
 
 
 def is_ours_to_start(config: Config) -> bool:
-    """It is on this machine, takes Gridhop's logins, and is not running."""
+    """Whether Gridhop should start the broker: it is on this machine, uses Gridhop's logins, and is not running."""
     (address, *others), listen = config.broker.addresses(), config.broker.listen
     if others or address.username or config.broker.cluster_ports or not (listen or is_loopback(address.host)):
         return False
@@ -45,11 +45,11 @@ def is_ours_to_start(config: Config) -> bool:
 
 class Broker:
     def __init__(self, config: Config, *, mosquitto: bool = False, node: int | None = None) -> None:
-        """`node` counts from 1 along the configuration's URLs, for a cluster of the embedded broker."""
+        """`node` is this broker's place, from 1, among the configured URLs of a cluster of embedded brokers."""
         nodes = len(config.broker.cluster_ports)
         if (node is None) != (not nodes or mosquitto) or (node and node > nodes):
             raise InputError(
-                f"--node: it names one of the {nodes} nodes in broker.cluster_ports, and is not for Mosquitto"
+                f"--node: expected one of the {nodes} nodes in broker.cluster_ports; leave it out for Mosquitto"
             )
         self.address = config.broker.addresses()[(node or 1) - 1]
         self._config, self._mosquitto, self._node = config, mosquitto, node
@@ -68,13 +68,13 @@ class Broker:
             yield process
 
     async def follow_rules(self, process: Process, path: Path) -> None:
-        """Has the broker read its rules again when the logins or the configuration at `path` change. Never returns."""
+        """Make the broker reload its rules whenever the logins or the configuration at `path` change. Never returns."""
         logins = Logins(self._config)
         applied = before = None  # the first pass catches a change that was made while the broker started
         while True:
             await asyncio.sleep(0.25)
             present = (_version(logins.folder), _version(path))
-            is_settled, before = present[1] == (before and before[1]), present  # an editor may be halfway through
+            is_settled, before = present[1] == (before and before[1]), present  # an editor may still be writing
             if present == applied or not is_settled:
                 continue
             if applied is None or present[1] != applied[1]:
@@ -91,7 +91,7 @@ class Broker:
                 process.send_signal(signal.SIGHUP)
 
     def _read_sites(self, path: Path) -> None:
-        """All but the broker's own settings, which need a restart."""
+        """Reload the configuration, except for the broker's own settings, which need a restart."""
         try:
             self._config = replace(load_config(path), broker=self._config.broker, state_dir=self._config.state_dir)
         except InputError as error:

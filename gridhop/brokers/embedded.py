@@ -34,7 +34,7 @@ def nats_settings(folder: Path, host: str, port: int) -> dict[str, Any]:
         "host": "127.0.0.1",  # the native protocol cannot be switched off
         "port": -1,
         "max_payload": MAX_PAYLOAD_BYTES,
-        "jetstream": {"store_dir": str(folder)},  # the MQTT listener needs it
+        "jetstream": {"store_dir": str(folder)},  # the MQTT listener needs JetStream
         "mqtt": {"host": host, "port": port},
     }
 

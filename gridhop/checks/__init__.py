@@ -1,1 +1,1 @@
-"""`gridhop check`: tries each part of an installation, and says what to fix."""
+"""`gridhop check`: tests each part of an installation, and says what to fix."""

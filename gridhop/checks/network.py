@@ -1,4 +1,4 @@
-"""Tries the brokers, and hears how the sites, chargers and relays are."""
+"""Checks that the brokers accept a login, and listens for the state of the sites, chargers and relays."""
 
 import asyncio
 import contextlib
@@ -74,11 +74,14 @@ async def _check_broker(part: str, brokers: Sequence[BrokerAddress]) -> Verdict:
         return Verdict(part, "failed", f"{error}. Check that it runs, and its address, login and CA")
     finally:
         await link.close()
-    return Verdict(part, "ok", f"{link.broker} lets us in")
+    return Verdict(part, "ok", f"{link.broker} accepts the login")
 
 
 async def _check_site(config: Config, site: str, heard: _Heard, seconds: float) -> list[Verdict]:
-    """A Modbus meter may take one connection only, so a running site is asked for what it reads."""
+    """Check one site, its meters and its prices.
+
+    A Modbus meter may accept only one connection, so if the site is running, its published readings are used.
+    """
     settings, brokers = config.site_settings(site), Logins(config).brokers(site)
     status = heard.statuses.get(site, Status(False))
     modbus = {meter.name for meter in settings.meters if meter.modbus and (status.online or not has(["pymodbus"]))}
@@ -89,7 +92,9 @@ async def _check_site(config: Config, site: str, heard: _Heard, seconds: float) 
         told = heard.supplies.get(site, SupplyStatus()).meters
         meters += [judge_meter(settings, meter) for meter in told if meter.name in modbus]
         for name in modbus - {meter.name for meter in told}:
-            meters.append(Verdict(f"meter {site}/{name}", "failed", "the running site does not read it; restart it"))
+            meters.append(
+                Verdict(f"meter {site}/{name}", "failed", "the running site does not read this meter; restart the site")
+            )
     return [_judge_site(site, heard.statuses.get(site, status)), *meters, *prices]
 
 
@@ -113,7 +118,7 @@ def _judge_devices(config: Config, reports: dict[str, Report]) -> Iterator[Verdi
     kinds = {charger.id: ("charger", charger.devices()) for charger in config.chargers}
     for id, (kind, devices) in (kinds | {relay.id: ("relay", [relay.id]) for relay in config.relays}).items():
         if id not in reports:
-            remedy = "With `gridhop run` running, enter in it what `gridhop bridge list` shows"
+            remedy = "With `gridhop run` running, set it up with the address and login from `gridhop bridge list`"
             yield Verdict(f"{kind} {id}", "failed", f"it has not been heard. {remedy}")
         for device in (device for device in devices if device in reports):
             report = reports[device]

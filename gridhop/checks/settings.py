@@ -1,4 +1,4 @@
-"""Settings that are valid, but probably not what the site needs."""
+"""Checks for missing extras and certificates, and for settings that are valid but probably wrong for the site."""
 
 from collections.abc import Iterator
 

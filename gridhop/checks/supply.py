@@ -1,4 +1,4 @@
-"""Tries a site's meters and its price feed, as the site itself would read them."""
+"""Checks a site's meters and its price feed by reading them as the site itself would."""
 
 import asyncio
 import time
@@ -21,7 +21,7 @@ from aggregator_service.tariffs.prices import Prices
 from aggregator_service.tariffs.rates import FeedError
 from gridhop.checks.verdict import Verdict, wait_until
 
-EXPORT_W = 50  # more than this going out is no rounding
+EXPORT_W = 50  # an export above this is not a rounding error
 
 
 async def check_meters(settings: SiteSettings, brokers: Sequence[BrokerAddress], seconds: float) -> list[Verdict]:
@@ -61,14 +61,14 @@ async def check_meters(settings: SiteSettings, brokers: Sequence[BrokerAddress],
 def judge_meter(settings: SiteSettings, meter: MeterStatus) -> Verdict:
     part = f"meter {settings.id}/{meter.name}"
     if meter.silent or meter.power_w is None:
-        return Verdict(part, "failed", f"{meter.fault or 'no reading'}. For a slow meter, give more --seconds")
+        return Verdict(part, "failed", f"{meter.fault or 'no reading'}. For a slow meter, raise --seconds")
     phases_a = {phase: ma / 1000 for phase, ma in enumerate(meter.phases_ma, 1) if ma is not None}
     text = ", ".join([f"{meter.power_w / 1000:.2f} kW", *(f"L{p} {amps:.1f} A" for p, amps in phases_a.items())])
     reversed_ = [phase for phase, amps in phases_a.items() if amps * settings.volts < -EXPORT_W]
     if reversed_ or meter.power_w < -EXPORT_W:
         setting = "true" if len(reversed_) in (0, len(phases_a)) else reversed_
         advice = f"Unless something is generating, a clamp is reversed: turn it, or set invert = {setting}"
-        return Verdict(part, "warning", f"{text}: power is going out. {advice}")
+        return Verdict(part, "warning", f"{text}: the meter shows export. {advice}")
     return Verdict(part, "warning", f"{text}; {meter.fault}") if meter.fault else Verdict(part, "ok", text)
 
 

@@ -1,4 +1,4 @@
-"""What a check has found."""
+"""The result of one check of an installation, and a helper that waits for a condition."""
 
 import asyncio
 from collections.abc import Callable

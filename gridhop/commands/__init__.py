@@ -1,1 +1,1 @@
-"""One module a subcommand, each with `add_arguments(parser)` and `run(options)`."""
+"""One module for each subcommand of `gridhop`, with `add_arguments(parser)` and `run(options)`."""

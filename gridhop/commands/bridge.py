@@ -1,3 +1,5 @@
+"""`gridhop bridge`: runs the bridge for chargers and relays, lists their logins, or tests a charger."""
+
 import argparse
 import asyncio
 import logging
@@ -37,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     if not (config.chargers or config.relays):
         raise InputError(f"{options.config}: there are no [[chargers]] or [[relays]]; see docs/chargers.md")
     if (options.action == "test") != bool(options.id):
-        raise InputError("ID: it goes with `test`, which needs it")
+        raise InputError("ID: `test` needs an ID, and no other action takes one")
     if options.action == "list":
         _list(config)
     elif options.action == "test":

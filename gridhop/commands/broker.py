@@ -1,3 +1,5 @@
+"""`gridhop broker`: runs the installation's MQTT broker, and keeps its access rules up to date."""
+
 import argparse
 import logging
 

@@ -1,3 +1,5 @@
+"""`gridhop check`: tests each part of an installation, and prints what to fix."""
+
 import argparse
 from contextlib import nullcontext
 
@@ -16,7 +18,12 @@ from gridhop.terminal import err, out, print_json, within
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
     add = parser.add_argument
-    add("--seconds", type=within(float, 0, 3600), default=15, help="to wait for what is silent; default: %(default)s")
+    add(
+        "--seconds",
+        type=within(float, 0, 3600),
+        default=15,
+        help="how long to wait for silent meters, feeds and devices; default: %(default)s",
+    )
     add("--json", action="store_true", help="print one JSON object")
 
 

@@ -1,3 +1,5 @@
+"""`gridhop compare`: replays a scenario under several policies, and can find the smallest supply for each site."""
+
 import argparse
 import logging
 import operator
@@ -36,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--share",
         type=within(float, 0.01, 1),
         metavar="X",
-        help=f"of the energy to be on time; implies --sweep; default: {USUAL_SHARE}",
+        help=f"the share of the energy that must be on time; implies --sweep; default: {USUAL_SHARE}",
     )
     add("--no-bound", action="store_true", help="skip the lower bound, which is slow for large scenarios")
     add("--json", action="store_true", help="print the result as one JSON object")
@@ -81,7 +83,7 @@ def run(options: argparse.Namespace) -> None:
 
         parts = sections(scenario, entries, bound_kwh)
         if scenario.has_money:
-            text = "Net cost is what the devices add to the bill, and the worth of the energy that they leave without."
+            text = "Net cost is what the devices add to the bill, plus the worth of the energy that they leave without."
             parts.insert(1, Section("Money and drivers", text, cost_table(entries, bound_cost)))
         if is_sized:
             answer = Section(
@@ -93,7 +95,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _size(scenario: Scenario, policies: list[str], share: float) -> tuple[list[SiteSupply], list[Sweep]]:
-    """The longest jobs go first, so that the cores end together."""
+    """Size each site's supply, and sweep each policy's cap. Long jobs go first, so that the cores finish together."""
     sites = sorted(each_site(scenario), key=lambda site: -len(site.requests))
     jobs: list[Callable[[], object]] = [partial(site_supply, site, share) for site in sites]
     jobs[1:1] = [partial(sweep, scenario, policy, share) for policy in policies]
@@ -103,7 +105,7 @@ def _size(scenario: Scenario, policies: list[str], share: float) -> tuple[list[S
 
 
 def _bounds(scenario: Scenario, entries: list[Entry]) -> tuple[float | None, float | None]:
-    """On late energy; and on net cost, where there is money."""
+    """Return lower bounds on late energy and, if the scenario has prices, on net cost. None where there is none."""
     try:
         require("highspy", "study")
         from site_studies.solver.bound import least_late_kwh, least_net_cost

@@ -1,3 +1,5 @@
+"""`gridhop dashboard`: serves the dashboard, the drivers' pages and the HTTP API."""
+
 import argparse
 import logging
 
@@ -19,7 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     parser.set_defaults(given=())
     usual, default = DashboardConfig(), "default: the configuration's, or %(default)s"
-    add("--host", action=Given, default=usual.host, help=f"beyond loopback it serves HTTPS; {default}")
+    add(
+        "--host",
+        action=Given,
+        default=usual.host,
+        help=f"the address to listen on, with HTTPS beyond loopback; {default}",
+    )
     add("--port", action=Given, type=within(int, 1, 65_535), default=usual.port, help=default)
     add("--plaintext", action="store_true", help="serve plain HTTP beyond loopback, behind a proxy or in a container")
     add("--user", default=OPERATOR, help="the operator to log in to the broker as; default: %(default)s")

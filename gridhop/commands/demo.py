@@ -1,3 +1,5 @@
+"""`gridhop demo`: runs a broker, five sites, a simulated fleet and the dashboard in a temporary folder."""
+
 import argparse
 import asyncio
 import tempfile
@@ -23,9 +25,11 @@ USUAL_PORT = 8080
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--policy", choices=POLICIES, default=DEFAULT_POLICY, help="default: %(default)s")
-    add("--speed", type=within(int, 1, 2000), default=360, help="times real time; default: %(default)s")
+    add(
+        "--speed", type=within(int, 1, 2000), default=360, help="speed as a multiple of real time; default: %(default)s"
+    )
     add("--seed", type=within(int, 0, 2**32), default=1)
-    add("--port", type=within(int, 1, 65_535), help=f"of the dashboard; default: {USUAL_PORT}, or any free one")
+    add("--port", type=within(int, 1, 65_535), help=f"the dashboard's port; default: {USUAL_PORT}, or any free one")
     add("--seconds", type=within(float, 0, 1e9), help="stop after this long; default: at Ctrl-C")
 
 

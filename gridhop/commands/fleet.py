@@ -1,3 +1,5 @@
+"""`gridhop fleet`: runs an installation's simulated devices, chargers and weather."""
+
 import argparse
 from pathlib import Path
 
@@ -16,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
     parser.add_argument("scenario", nargs="?", type=Path, metavar="SCENARIO", help="default: random cars, without end")
     parser.add_argument(
-        "--bridge-host", metavar="HOST", help="where its chargers find the bridge; default: this machine"
+        "--bridge-host", metavar="HOST", help="where the simulated chargers find the bridge; default: this machine"
     )
 
 

@@ -1,3 +1,5 @@
+"""`gridhop generate`: writes a synthetic scenario like those of the paper."""
+
 import argparse
 import sys
 from pathlib import Path
@@ -11,11 +13,11 @@ from sim_devices.scenarios.scenario import MAX_REQUESTS, save_scenario, scenario
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", type=Path, metavar="SCENARIO", help="default: standard output")
-    add("--devices", type=within(int, 1, 20_000), default=40, help="at each site; default: %(default)s")
+    add("--devices", type=within(int, 1, 20_000), default=40, help="devices at each site; default: %(default)s")
     add("--mix", type=str.upper, default="LLMMH", help="a load class for each site, L, M or H; default: %(default)s")
     add("--mobile-share", type=within(float, 0, 1), default=0.5, help="default: %(default)s")
     add("--cap-kw", type=within(float, 1, 1e6), default=500, help="default: %(default)s")
-    add("--slots", type=within(int, 6, 100_000), default=50, help="of 30 minutes; default: %(default)s")
+    add("--slots", type=within(int, 6, 100_000), default=50, help="the number of 30-minute slots; default: %(default)s")
     add("--seed", type=within(int, 0, 2**63), default=0, help="default: %(default)s")
 
 

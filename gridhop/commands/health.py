@@ -1,3 +1,5 @@
+"""`gridhop health`: checks that the broker, a site or a device is alive, once or continuously."""
+
 import argparse
 import asyncio
 from pathlib import Path
@@ -59,7 +61,10 @@ async def _check(brokers: list[BrokerAddress], topic: str | None, wait_s: float)
 
 
 async def _watch(config: Config, brokers: list[BrokerAddress], folder: Path) -> None:
-    """A container's health check then only reads a file's age, where starting Python would cost half a second."""
+    """Keep touching a file in `folder` for the broker, and for each site and fleet that is heard.
+
+    A container's health check then only reads a file's age, whereas starting Python would cost half a second.
+    """
     names = {topics.of_site(site.id, "status"): f"site-{site.id}" for site in config.sites}
     for device in device_names(config.fleet.devices)[-3:]:
         names |= {topics.to_site(site.id, "report", device): "fleet" for site in config.sites}

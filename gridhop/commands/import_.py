@@ -1,3 +1,5 @@
+"""`gridhop import`: turns a file of charging records, and optionally a site's prices and load, into a scenario."""
+
 import argparse
 from dataclasses import replace
 from functools import partial
@@ -21,9 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx or JSON (such as ACN-Data's), perhaps gzipped")
     add("-o", "--output", type=Path, metavar="SCENARIO", required=True)
-    add("--cap-kw", type=within(float, 0, 1e6), metavar="N", help="of each site")
+    add("--cap-kw", type=within(float, 0, 1e6), metavar="N", help="each site's cap")
     add("--fold", action="store_true", help="put all arrivals on one day, by time of day")
-    add("--sites", type=within(int, 1, MAX_SITES), metavar="N", help="cut the spaces or sites into N sites with routes")
+    add(
+        "--sites",
+        type=within(int, 1, MAX_SITES),
+        metavar="N",
+        help="split the spaces or sites into N sites with routes",
+    )
     add("--timezone", metavar="Z", help="the sites' time zone, such as Europe/Oslo")
     add(
         "--map",
@@ -31,23 +38,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FIELD=COLUMN",
-        help=f"for {', '.join((*FIELDS, *KINDS))}; DATE+TIME joins two, and energy=AFTER-BEFORE takes two readings",
+        help=f"for {', '.join((*FIELDS, *KINDS))}; "
+        "DATE+TIME joins two columns, and energy=AFTER-BEFORE subtracts two meter readings",
     )
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates like 01/02/03")
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year in dates like 01/02/03")
     add(
         "--swapped-dates",
         choices=("yes", "no"),
         help="whether day and month are swapped wherever the day is 12 or less",
     )
-    add("--energy-unit", type=str.lower, choices=KWH_IN, help="of the energy column")
-    add("--encoding", help="such as cp1250; default: found from the file")
+    add("--energy-unit", type=str.lower, choices=KWH_IN, help="the energy column's unit")
+    add("--encoding", help="the file's encoding, such as cp1250; default: detected from the file")
     add(
         "--unit",
         type=partial(_pair, ("duration", *KINDS)),
         action="append",
         default=[],
         metavar="FIELD=UNIT",
-        help="where a name does not say it, such as duration=minutes, prices=MWh, prices=ct or solar=W",
+        help="a unit that the column's name does not give, such as duration=minutes, prices=MWh, prices=ct or solar=W",
     )
     parser.set_defaults(given=())
     slots = "default: %(default)s, or finer if the records need it"
@@ -61,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--price-per-kwh", type=within(float, -1e6, 1e6), metavar="X", help="a fixed price; with --prices, the fees")
     add("--prices", type=Path, metavar="FILE", help="prices over time, such as day-ahead ones")
     add("--other-load", type=Path, metavar="FILE", help="what else the site draws, over time")
-    add("--solar", type=Path, metavar="FILE", help="what its roof gives, over time")
+    add("--solar", type=Path, metavar="FILE", help="the site's solar generation, over time")
     add("--fuse-a", type=within(float, 1, 100_000), metavar="A", help="the main fuse, on each of three phases")
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
@@ -71,9 +79,9 @@ def run(options: argparse.Namespace) -> None:
     around = Surroundings(**{name: getattr(options, name) for name in Surroundings.__dataclass_fields__})
     files = (options.file, around.tariff, around.prices, around.other_load, around.solar)
     if options.output.resolve() in [path.resolve() for path in files if path]:
-        raise InputError(f"{options.output}: the scenario would overwrite the records, or a file that goes with them")
+        raise InputError(f"{options.output}: the scenario would overwrite the records, or another input file")
     if options.fold and (around.prices or around.other_load or around.solar):
-        raise InputError("--fold: it drops the dates, which --prices, --other-load and --solar need")
+        raise InputError("--fold: folding drops the dates, which --prices, --other-load and --solar need")
     zone = zone_named(options.timezone, "--timezone") if options.timezone else None
     swapped = None if options.swapped_dates is None else options.swapped_dates == "yes"
     choices = ReadOptions(

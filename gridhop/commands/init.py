@@ -1,3 +1,5 @@
+"""`gridhop init`: writes a new installation's configuration, and makes its logins and certificates."""
+
 import argparse
 import re
 import tomllib
@@ -34,7 +36,7 @@ def run(options: argparse.Namespace) -> None:
     if hosts:
         require("cryptography", "tls")
     if options.ask and (options.config.exists() or options.speed):
-        raise InputError(f"--ask: it is for a new, real site: without --speed, and with no {options.config} yet")
+        raise InputError(f"--ask: only for a new, real site: leave out --speed, and {options.config} must not exist")
     if options.keep and not options.config.exists():
         raise InputError(f"{options.config}: there is no such file; `gridhop init --ask` writes one")
     if not options.config.exists():

@@ -1,3 +1,5 @@
+"""`gridhop run`: starts every process that the configuration needs, and restarts any that stops."""
+
 import argparse
 import socket
 
@@ -15,17 +17,20 @@ from gridhop.terminal import out, within
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser)
     add = parser.add_argument
-    add("--port", type=within(int, 1, 65_535), help="of the dashboard; default: the configuration's, or 8080")
-    add("--host", help="of the dashboard; default: the configuration's, or 127.0.0.1")
+    add("--port", type=within(int, 1, 65_535), help="the dashboard's port; default: the configuration's, or 8080")
+    add("--host", help="the dashboard's host; default: the configuration's, or 127.0.0.1")
     add("--plaintext", action="store_true", help="serve the dashboard by plain HTTP beyond loopback")
     broker = parser.add_mutually_exclusive_group()
     broker.add_argument("--mosquitto", action="store_true", help="run the installed Mosquitto as the broker")
-    broker.add_argument("--no-broker", action="store_true", help="start none, even if none answers yet")
+    broker.add_argument("--no-broker", action="store_true", help="do not start a broker, even if none answers yet")
     add("--fleet", action="store_true", help="also run the simulated devices")
 
 
 def run(options: argparse.Namespace) -> None:
-    """All that a restart could not mend is tried first, so that it is an error and not a loop."""
+    """Start and supervise the parts.
+
+    Faults that a restart cannot fix are checked first, so that they give one error and not a restart loop.
+    """
     config, parts = complete(load_config(options.config)), dict[str, list[object]]()
     if not options.no_broker and is_ours_to_start(config):
         parts["the broker"] = ["broker", *["--mosquitto"] * bool(options.mosquitto and mosquitto_program())]

@@ -1,3 +1,5 @@
+"""`gridhop serve`: runs one site's controller, or one process for each site."""
+
 import argparse
 import logging
 from contextlib import ExitStack

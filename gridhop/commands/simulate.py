@@ -1,3 +1,5 @@
+"""`gridhop simulate`: replays a scenario under one policy, offline or through an MQTT broker."""
+
 import argparse
 from contextlib import nullcontext
 from pathlib import Path
@@ -20,12 +22,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", default=DEFAULT_POLICY, help=f"{', '.join(POLICIES)}; default: %(default)s")
     parser.add_argument("--schedule", type=Path, metavar="OUT.csv", help="write the schedule")
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    parser.add_argument("--live", action="store_true", help="run through an MQTT broker, one connection a device")
+    parser.add_argument("--live", action="store_true", help="run through an MQTT broker, one connection per device")
     parser.add_argument(
         "--slot-seconds", type=within(float, 0, 86_400), metavar="S", help="the least real time a live slot takes"
     )
     parser.add_argument("--broker", metavar="URL", help="mqtt://[user:password@]host:port; default: the embedded one")
-    parser.add_argument("--ca", type=Path, metavar="FILE", help="the authority of an mqtts:// broker")
+    parser.add_argument("--ca", type=Path, metavar="FILE", help="the CA certificate of an mqtts:// broker")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -1,3 +1,5 @@
+"""`gridhop site`: sets or clears a running site's cap, or makes the site forget a device."""
+
 import argparse
 from typing import Any
 
@@ -48,4 +50,4 @@ async def _tell(brokers: list[BrokerAddress], user: str, site: str, command: dic
         await operator.tell_site(site, command)
     finally:
         await link.close()
-    out.print(f"{site} has done so.")
+    out.print(f"{site} has carried out the command.")

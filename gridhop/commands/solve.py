@@ -1,3 +1,5 @@
+"""`gridhop solve`: finds a scenario's optimal schedule with the exact solver."""
+
 import argparse
 import signal
 from pathlib import Path

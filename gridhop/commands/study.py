@@ -1,3 +1,5 @@
+"""`gridhop study`: runs the paper's experiments, and writes their samples, plots and report."""
+
 import argparse
 import csv
 import io
@@ -23,12 +25,23 @@ CAPS_KW = (200, 250, 300, 350, 400, 500)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--size", choices=("quick", "full"), default="quick", help="full is the paper's; default: %(default)s")
+    add(
+        "--size",
+        choices=("quick", "full"),
+        default="quick",
+        help="full is the size used in the paper; default: %(default)s",
+    )
     add("--only", choices=EXPERIMENTS, action="append", help="may be repeated; default: all")
     add(
         "--records", type=Path, metavar="FILE", help="charging records for real-data; the paper's are Caltech's of 2020"
     )
-    add("--solver-seconds", type=within(float, 0, 1e6), default=5, metavar="S", help="of its longer runs; default: 5")
+    add(
+        "--solver-seconds",
+        type=within(float, 0, 1e6),
+        default=5,
+        metavar="S",
+        help="the time limit of the solver's longer runs; default: 5",
+    )
     add("-o", "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default: %(default)s")
 
 

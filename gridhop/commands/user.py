@@ -1,3 +1,5 @@
+"""`gridhop user`: adds, removes and lists an installation's logins."""
+
 import argparse
 from typing import get_args
 
@@ -22,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: %(default)s",
     )
     add.add_argument(
-        "--site", help="for a meter: the site whose meters', cap signal's and prices' topics it may publish"
+        "--site", help="for --role meter: the site on whose meter, cap signal and price topics the login may publish"
     )
     for action in (add, remove, actions.add_parser("list", help="show names and roles")):
         add_config_argument(action)
@@ -37,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
     complete(config)
     if options.action == "add":
         if (options.role == "meter") != bool(options.site):
-            raise InputError("--site: it goes with --role meter, which needs it")
+            raise InputError("--site: --role meter needs --site, and no other role takes it")
         if options.site and not foreign_topics(config.site(options.site))["{meter}"]:
             raise InputError(f"--site: {options.site} has no meter or cap_signal on this broker")
         logins.add(options.name, options.role, options.site)
@@ -45,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
     else:
         _remove(config, logins, options.name)
     write_mosquitto_files(logins.all(), config)
-    out.print("`gridhop broker` follows within a second; send any other Mosquitto a SIGHUP.")
+    out.print("`gridhop broker` applies the change within a second; send any other Mosquitto a SIGHUP.")
 
 
 def _remove(config: Config, logins: Logins, name: str) -> None:
@@ -55,4 +57,4 @@ def _remove(config: Config, logins: Logins, name: str) -> None:
     out.print(f"Removed {name}.")
     complete(config)
     if logins.path(name).exists():
-        out.print("The configuration still needs it, so it has been made again with a new password.")
+        out.print("The configuration still needs this login, so it has been made again with a new password.")

@@ -1,1 +1,1 @@
-"""The demo: five sites, a fleet, and things to do to them."""
+"""The demo: five sites, a simulated fleet, and disturbances that the dashboard can trigger."""

@@ -15,7 +15,7 @@ tariff = {{ feed = {{ kind = "mqtt", topic = "{PRICES_TOPIC}" }}, export_per_kwh
 
 
 def demo_config(broker: str, policy: str, speed: int, seed: int = 1, ocpp: str | None = None) -> str:
-    """`broker` and `ocpp` are the bodies of those tables. Without the second there are no chargers."""
+    """Return the demo's TOML. `broker` and `ocpp` are the bodies of those tables; without `ocpp` it has no chargers."""
     chargers = [f"charger-{number}" for number in range(1, CHARGERS + 1)] if ocpp else []
     parts = [
         f'# Five sites for a demo. docs/operations.md describes every setting.\nformat = 1\npolicy = "{policy}"',

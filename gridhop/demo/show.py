@@ -1,4 +1,7 @@
-"""What the dashboard can do to the demo, and the paper's policy's result beside ours. All of it goes over MQTT."""
+"""Runs the demo's sites, and carries out the dashboard's demo commands: a rush of cars, or cutting a site off.
+
+It also publishes the late energy beside what the paper's policy would have had. All of this goes over MQTT.
+"""
 
 import asyncio
 import contextlib
@@ -71,7 +74,7 @@ class Show:
         while True:
             with self._start_site(site) as process:
                 await until_first_ends(watch({f"site {site}": process}), until_cut())
-                process.kill()  # no farewell, as when its network is cut
+                process.kill()  # no clean disconnect, as when the site's network is cut
             await asyncio.sleep(CUT_S)
             self._cuts[site].clear()
 
@@ -101,9 +104,9 @@ class Show:
                     self._online.discard(site)
 
     def _grant(self, wish: _Wish) -> str:
-        """Returns why not, if not."""
+        """Carry out a demo command. Return the reason for a refusal, or "" on success."""
         if wish.site not in self._cuts:
-            return "site: it is not one of the demo's"
+            return "site: not one of the demo's sites"
         self._last_ref = wish.ref
         if wish.do == "cut":
             self._cuts[wish.site].set()
