@@ -1,1 +1,1 @@
-"""Questions about a site, answered offline: importers, sizing, comparisons, the solver, the paper's experiments."""
+"""Offline studies of a site: importers, supply sizing, policy comparisons, the solver and the paper's experiments."""

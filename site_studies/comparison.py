@@ -1,4 +1,4 @@
-"""Every policy on one scenario."""
+"""Replays one scenario under several policies, and tabulates their scores."""
 
 from collections.abc import Callable, Sequence
 

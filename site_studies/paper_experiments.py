@@ -36,7 +36,10 @@ class Sample(Struct, frozen=True):
 
 
 def samples(count: int, devices: tuple[int, ...] = DEVICES) -> list[Sample]:
-    """`count` for each number of devices and each mix, going round the mobile shares. A smaller count is a subset."""
+    """Return `count` samples for each number of devices and each mix, cycling through the mobile shares.
+
+    A smaller count gives a subset of a larger one.
+    """
     return [
         Sample(
             size, mix, MOBILE_SHARES[(number + MIXES.index(mix)) % 4], size * 10_000 + MIXES.index(mix) * 1000 + number
@@ -46,7 +49,7 @@ def samples(count: int, devices: tuple[int, ...] = DEVICES) -> list[Sample]:
 
 
 def mobility(sample: Sample) -> Measures:
-    """Each moving policy with the routes and without."""
+    """Measure each policy that moves devices, with the routes and without."""
     scenario, rows = sample.scenario(), []
     for policy in MOVING_POLICIES:
         free, fixed = (_timed(case, policy)[1] for case in (scenario, replace(scenario, routes=())))
@@ -56,7 +59,11 @@ def mobility(sample: Sample) -> Measures:
 
 
 def solver(job: tuple[Sample, float]) -> Measures:
-    """The solver in the heuristic's running time, as in the paper; then with more time, alone and seeded."""
+    """Run the solver for as long as the heuristic took, as in the paper.
+
+    The first sample of each size and mix also gets two longer runs: one from scratch, and one from the heuristic's
+    schedule.
+    """
     sample, longer_s = job
     scenario = sample.scenario()
     schedule, heuristic, heuristic_s = _timed(scenario, "paper")

@@ -1,4 +1,4 @@
-"""Independent jobs on all cores."""
+"""Runs independent jobs on all cores."""
 
 import gc
 import multiprocessing
@@ -12,7 +12,7 @@ Answer = TypeVar("Answer")
 
 
 def on_all_cores(work: Callable[[Job], Answer], jobs: Sequence[Job], on_done: Callable[[int], None]) -> list[Answer]:
-    """The answers in the jobs' order. Ctrl-C reaches only this process, which then ends the workers."""
+    """Return each job's result, in the jobs' order. Ctrl-C reaches only this process, which then ends the workers."""
     answers: dict[int, Answer] = {}
     workers = max(1, min(len(jobs), multiprocessing.cpu_count()))
     with multiprocessing.get_context("spawn").Pool(workers, _begin) as pool:

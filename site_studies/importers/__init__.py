@@ -1,1 +1,1 @@
-"""Charging records, as their publishers export them, to a scenario."""
+"""Turns charging records, in whatever form they were exported, into a scenario."""

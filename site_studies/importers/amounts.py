@@ -1,4 +1,4 @@
-"""Columns of energies and of durations, with any decimal mark and unit."""
+"""Parses columns of energies and of durations, with any decimal mark and unit."""
 
 import re
 import statistics
@@ -15,13 +15,17 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}$")
 
 
 def split_number(text: str) -> tuple[str, str] | None:
-    """Its digits and marks, and its unit of energy if it has one."""
+    """Split a cell into its number, still as text, and its energy unit if it has one. None if it is no number."""
     match = _NUMBER.match(re.sub(r"[ '\u2019]", "", plain(text))) if len(text) < 40 else None
     return (match[1], match[2] or "") if match else None
 
 
 def read_numbers(texts: Sequence[str | None], *, large: bool) -> list[float | None]:
-    """Only the like of 1,234 is in doubt. The rest of the column settles it, or else whether values are `large`."""
+    """Parse a column of numbers with either decimal mark.
+
+    Only a number like 1,234 is ambiguous. The rest of the column settles it; failing that, the mark separates thousands
+    if `large` is set.
+    """
     marks = {_decimal_mark(text) for text in texts if text and not _MAYBE_THOUSANDS.match(text)} - {""}
     grouping = {mark for mark in ".," if any(text and text.count(mark) > 1 for text in texts)}
     numbers: list[float | None] = []
@@ -51,9 +55,11 @@ def read_energies_kwh(
     note: Callable[[str], None],
     before: Sequence[str] = (),
 ) -> list[float | None]:
-    """`words` are those of the column's name; `given` is the unit from the command line.
+    """Parse a column of energies.
 
-    With `before`, both are a meter's readings.
+    `words` are the words of the column's name, and `given` is the unit from the command line.
+
+    With `before`, `cells` and `before` are a meter's readings, and each energy is their difference.
     """
     parts = [split_number(cell) for cell in (*cells, *before)]
     own_units = [part[1] if part else "" for part in parts]
@@ -73,7 +79,7 @@ def read_energies_kwh(
             raise InputError(f"a typical energy of {typical:g} is implausible; choose another column with --map energy")
         if 200 < typical <= 1000:
             raise InputError(
-                f"the energy column names no unit, and a typical {typical:g} could be either; set --energy-unit"
+                f"the energy column names no unit, and a typical {typical:g} could be Wh or kWh; set --energy-unit"
             )
         note(f"Energy has no unit; a typical value of {typical:g} suggests {unit.replace('w', 'W')} (--energy-unit).")
     elif not given and typical and not 0.1 <= typical * KWH_IN[unit] <= MOST_USUAL_KWH:
@@ -84,7 +90,7 @@ def read_energies_kwh(
 
 
 def read_durations_s(cells: Sequence[str], words: Sequence[str]) -> list[float | None]:
-    """From h:mm[:ss], from the like of "1h 20min", or from numbers in the unit that the column's name gives."""
+    """Parse durations written as h:mm[:ss], as "1h 20min", or as numbers in the unit that the column's name gives."""
     units = {
         "hours": 3600,
         "hour": 3600,

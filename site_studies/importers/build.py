@@ -1,4 +1,4 @@
-"""Records to a scenario. Records say nothing of caps, modes or mobility, so each assumption is put in a notice."""
+"""Builds a scenario from records. They say nothing of caps, modes or mobility, so each assumption gets a notice."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ class BuildOptions:
     cap_kw: float | None = None
     fold: bool = False
     sites: int | None = None
-    slot_minutes: float | None = None  # None is the paper's, or finer if the records need it
+    slot_minutes: float | None = None  # None means the paper's length, or a shorter one if the records need it
     mobile_share: float = 1.0
     modes_kw: tuple[float, ...] | None = None
     leave: bool = False
@@ -30,7 +30,7 @@ class BuildOptions:
 
 
 def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
-    """Adds its assumptions to `reading.notices`."""
+    """Build the scenario, and add the assumptions made to `reading.notices`."""
     records, note = reading.records, reading.notices.append
     site_of = _assign_sites(reading, options.sites)
     site_ids = list(dict.fromkeys(site_of.values()))
@@ -75,7 +75,10 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
     fate = "leaves then, served or not" if options.leave else "stays until served (--leave makes it go)"
     if options.stated:
         typed = sum(bool(record.stated_stay_s or record.stated_kwh) for record in records)
-        note(f"{typed:,} cars ask for what their drivers typed, and the others for the truth. Each leaves when it did.")
+        note(
+            f"{typed:,} cars ask for what their drivers typed, "
+            "and the others for what really happened. Each leaves at its real departure."
+        )
     else:
         note(f"Each car asks for the energy that it got, by its departure, and {fate}. Its criticality is 1.8.")
     if not (options.modes_kw or is_fine):
@@ -95,7 +98,7 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
         slot_minutes=slot_minutes,
         slots=slots,
         start=start.isoformat(),
-        worth_per_kwh=1.0 if options.stated else None,  # so that the policy reckons with drivers who leave early
+        worth_per_kwh=1.0 if options.stated else None,  # so that the policy plans for drivers who leave early
         sites=tuple(Site(site, caps_kw[site]) for site in site_ids),
         routes=routes,
         requests=tuple(requests),
@@ -109,7 +112,7 @@ def start_of(records: list[Record]) -> datetime:
 
 
 def _grain(reading: Reading, options: BuildOptions, span_s: float) -> tuple[float, bool]:
-    """The length of a slot, and whether the modes are fine ones."""
+    """Return the slot length in minutes, and whether to use finely stepped modes."""
     usual, records, note = grain.USUAL_SLOT_MINUTES, reading.records, reading.notices.append
     if options.fold or options.is_papers:
         return options.slot_minutes or usual, False
@@ -121,12 +124,12 @@ def _grain(reading: Reading, options: BuildOptions, span_s: float) -> tuple[floa
     finest = MAX_SLOTS / 2 / (span_s / 60 / usual + 3000)  # as a multiple of the usual number of slots
     minutes = options.slot_minutes or grain.fitting_slot_minutes(records, finest)
     if minutes != (options.slot_minutes or usual):
-        note(f"Slots of {usual} minutes would distort the short stays, so they have {minutes:g} (--slot-minutes).")
+        note(f"Slots of {usual} minutes would distort the short stays, so slots last {minutes:g} (--slot-minutes).")
     return minutes, is_fine
 
 
 def _instant_s(moment: datetime) -> float:
-    """A time without a zone must not be read in this machine's."""
+    """Return a timestamp. A time without a zone is read as UTC, so that the machine's zone does not matter."""
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
 
 

@@ -36,7 +36,7 @@ _WORDS = {
     "zone": ("timezone|tz|zeitzone",),
     "date": ("date|datum|dato|fecha|data|day|datetime|timestamp|time",),
 }
-# Scripts without spaces between their words: a part of the name, and the word that it stands for.
+# For non-Latin scripts, which may have no spaces between words: an English word, and the substrings that mean it.
 _PARTS = {
     "start": "시작|開始|开始|начал",
     "end": "종료|終了|结束|оконч",
@@ -78,12 +78,12 @@ class Column:
 
     @cached_property
     def rows(self) -> Sequence[str]:
-        """The same rows in every column of a table."""
+        """A sample of the cells, taken from the same rows in every column of a table."""
         return self.cells[:: max(1, len(self.cells) // SAMPLE_ROWS)]
 
     @cached_property
     def holds(self) -> str:
-        """`moments`, `dates`, `times`, or nothing."""
+        """What most cells hold: "moments" (a date with a time), "dates", "times", or "" for none of these."""
         found = [stamp for cell in self.sample if (stamp := stamps.parse(cell))]
         dated = [stamp for stamp in found if stamp.date]
         if len(found) * 2 <= len(self.sample):
@@ -92,18 +92,18 @@ class Column:
 
     @cached_property
     def numbers(self) -> list[float | None]:
-        """Of its `rows`; none at all unless most are numbers."""
+        """The number in each of `rows`, or an empty list unless most of them are numbers."""
         parts = [split_number(cell) for cell in self.rows]
         is_numeric = 2 * sum(map(bool, parts)) > sum(cell.lower() not in BLANKS for cell in self.rows)
         return read_numbers([part and part[0] for part in parts], large=False) if is_numeric else []
 
     def instants_s(self, *, month_first: bool) -> list[float | None]:
-        """Of its `rows`, roughly: good for comparing two columns, before the dates have been settled."""
+        """Return a rough time for each of `rows`, good for comparing two columns before the date order is known."""
         return [_instant_s(stamps.parse(cell), month_first=month_first) for cell in self.rows]
 
     @property
     def is_stated(self) -> bool:
-        """What a driver typed, and not what happened."""
+        """Whether the name suggests what a driver typed, rather than what happened."""
         return any(map(_STATED.fullmatch, self.words))
 
     @property
@@ -118,7 +118,7 @@ class Column:
         return any(re.fullmatch(pattern, word) for word in self.words)
 
     def merit(self, field: str, *, stated: bool = False) -> int:
-        """0 if the name does not speak of the field."""
+        """Return how strongly the column's name suggests `field`; 0 if not at all."""
         hits = [self.says(pattern) for pattern in _WORDS[field]]
         if not any(hits) or (field != "zone" and (self.is_other_quantity or self.is_stated != stated)):
             return 0
@@ -126,7 +126,7 @@ class Column:
         return merit - any(map(_SIDE_ISSUE.fullmatch, self.words)) + self.says("total|name|delivered")
 
     def is_plain(self, field: str) -> bool:
-        """Its name says the field and nothing more."""
+        """Whether the column's name says `field` and nothing more."""
         return all(_NEUTRAL.fullmatch(word) or Column(word, ()).merit(field) for word in self.single_words)
 
 

@@ -1,4 +1,4 @@
-"""Which column is which: by the words in their names, and by their content where words fail."""
+"""Finds the column for each field of the records: by the words in its name or, failing that, by its content."""
 
 import itertools
 import re
@@ -42,7 +42,7 @@ class Columns:
         self._chosen = layout | chosen
 
     def stay(self, energy: Column) -> tuple[list[Column], list[Column], Column | None]:
-        """The arrival's columns; and the departure's, or else a duration."""
+        """Return the arrival's columns, the departure's columns, and a duration column if there is no departure."""
         given = self._given("departure")
         duration = next(iter(self._given("duration")), None)
         if len(given) == 1 and not duration and self._is_duration(given[0], energy):
@@ -66,7 +66,7 @@ class Columns:
         return arrival, departure, duration
 
     def energy(self) -> list[Column]:
-        """One column, or a meter's readings before and after."""
+        """Return the energy column, or the two columns of a meter's readings before and after."""
         given, readings = self._given("energy"), evidence.meter_readings(self._columns)
         for start, stop in readings:
             if given in ([start], [stop]):
@@ -93,7 +93,7 @@ class Columns:
         return amounts
 
     def stated(self) -> tuple[list[Column], Column | None]:
-        """The departure and the energy that drivers typed, as far as the file has them."""
+        """Return the columns of the departure and the energy that drivers typed, as far as the file has them."""
         typed = [column for column in self._columns if column.is_stated and column.sample]
         ends = [c for c in typed if c.holds in ("moments", "times") and not c.merit("arrival", stated=True)]
         amounts = [c for c in typed if c.merit("energy", stated=True)]
@@ -106,7 +106,7 @@ class Columns:
         return departure, next(iter(energy), None)
 
     def site(self, count: int | None) -> Column | None:
-        """The sites' names; or, if there are too few of those to make `count` sites, the chargers'."""
+        """Return the column of site names or, if it has too few to make `count` sites, the column of charger names."""
         if given := self._given("site"):
             return given[0]
         for by in ("site", "space") if count else ("site",):
@@ -128,7 +128,10 @@ class Columns:
         return max(zones, key=lambda column: column.merit(field), default=None)
 
     def _moment(self, field: str) -> list[Column]:
-        """One column, or a date column and a time column, by their names. A departure may be only a time."""
+        """Find an arrival or departure by name: one column, or a date and a time column.
+
+        A departure may be only a time.
+        """
         given, other = self._given(field), "departure" if field == "arrival" else "arrival"
         if len(given) == 2 or (given and given[0].holds in ("moments", "")):
             return sorted(given, key=lambda column: column.holds == "times")
@@ -150,13 +153,13 @@ class Columns:
             if not (given or (date and time)) and self._moments():
                 return []
         if not time and date:
-            if date.numbers and not given:  # such as a reading, in the range of a spreadsheet's days
+            if date.numbers and not given:  # such as meter readings that look like a spreadsheet's day numbers
                 return []
             raise self._missing(field, f"{date.name!r} has no time of day", f"--map {field}=DATE+TIME")
         return [] if field == "arrival" and not date else [column for column in (date, time) if column]
 
     def _moments(self) -> list[Column]:
-        """Each instant of a stay once, by the column that has it as the site's clock showed it."""
+        """Return one date-and-time column for each distinct event of a stay, preferring the one in local time."""
         found: list[Column] = []
         columns = (c for c in self._columns if c.holds == "moments" and not (c.is_stated or c.says(_PAPERWORK)))
         for column in sorted(columns, key=_is_machine_time):
@@ -190,7 +193,7 @@ class Columns:
         return last
 
     def _is_length(self, column: Column) -> bool:
-        """A "connected time" beside a start time is how long, not when."""
+        """Whether a column of times holds durations, as "connected time" does beside a start time."""
         if column.holds != "times":
             return False
         is_start = (c.holds in ("times", "moments") and c.says("start.*|begin.*") for c in self._columns)
@@ -242,7 +245,7 @@ def _is_machine_time(column: Column) -> bool:
 
 
 def _holds_days(column: Column) -> bool:
-    """In German, "Tag" is the day."""
+    """Whether a column holds days and not cards, since "Tag" is German for "day"."""
     weekdays = all(re.fullmatch(r"(?i)(mo|di|mi|do|fr|sa|so)(\.|[a-z]*tag|ttwoch)?", cell) for cell in column.rows)
     return weekdays or (bool(column.holds) and not column.numbers)
 

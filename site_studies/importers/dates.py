@@ -1,4 +1,4 @@
-"""Settling, over the whole file, which number is the day, and mending what spreadsheets do to dates."""
+"""Decides for a whole file which number in a date is the day, and repairs dates that a spreadsheet has swapped."""
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
@@ -10,7 +10,7 @@ from site_studies.importers.stamps import Date
 FIRST_YEAR = 1995
 LONG_STAY_DAYS = 20  # a swap moves a date by 27 days or more
 
-Pair = tuple[Date | None, Date | None]  # of a record's arrival and departure
+Pair = tuple[Date | None, Date | None]  # the dates of a record's arrival and departure
 
 
 def settle_dates(pairs: Sequence[Pair], options: ReadOptions, note: Callable[[str], None]) -> dict[Date, date | str]:
@@ -72,7 +72,10 @@ def _day(stamp: Date, order: str) -> date | str:
 
 
 def _looks_swapped(pairs: Sequence[Pair], days: dict[Date, date | str], mended: dict[Date, date | str]) -> bool:
-    """The sign is a stay that lasts a month or runs backwards, or a few days that lie months from the rest."""
+    """Whether day and month seem to be swapped. Raises `InputError` if the evidence is mixed.
+
+    The signs are a stay that lasts a month or runs backwards, or a few days that lie months from the rest.
+    """
 
     def is_sound(pair: Pair, reading: dict[Date, date | str]) -> bool:
         first, last = (reading[stamp] if stamp else "" for stamp in pair)

@@ -1,4 +1,4 @@
-"""Bytes to text, for exports that may be in any encoding."""
+"""Decodes an export that may be in any text encoding."""
 
 import re
 from collections.abc import Callable

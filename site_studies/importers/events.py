@@ -1,4 +1,4 @@
-"""Logs with a charge's start and its stop on separate lines, turned into one row a charge."""
+"""Turns logs that have a charge's start and stop on separate lines into one row per charge."""
 
 import itertools
 import re
@@ -19,7 +19,7 @@ _LOG_LINE = re.compile(
 
 
 def headed(sheet: Sheet) -> Sheet:
-    """A known log as a table; any other sheet as it is."""
+    """Convert a log of a known format to a table with a header. Any other sheet is returned unchanged."""
     if not any(_LOG_LINE.search(_line(row)) for row in sheet[:1000]):
         return sheet
     lines = (line for row in sheet if re.search("(?i)txst(art|op)", line := _line(row)))
@@ -32,7 +32,10 @@ def _line(row: Sequence[str]) -> str:
 
 
 def paired(columns: list[Column], skipped: Counter[str]) -> list[Column]:
-    """Times and numbers come twice, for the start and for the stop. A table that is no log is returned as it is."""
+    """Join each start row with its stop row. A table that is not an event log is returned unchanged.
+
+    Each column of times or meter readings becomes two: one for the start and one for the stop.
+    """
     event = next((column for column in columns if _is_event(column)), None)
     if event is None or sum(c.holds in ("moments", "times") and not c.numbers for c in columns) > 1:
         return columns
@@ -75,7 +78,7 @@ def _is_newest_first(times: Column) -> bool:
 
 
 def _pairs(event: Column, order: list[int], key: Column | None) -> list[tuple[int, int]]:
-    """Each stop with the open start that has the same key."""
+    """Return (start row, stop row) pairs, matching each stop to the open start with the same key."""
     open_: dict[str, int] = {}
     pairs = []
     for row in order:

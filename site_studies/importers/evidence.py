@@ -1,4 +1,4 @@
-"""What columns' cells show of one another, for where their names say nothing or too much."""
+"""Tests of how columns' cells relate to each other, for when their names are uninformative or ambiguous."""
 
 import itertools
 import statistics
@@ -9,14 +9,17 @@ from site_studies.importers import stamps
 from site_studies.importers.amounts import read_durations_s
 from site_studies.importers.column import Column
 
-MOST = 0.9  # of the rows, for a relation to hold
+MOST = 0.9  # the share of the rows in which a relation must hold
 LONGEST_USUAL_STAY_S = 5 * 86_400
 MAX_NUMERIC_COLUMNS = 60
 _READING = "meter|metro|value|reading|register|zahler.*|compteur|index|[km]?wh|energ.*"
 
 
 def gaps_s(first: Column, second: Column) -> list[float | None]:
-    """From one to the other, under the order of day and month that makes more of them, and the shorter."""
+    """Return each row's seconds from `first` to `second`.
+
+    The order of day and month is the one that parses more rows and, between equals, gives shorter gaps.
+    """
     choices = [
         _differences(first.instants_s(month_first=month_first), second.instants_s(month_first=month_first))
         for month_first in (False, True)
@@ -25,7 +28,7 @@ def gaps_s(first: Column, second: Column) -> list[float | None]:
 
 
 def is_same_instant(first: Column, second: Column) -> bool:
-    """Written twice, perhaps in two zones: the gap is a zone's offset, with or without summer time."""
+    """Whether two columns hold the same instants: they differ at most by a zone's offset and summer time."""
     gaps = _known(gaps_s(first, second))
     quarters = {round(gap / 900) for gap in gaps}
     is_offset = all(abs(gap - 900 * round(gap / 900)) < 61 for gap in gaps) and all(abs(q) <= 56 for q in quarters)
@@ -40,7 +43,7 @@ def could_end(arrival: Column, later: Column) -> bool:
 
 
 def brackets(first: Column, second: Column, duration: Column) -> bool:
-    """The duration is the time between the two, in whichever unit."""
+    """Whether `duration` is the time between the two columns, in hours, minutes or seconds."""
     gaps = gaps_s(first, second)
     for unit in ("hours", "minutes", "seconds"):
         try:
@@ -53,7 +56,7 @@ def brackets(first: Column, second: Column, duration: Column) -> bool:
 
 
 def runs_with(times: Column, energy: Column) -> bool:
-    """A length of time grows with the energy, and a time of day does not."""
+    """Whether `times` correlates with the energy, as a duration does and a time of day does not."""
     rows = zip(map(stamps.parse, times.rows), energy.numbers, strict=False)
     pairs = [(stamp.seconds or 0, kwh) for stamp, kwh in rows if stamp and kwh is not None]
     try:
@@ -63,7 +66,10 @@ def runs_with(times: Column, energy: Column) -> bool:
 
 
 def meter_readings(columns: Sequence[Column]) -> list[tuple[Column, Column]]:
-    """Pairs of a reading before and after: so named, or with one charge ending where another begins."""
+    """Find the pairs of columns that hold a meter's readings before and after a charge.
+
+    They are recognised by name, or because one charge ends at the reading where another begins.
+    """
     numeric = [c for c in columns if c.numbers and not (c.is_other_quantity or c.is_stated)][:MAX_NUMERIC_COLUMNS]
     pairs = []
     for start, stop in itertools.permutations(numeric, 2):

@@ -1,4 +1,4 @@
-"""The slots and modes of imported records: the paper's, or finer ones where those would decide the answer."""
+"""Chooses the slot length and modes for imported records: the paper's, or finer if those would distort the result."""
 
 import math
 import statistics
@@ -15,7 +15,7 @@ _RATINGS_KW = (11, 22, 50, 75, 100, 150, 200, 250, 300, 350, 400, 600, 1000)  # 
 MOST_MODES = 25
 COARSE = 1.15
 TRIFLE = 0.01
-ROUNDING_SHARE = 0.02  # of the energy, that rounding to slots may shift among stays with little time to spare
+ROUNDING_SHARE = 0.02  # the share of the energy that rounding to slots may shift, in stays with little slack
 SHORT_STAY_S = 7200
 
 
@@ -24,14 +24,14 @@ def papers_modes_kw(average_kw: float) -> tuple[float, ...]:
 
 
 def fine_modes_kw(record: Record) -> tuple[float, ...]:
-    """Even steps up to the smallest charger that could have given it."""
+    """Return evenly stepped modes, up to the smallest charger that could have delivered the record's energy."""
     top_kw = int(_rating_kw(record))
     step_kw = next(kw for kw in (1, 2, 5, 10, 25, 50) if top_kw <= MOST_MODES * kw and not top_kw % kw)
     return tuple(map(float, range(step_kw, top_kw + 1, step_kw)))
 
 
 def needs_fine_modes(records: Sequence[Record]) -> bool:
-    """At some site, more than a trifle of the energy would need a mode far above its average."""
+    """Whether, at some site, over 1 % of the energy would need one of the paper's modes far above its average."""
     surplus_kwh: dict[str, float] = defaultdict(float)
     for record in records:
         mode_kw = next((kw for kw in _PAPERS_KW if kw >= record.average_kw), math.inf)
@@ -41,7 +41,11 @@ def needs_fine_modes(records: Sequence[Record]) -> bool:
 
 
 def fitting_slot_minutes(records: Sequence[Record], most_slots: float) -> float:
-    """The longest that rounds little. Below 5 minutes a plan's horizon would not reach through a long stay."""
+    """Return the longest slot that adds little rounding error.
+
+    Slots go below 5 minutes only if most stays are short, since a plan's horizon would then not reach through a long
+    stay.
+    """
     pressed = [record for record in records if record.average_kw > _rating_kw(record) / 2]
     allowed_kwh = ROUNDING_SHARE * sum(record.energy_kwh for record in records)
     is_brief = statistics.median(record.stay_s for record in records) < SHORT_STAY_S
@@ -57,7 +61,7 @@ def _rating_kw(record: Record) -> float:
 
 
 def _rounding(record: Record, slot_s: float) -> float:
-    """The share by which its stay changes."""
+    """Return the share by which rounding to slots changes the record's stay."""
     start_s = record.arrival.minute * 60 + record.arrival.second
     slots = max(1, math.floor((start_s + record.stay_s) / slot_s + 0.5) - math.floor(start_s / slot_s + 0.5))
     return min(1, abs(slots * slot_s / max(1, record.stay_s) - 1))

@@ -1,4 +1,4 @@
-"""A column of arrivals or departures, or one of dates and one of times, as moments."""
+"""Parses the arrivals or the departures, from one column or from a date column and a time column."""
 
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta

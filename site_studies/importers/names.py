@@ -1,4 +1,4 @@
-"""The names of sites and drivers, as exports spell them."""
+"""Normalises the names of sites and the drivers' cards in an export."""
 
 import hashlib
 import unicodedata
@@ -23,7 +23,10 @@ def site_names(cells: Sequence[str], note: Callable[[str], None]) -> dict[str, s
 
 
 def tag_of(cell: str) -> str:
-    """Without a spreadsheet's guard. One that is too long keeps its start, and stays apart from others."""
+    """Return a driver's card, without a spreadsheet's leading apostrophe.
+
+    A card that is too long keeps its start and ends in a hash, so that it stays distinct.
+    """
     tag = "" if cell.lower() in BLANKS else cell.removeprefix("'")
     return (
         tag

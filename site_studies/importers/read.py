@@ -1,4 +1,4 @@
-"""A file of charging records to records. Every row is kept or counted under a reason."""
+"""Reads a file of charging records. Every row is either kept, or counted under the reason for skipping it."""
 
 import statistics
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ def read_records(path: Path, options: ReadOptions) -> Reading:
 
 
 def _find_header(sheet: Sheet, options: ReadOptions) -> tuple[int, int]:
-    """The best row's merit, and its index. Between equals, the fuller row wins, and then the earlier."""
+    """Return the score and index of the likeliest header row. Between equals, the fuller wins, then the earlier."""
     rows = enumerate(sheet[:HEAD_ROWS])
     best = max(((header_merit(row, options.columns), sum(map(bool, row)), -i) for i, row in rows), default=(0, 0, 0))
     return best[0], -best[2]
@@ -148,7 +148,7 @@ def _within(value: float | None, most: float) -> float | None:
 
 
 def _check_plausible(reading: Reading) -> None:
-    """A wrong column mostly gives records that no car could have made."""
+    """Raise `InputError` if most records are impossible for a car, which usually means a wrong column."""
     records, odd = reading.records, {k: n for k, n in reading.skipped.items() if n and k.startswith(_IMPLAUSIBLE)}
     if sum(odd.values()) > len(records):
         fault = f"most records are implausible ({max(odd, key=odd.__getitem__)})"

@@ -1,4 +1,4 @@
-"""What reading produces, whatever the file looked like, and the choices that a person can make about it."""
+"""Charging records as read from a file of any format, and the options that control the reading."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,13 +10,13 @@ from zoneinfo import ZoneInfo
 class Record:
     """One stay at a charger. Times are the site's own, with an offset if the zone is known."""
 
-    number: int  # its place among the file's records, from 1
+    number: int  # the record's position in the file, from 1
     arrival: datetime
     stay_s: float
     energy_kwh: float
     site: str
     tag: str = ""
-    stated_stay_s: float | None = None  # what its driver typed
+    stated_stay_s: float | None = None  # the stay that the driver typed
     stated_kwh: float | None = None
 
     @property
@@ -42,4 +42,5 @@ class ReadOptions:
     energy_unit: str | None = None
     sites: int | None = None
     stated: bool = False
-    units: dict[str, str] = field(default_factory=dict)  # of a file of prices, other load or solar output
+    # Field -> unit, for durations and for files of prices, other load or solar output.
+    units: dict[str, str] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""A file of prices, other load or solar output over time, read as forgivingly as the records."""
+"""Reads a time series of prices, other load or solar output, in as many formats as the charging records."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ KINDS = {
     "other-load": "load|last|consum.*|.*verbrauch|demand|bezug|import|power|leistung|[km]?wh?",
     "solar": "solar|pv|produc.*|generat.*|erzeugung|ertrag|yield|power|leistung|[km]?wh?",
 }
-# A price is for one of these; `ct` is a hundredth for a kWh.
+# The factor from each price unit to a price per kWh; `ct` is hundredths per kWh.
 PRICE_UNITS = {"mwh": 0.001, "ct": 0.01, "kwh": 1.0}
 POWER_UNITS = {"kw": 1.0, "w": 0.001, "mw": 1000.0, "kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
 _AMOUNT = re.compile(
@@ -36,10 +36,13 @@ _AMOUNT = re.compile(
 @dataclass(frozen=True)
 class Series:
     edges_s: Array  # each value holds from its edge to the next
-    values: Array  # for a kWh, or in kW
+    values: Array  # prices per kWh, or powers in kW
 
     def means(self, starts_s: Array, length_s: float, note: Callable[[str], None]) -> Array:
-        """A time that it lacks is taken from another year, or failing that from another week or day."""
+        """Return the series' mean over each slot.
+
+        A time that the series lacks is taken from another year or, failing that, from another week or day.
+        """
         first_s, last_s = self.edges_s[0], self.edges_s[-1]
         taken_s, lacking = starts_s.copy(), (starts_s < first_s) | (starts_s + length_s > last_s)
         for name, step_s in (("year", 364 * DAY_S), ("week", 7 * DAY_S), ("day", DAY_S)):
@@ -61,7 +64,7 @@ class Series:
 def read_series(
     path: Path, kind: str, zone: tzinfo | None, options: ReadOptions, note: Callable[[str], None]
 ) -> Series:
-    """`zone` is the records'. Without one, times are compared as they are written."""
+    """Read a time series. `zone` is the records' time zone; without one, times are compared as they are written."""
     sheets = read_sheets(path, None, note, lambda sheet: sum(len(row) > 1 and _is_record(row) for row in sheet))
     columns = _columns(max(sheets, key=len))
     when = [c for c in columns if c.holds == "moments" and not (c.numbers and c.says(KINDS[kind]))][:1]
@@ -91,7 +94,7 @@ def read_series(
 
 
 def _start_of(cell: str) -> str:
-    """Of a span such as "01.01.2024 00:00 - 01.01.2024 01:00"."""
+    """Return the start of a span such as "01.01.2024 00:00 - 01.01.2024 01:00"."""
     return re.split(r"(?<=\d:\d\d) ?[-\u2013] (?=\d)", cell, maxsplit=1)[0]
 
 
@@ -100,7 +103,7 @@ def _is_record(row: Sequence[str]) -> bool:
 
 
 def _amount(cell: str) -> tuple[str, str] | None:
-    """A number as accountants and meters write it: the plain number, and its unit."""
+    """Split a cell into a plain number and its unit, allowing currency signs and accountants' negatives."""
     if not (match := _AMOUNT.fullmatch(stamps.plain(cell))) or not split_number(match["digits"]):
         return None
     is_negative = "-" in match["before"] or "(" in match["before"] or match["minus"]
@@ -108,7 +111,7 @@ def _amount(cell: str) -> tuple[str, str] | None:
 
 
 def _column(name: str, cells: Sequence[str]) -> Column:
-    """A unit in the cells joins the name."""
+    """Build a column, moving any unit from its cells into its name."""
     amounts = list(map(_amount, cells))
     if len(units := {amount[1] for amount in amounts if amount} - {""}) > 1:
         raise InputError(f"{name!r} mixes the units {', '.join(sorted(units)[:5])}; convert it to one")
@@ -117,7 +120,10 @@ def _column(name: str, cells: Sequence[str]) -> Column:
 
 
 def _columns(sheet: Sheet) -> list[Column]:
-    """The header is the one or two rows above the first record; the second may hold units."""
+    """Split a sheet into columns.
+
+    The header is the one or two rows above the first record; the second may hold units.
+    """
     rows = [row for row in sheet if any(row)]
     if (first := next((n for n, row in enumerate(rows[:HEAD_ROWS]) if len(row) > 1 and _is_record(row)), None)) is None:
         raise InputError("no row has both a date and a number")

@@ -1,4 +1,4 @@
-"""Dates and times as people write them, taken apart without guessing which number is the day."""
+"""Parses dates and times as people write them, without yet deciding which number is the day."""
 
 import re
 import unicodedata
@@ -53,7 +53,7 @@ class Stamp(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Lower case, without accents, odd spaces or a spreadsheet's guards."""
+    """Return the text in lower case, without accents, odd spaces, or the quotes and `=` that spreadsheets add."""
     if not text.isascii():
         text = unicodedata.normalize("NFKD", text.replace("\u2212", "-").replace("\u2013", "-"))
         text = "".join(c for c in text if unicodedata.category(c) not in ("Mn", "Cf"))
@@ -61,7 +61,7 @@ def plain(text: str) -> str:
 
 
 def offset_of(text: str) -> int | None:
-    """Seconds from UTC for a zone's abbreviation, or for the like of UTC+01:00."""
+    """Seconds from UTC for a zone's abbreviation, or for an offset such as UTC+01:00."""
     match = re.fullmatch(rf"(?P<zone>[a-z]{{1,4}})? ?{_OFFSET}?", plain(text))
     return _offset_s(match) if match else None
 

@@ -1,4 +1,4 @@
-"""What records do not hold of a site: its tariff, its other load and sun, and its main fuse."""
+"""Adds to an imported scenario what the records lack: the tariff, other load, solar output and main fuse."""
 
 import math
 from collections.abc import Callable
@@ -42,7 +42,7 @@ def surround(
     *,
     has_cap: bool,
 ) -> Scenario:
-    """Every site gets the same."""
+    """Return the scenario with the same tariff, other load, solar output and fuse at every site."""
     slot_s = scenario.slot_minutes * 60
     starts_s = start.replace(tzinfo=start.tzinfo or UTC).timestamp() + slot_s * np.arange(scenario.slots)
 
@@ -75,15 +75,17 @@ def surround(
         any(isinstance(values, tuple) for values in shared.values())
         and len(scenario.sites) * scenario.slots > MAX_VALUES
     ):
-        raise InputError(f"{len(scenario.sites)} sites over {scenario.slots} slots are too many for that; use --sites")
+        raise InputError(
+            f"{len(scenario.sites)} sites over {scenario.slots} slots are too many for a time series; use --sites"
+        )
     demand_charge_per_kw = _demand_charge_per_kw(tariff, scenario.slots * scenario.slot_hours / HOURS_A_MONTH, note)
     circuits = (Circuit("main", given.fuse_a),) if given.fuse_a else ()
     if given.fuse_a:
         note(f"The main fuse takes {given.fuse_a:g} A on each of three phases, which each car loads evenly.")
     if not has_cap and (given.fuse_a or given.other_load):
         note(
-            "In place of that cap, each has "
-            + ("what its fuse takes." if given.fuse_a else "its other load's peak too.")
+            "In place of that cap, each site's cap is "
+            + ("what its fuse takes." if given.fuse_a else "that cap plus the peak of its other load.")
         )
     if len(scenario.sites) > 1 and (given.other_load or given.solar or given.fuse_a):
         note("Every site gets the same other load, sun and fuse.")
@@ -102,7 +104,7 @@ def surround(
 
 
 def _tariff(given: Surroundings) -> TariffSettings:
-    """The keys of `[sites.tariff]`: by themselves, under `[tariff]`, or in a whole configuration."""
+    """Read the keys of `[sites.tariff]` from a file that has them alone, under `[tariff]`, or in a configuration."""
     tariff = TariffSettings()
     if given.tariff:
         data = read_toml(given.tariff)
@@ -124,7 +126,7 @@ def _demand_charge_per_kw(tariff: TariffSettings, months: float, note: Callable[
     monthly, steps = tariff.demand_charge_per_kw, tariff.demand_steps
     if len(steps) > 1:
         monthly = (steps[-1].price - steps[0].price) / (steps[-1].up_to_kw - steps[0].up_to_kw)
-        note(f"The steps are taken as an even {monthly:.4g} for each kW.")
+        note(f"The demand charge's steps are taken as an even {monthly:.4g} for each kW.")
     if monthly:
         note(
             f"Each of the {months:.1f} months is billed for the highest peak of them all, which overstates that charge."

@@ -1,4 +1,4 @@
-"""From a file of any supported kind to sheets of text cells. The kind is told by the content, not the name."""
+"""Reads a file of any supported format into sheets of text cells. The content tells the format, not the name."""
 
 import csv
 import io
@@ -19,14 +19,14 @@ from site_studies.importers.encodings import decode
 Sheet = list[list[str]]
 SEPARATORS = (",", ";", "\t", "|")
 HEAD_ROWS = 60  # the header must be among these
-CUT_OFF = "\0cut off"  # the only cell of a row that stands for a record that the file ends in the middle of
+CUT_OFF = "\0cut off"  # as a row's only cell, marks a record that was cut off by the end of the file
 _TOO_LARGE = f"it unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB"
 
 
 def read_sheets(
     path: Path, encoding: str | None, note: Callable[[str], None], rate: Callable[[Sheet], int]
 ) -> list[Sheet]:
-    """`rate` says how well the first rows of a sheet look like records; it chooses the separator."""
+    """Read a file's sheets. `rate` scores how much a sheet's first rows look like records, to choose the separator."""
     data, whole = read_bytes(path), True
     if data.startswith(b"\x1f\x8b"):
         data, whole = _gunzip(data)
@@ -76,7 +76,7 @@ def _rows(text: str, separator: str) -> Iterator[list[str]]:
     reader, line, width = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t"), 1, 0
     try:
         for row in reader:
-            # A quote that is never closed would swallow the rows after it without a word.
+            # A quote that is never closed would swallow the rows after it silently.
             if reader.line_num > line and any(
                 "\n" in cell and cell.count(separator) >= max(2, width - 1) for cell in row
             ):
@@ -162,7 +162,7 @@ def _salvage(text: str, fault: json.JSONDecodeError) -> tuple[list[Any], bool]:
 
 
 def _flattened(item: dict[str, Any]) -> dict[str, Any]:
-    """Of a list within a record, such as what its driver typed, the first counts."""
+    """Flatten a record by one level. Of a nested list, such as the driver's inputs, only the first entry is used."""
     flat: dict[str, Any] = {}
     for key, given in item.items():
         value = given[0] if isinstance(given, list) and given and isinstance(given[0], dict) else given

@@ -1,4 +1,4 @@
-"""From a written day and time to a moment in the site's own zone."""
+"""Converts a written day and time to a moment in the site's own time zone."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -27,7 +27,10 @@ class Zones:
         self._doubtful = 0
 
     def moment(self, day: date, stamp: Stamp, zone_cell: str, *, says_utc: bool) -> datetime:
-        """An offset in the stamp fixes the instant; the flag, or else the zone column, says where the site is."""
+        """Return a moment in the site's zone.
+
+        An offset in the stamp fixes the instant; `--timezone`, or else the zone column, gives the site's zone.
+        """
         try:
             written = _zone_of(zone_cell) if zone_cell else None
         except InputError:

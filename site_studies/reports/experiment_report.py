@@ -67,7 +67,7 @@ def solver_section(rows: Measures) -> Section:
     figure.axes[0].set_ylabel("solver's loss over paper's (powers of ten)")
     claim = "The paper finds the solver worse by 1e33 or more in the heuristic's time, and mostly without a schedule."
     return Section(
-        "Solver", f"{claim} A cross means none was found, and is scored as serving nobody.", table, png(figure)
+        "Solver", f"{claim} A cross is a run with no schedule, scored as serving nobody.", table, png(figure)
     )
 
 
@@ -93,4 +93,6 @@ def real_data_section(rows: Measures) -> Section:
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(policies))
     slot_ms = 1000 * mean(row["slot_s"] for row in rows if row["policy"] == "paper")
     claim = "The paper finds its loss 59 % below earliest-deadline's and 57 % below highest-power's, at 1.25 s a slot."
-    return Section("Real data", f"{claim} Here a slot of it takes {slot_ms:.1f} ms.", table, png(figure))
+    return Section(
+        "Real data", f"{claim} Here the paper's policy plans a slot in {slot_ms:.1f} ms.", table, png(figure)
+    )

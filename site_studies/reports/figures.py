@@ -54,7 +54,7 @@ def png(figure: Figure) -> bytes:
 
 
 def page(title: str, sections: Sequence[Section]) -> str:
-    """One HTML file that needs no other."""
+    """Render the sections as one self-contained HTML file."""
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))

@@ -1,1 +1,1 @@
-"""How small a supply would do."""
+"""Finds the smallest supply that would serve a site's charging."""

@@ -1,4 +1,4 @@
-"""A site's sizing in words and in a table."""
+"""Describes the supply that a site needs, in sentences and in a table."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,8 @@ from site_studies.sizing.site_supply import Need, SiteSupply
 
 def sentence(supply: SiteSupply, wanted: float, is_alone: bool = False) -> str:
     ours, equal, unmanaged = supply.gridhop, supply.equal_share, supply.unmanaged
-    name = "The site" if is_alone and supply.site == "s0" else supply.site  # the import's name for one without
+    # S0 is the importer's name for an unnamed site.
+    name = "The site" if is_alone and supply.site == "s0" else supply.site
     text = (
         f"{name} needs {_size(ours)} with Gridhop, against {_size(equal)} with equal sharing and "
         f"{_size(unmanaged)} with no management."
@@ -27,7 +28,7 @@ def assumptions(scenario: Scenario, wanted: float) -> str:
         f"Each supply is the smallest that makes at most {100 - 100 * wanted:.3g} % more of the energy late than "
         "no limit would, other load included. A fuse is the next standard one, on each of three phases.",
         "Each site is sized by itself, as if no car moved." * bool(scenario.routes),
-        "A bill is what charging adds to the site's, scaled from the days of its records to a year."
+        "A bill is what charging adds to the site's bill, scaled from the days of its records to a year."
         if any(site.is_priced for site in scenario.sites)
         else "For the bill, import the records with --price-per-kwh, --tariff or --prices.",
     ]

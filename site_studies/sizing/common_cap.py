@@ -1,4 +1,4 @@
-"""For comparing policies: the smallest cap that will do if every site has the same."""
+"""Finds each policy's smallest sufficient cap when every site has the same cap, to compare the policies."""
 
 import math
 
@@ -9,7 +9,7 @@ from sim_devices.scenarios.scenario import Scenario
 from site_studies.sizing.lateness import Lateness, due_kwh, each_site, with_cap
 from site_studies.sizing.search import grid_kw, smallest_kw
 
-FOLLOWED = 1.5  # times the lateness that is allowed
+FOLLOWED = 1.5  # a replay is abandoned at this multiple of the allowed late energy
 
 
 class Sweep(Struct, frozen=True):
@@ -31,7 +31,7 @@ def sweep(scenario: Scenario, name: str, wanted: float) -> Sweep:
     top_kw = parts[0].peak_kw if parts else 1
 
     def is_enough(cap_kw: float) -> bool:
-        """A cap that is far too small is not followed to its end, and so has no share."""
+        """Whether enough energy is on time. A cap that is far too small is abandoned early, and gets no share."""
         late_kwh, most_kwh = 0.0, math.inf if cap_kw >= top_kw else FOLLOWED * (1 - wanted) * total_kwh + 1e-6
         for part in parts:
             late_kwh += part.late_kwh(with_cap(part.scenario, cap_kw), policy, most_kwh - late_kwh)

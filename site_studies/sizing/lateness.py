@@ -1,7 +1,7 @@
 """The energy that a policy leaves late under a cap, found by replaying only the stretches in which the cap binds.
 
 Where every car can have its top mode, every policy gives it that. So one replay without a cap shows which busy periods
-a cap leaves alone. That does not hold where a policy goes by money or cars move, and then all is replayed.
+a cap does not affect. That does not hold if a policy plans by cost or cars move, and then everything is replayed.
 """
 
 import heapq
@@ -20,11 +20,11 @@ from sim_devices.replay.offline import Replay
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Scenario
 
-HOPELESS = 3  # times the lateness that is allowed, under least-laxity; lookahead cannot make up for that
+HOPELESS = 3  # if least-laxity is late by this multiple of what is allowed, lookahead cannot be enough either
 
 
 class Period(Struct):
-    """In which, without a cap, the site is never empty."""
+    """A busy period: a stretch in which the site, without a cap, is never empty."""
 
     requests: list[Request]
     start: int
@@ -38,7 +38,7 @@ def with_cap(scenario: Scenario, cap_kw: float) -> Scenario:
 
 
 def each_site(scenario: Scenario) -> list[Scenario]:
-    """Every site that has requests, by itself."""
+    """Split the scenario into one for each site that has requests."""
     requests = defaultdict[str, list[Request]](list)
     for request in scenario.requests:
         requests[request.site].append(request)
@@ -52,7 +52,7 @@ def due_kwh(scenario: Scenario) -> float:
 
 class Lateness:
     def __init__(self, scenario: Scenario) -> None:
-        """Only one site's periods can be told apart."""
+        """Busy periods can be skipped only if `scenario` has a single site."""
         self.scenario = scenario
 
     @cached_property
@@ -80,7 +80,7 @@ class Lateness:
 
     @property
     def peak_kw(self) -> float:
-        """With no management."""
+        """The peak load with no management."""
         return max((period.peak_kw for period in self.periods), default=0)
 
     @property
@@ -88,21 +88,24 @@ class Lateness:
         return sum(period.late_kwh for period in self.periods)
 
     def late_kwh(self, case: Scenario, policy: Policy, enough_kwh: float = math.inf) -> float:
-        """`case` is the scenario with its cap. It gives up, with what it has so far, once that is past `enough_kwh`."""
+        """Return the late energy of `case`, which is the scenario with a cap.
+
+        The replay stops early, with the total so far, once that exceeds `enough_kwh`.
+        """
         if len(case.sites) > 1 or (case.has_money and policy.name == "lookahead"):
             return self._replay(case, policy, set(range(len(self.periods))), enough_kwh).late_kwh
         site = case.sites[0]
         bound = {n for n, period in enumerate(self.periods) if site.circuits or period.peak_kw > site.cap_at(0) + 1e-9}
         if policy.name != "lookahead":
             return self._replay(case, policy, bound, enough_kwh).late_kwh
-        # It is slow, so it is taken to be on time wherever least-laxity is.
+        # lookahead is slow, so it is assumed to be on time wherever least-laxity is.
         screen = self._replay(case, POLICIES["least-laxity"], bound, HOPELESS * enough_kwh)
         if screen.late_kwh > HOPELESS * enough_kwh:
             return screen.late_kwh
         return self._replay(case, policy, bound & screen.late_periods(), enough_kwh).late_kwh
 
     def _replay(self, case: Scenario, policy: Policy, chosen: set[int], enough_kwh: float) -> "_Run":
-        """The chosen periods, and those that they run into."""
+        """Replay the chosen periods, and any later periods that they run into."""
         run = _Run(case, policy, enough_kwh)
         for number, period in enumerate(self.periods):
             run.play_until(period.start)
@@ -167,7 +170,7 @@ class _Run:
         replay.rows.clear()
 
     def _serve_alone(self, slot: int) -> bool:
-        """Most of the time a car has its site to itself, and gets the most that fits. Returns whether it was so."""
+        """Fast path for the usual case of a car alone at its site: give it the most that fits. False if not taken."""
         (site,) = self._replay.sites.values()
         if len(site.present) != 1 or (progress := next(iter(site.present.values()))).request.departure:
             return False

@@ -1,4 +1,4 @@
-"""The smallest cap that is enough, in few tries."""
+"""Searches for the smallest sufficient cap with few replays."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,11 @@ from sim_devices.scenarios.scenario import Scenario
 
 PRECISION = 0.01
 FINEST_W = 100
-DESCENT = 0.7  # from a cap that is enough to the next try, without a guess. High caps are cheap to try
+DESCENT = 0.7  # without a guess, each try is this share of the last sufficient cap; high caps are cheap to try
 
 
 def grid_kw(scenario: Scenario) -> float:
-    """Between two sums of modes, a higher cap gives nobody more."""
+    """Return the step between caps worth trying. Between two sums of modes, a higher cap gives nobody more."""
     ladders = {request.modes_kw for request in scenario.requests}
     step_w = math.gcd(*(round(kw * 1000) for modes_kw in ladders for kw in modes_kw))
     is_even = step_w % FINEST_W == 0 and not any(site.other_kw or site.circuits for site in scenario.sites)
@@ -21,7 +21,10 @@ def grid_kw(scenario: Scenario) -> float:
 def smallest_kw(
     is_enough: Callable[[float], bool], top_kw: float, step_kw: float, guess_kw: float | None = None
 ) -> float | None:
-    """None if not even `top_kw` is. A cap above one that is enough is taken to be enough."""
+    """Return the smallest cap that is enough, or None if not even `top_kw` is.
+
+    Any cap above one that is enough is assumed to be enough.
+    """
 
     def holds(steps: int) -> bool:
         return is_enough(round(steps * step_kw, 3))

@@ -26,14 +26,14 @@ class Need(Struct, frozen=True):
     kw: float
     fuse_a: int  # on each of three phases
     on_time: float  # the share of the energy
-    yearly_bill: float | None  # what charging adds; None without prices
+    yearly_bill: float | None  # what charging adds to the bill; None without prices
 
 
 class SiteSupply(Struct, frozen=True):
     site: str
     requests: int
     energy_kwh: float
-    is_as_typed: bool  # its requests are what drivers typed, and not the truth
+    is_as_typed: bool  # the requests are what drivers typed, and not what really happened
     unmanaged: Need
     equal_share: Need
     gridhop: Need
@@ -41,7 +41,7 @@ class SiteSupply(Struct, frozen=True):
 
 
 def site_supply(scenario: Scenario, wanted: float) -> SiteSupply:
-    """The scenario has one site. Energy that would be late with any supply is not held against a small one."""
+    """Size the supply of a scenario with one site. Energy that would be late with any supply is not counted."""
     study = _Study(scenario, wanted)
     guess_kw = study.smallest_kw(POLICIES["least-laxity"], None)
     equal_kw = study.smallest_kw(POLICIES["equal-share"], guess_kw)
@@ -63,7 +63,7 @@ def site_supply(scenario: Scenario, wanted: float) -> SiteSupply:
 
 
 def _plan_with_nothing_stated(site: Snapshot) -> Plan:
-    """Least laxity first, on what a live site assumes of such a request before it knows the driver."""
+    """Plan by least laxity first, with the energy and deadline that a live site assumes for an unknown driver."""
 
     def laxity_hours(request: Waiting) -> float:
         had_kwh = request.energy_kwh - request.remaining_kwh
@@ -93,11 +93,14 @@ class _Study:
         return min(self.top_kw, smallest_kw(is_enough, self.top_kw, self._step_kw, guess_kw) or self.top_kw)
 
     def checked(self, guess_kw: float) -> Need:
-        """Going by money it cannot be searched quickly, so a guess is raised until it holds."""
+        """Return lookahead's need at a site with prices.
+
+        A full search would be slow, so a guess is raised until it is enough.
+        """
         need = self.need(POLICIES["lookahead"], guess_kw)
         if (1 - need.on_time) * self._total_kwh <= self._allowed_kwh:
             return need
-        # Cars that leave while it waits for prices are not the supply's fault.
+        # Cars that leave while the policy waits for lower prices are not the supply's fault.
         unlimited = self.need(POLICIES["lookahead"], self.top_kw)
         while need.on_time < unlimited.on_time - (1 - self._wanted) and need.kw * CHECK_STEP < self.top_kw:
             need = self.need(POLICIES["lookahead"], math.ceil(need.kw * CHECK_STEP * 10) / 10)
@@ -115,12 +118,12 @@ class _Study:
         return Need(kw, fuse_a, 1 - late_kwh / self._total_kwh if self._total_kwh else 1.0, bill)
 
     def _recorded_hours(self) -> float:
-        """In whole days, from its first arrival to its last."""
+        """Return the hours from the first arrival to the last, in whole days."""
         arrivals = [request.arrival * self._scenario.slot_hours // 24 for request in self._scenario.requests]
         return 24 * (max(arrivals) - min(arrivals) + 1)
 
     def _unmanaged_kw(self) -> float:
-        """On uneven phases, three times the fullest."""
+        """Return the supply needed with no management. With uneven phases, that is three times the fullest phase."""
         peak_kw, site = self._lateness.peak_kw, self._site
         if site.circuits and self._is_uneven:
             requests, amps = {request.id: request for request in self._scenario.requests}, dict[object, float]()
@@ -135,7 +138,10 @@ class _Study:
         return max(0.1, math.ceil(round(10 * max(peak_kw, site.own_peak_kw), 6)) / 10)
 
     def _with(self, kw: float) -> Scenario:
-        """The main fuse goes with the supply. Under even loads it says no more than the cap."""
+        """Return the scenario with a supply of `kw`, and a main fuse to match.
+
+        With even loads and no branches the fuse is left out, since the cap says the same.
+        """
         site = replace(self._site, cap_kw=kw, circuits=())
         if len(self._site.circuits) > 1 or (
             self._site.circuits and (self._is_uneven or any(r.circuit for r in self._scenario.requests))

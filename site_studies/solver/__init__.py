@@ -1,1 +1,1 @@
-"""What no online policy can beat: a linear bound, and the exact optimum. Needs the extra `study`."""
+"""Limits that no online policy can beat: a linear bound, and the exact optimum. Needs the extra `study`."""

@@ -48,7 +48,7 @@ def least_net_cost(scenario: Scenario) -> float:
 def _draws(
     program: Program, scenario: Scenario, ends: dict[Request, int]
 ) -> Iterator[tuple[Site, int, float, dict[int, float]]]:
-    """Each site and slot in which a request could draw before its end, the most kWh, and their rows."""
+    """Yield each site and slot in which a request could draw before its end, with the most kWh and the row entries."""
     hours, routes, sites = scenario.slot_hours, scenario.routes_from(), {site.id: site for site in scenario.sites}
     reach = cache(lambda origin: slots_away(origin, routes))
     for request, end in ends.items():
@@ -59,7 +59,7 @@ def _draws(
             places = [sites[site] for site, slots in away.items() if request.arrival + slots <= slot]
             shared = {program.row((slot, request.id), upper=top_kwh): 1.0} if len(places) > 1 else {}
             for site in places:
-                # By the time that it could be back from elsewhere, it could also be on its own site's main fuse.
+                # Once the request could be back from another site, it could also be on its own site's main fuse.
                 has_moved = site.id != request.site or (len(away) > 1 and slot >= request.arrival + 2)
                 limits = per_kw(program, site, request.wiring_at(site, has_moved=has_moved), slot, hours)
                 yield site, slot, top_kwh, {energy_row: 1, **limits, **shared}

@@ -1,7 +1,7 @@
 """The paper's problem, moves included, as a mixed-integer program.
 
-Each request is a unit of flow through (site, slot) nodes. From a node it idles, draws one mode, or sets off. Beside
-that run what remains of it, and, if it could run short of energy for a trip, what it has on board.
+Each request is a unit of flow through (site, slot) nodes. From a node it idles, draws one mode, or sets off. Other
+variables track its remaining energy and, if it could run short of energy for a trip, its energy on board.
 """
 
 from collections.abc import Iterable
@@ -14,12 +14,12 @@ from site_studies.solver.limits import per_kw
 from site_studies.solver.program import Program
 from site_studies.solver.reach import slots_away
 
-# A site, and whether the request is on a branch there. One that comes back from elsewhere is on the main fuse.
+# A site, and whether the request is on a branch circuit there. A request that returns is on the main fuse.
 Place = tuple[str, bool]
 
 
 class Formulation:
-    """Costs are the loss's own, unscaled: the caller must bring them into a solver's range."""
+    """A scenario's program. Its costs are the unscaled loss weights, which the caller must scale for a solver."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.program = Program()
@@ -29,7 +29,7 @@ class Formulation:
         self._scenario, self._routes = scenario, scenario.routes_from()
         self._sites = {site.id: site for site in scenario.sites}
         for request in scenario.requests:
-            if request.deadline <= scenario.slots:  # any other cannot add to the loss
+            if request.deadline <= scenario.slots:  # a request due after the last slot cannot add to the loss
                 self._add(request)
 
     def schedule(self, values: list[float]) -> list[Row]:
@@ -84,7 +84,7 @@ class Formulation:
             boundary, entries = slot + 1, {balance(slot): 1.0}
             if boundary < leaves:
                 entries |= {balance(boundary): -1, **({charge(boundary): 1} if may_run_short else {})}
-            counts = request.deadline <= boundary or boundary == leaves  # one who left early counts at the deadline
+            counts = request.deadline <= boundary or boundary == leaves  # leaving early counts as at the deadline
             weight = lateness_weight(request.criticality, max(0, boundary - request.deadline)) if counts else 0
             self.remainders[id, boundary] = program.column(weight, most_kwh, entries)
 
@@ -94,7 +94,7 @@ class Formulation:
 
 
 def tidied(scenario: Scenario, rows: Iterable[Row]) -> list[Row]:
-    """Without what a solver may add at no cost: rows after a request is complete, and modes that are not useful."""
+    """Remove what a solver may add at no cost: rows after a request is complete, and needlessly high modes."""
     states = {request.id: Progress(request) for request in scenario.requests}
     routes = {(route.origin, route.to): route for route in scenario.routes}
     kept = []

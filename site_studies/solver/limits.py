@@ -1,4 +1,4 @@
-"""The rows that keep a site within its cap and its fuses."""
+"""The linear program's rows that keep a site within its cap and its fuses."""
 
 from aggregator_service.circuits.tree import Wiring
 from sim_devices.scenarios.scenario import Site

@@ -27,7 +27,7 @@ class Program:
         self._starts, self._indices, self._values = array("i", [0]), array("i"), array("d")
 
     def row(self, key: Hashable, lower: float = -math.inf, upper: float = math.inf) -> int:
-        """The row's number. Declaring it again changes nothing."""
+        """Declare a row, and return its index. Declaring it again changes nothing."""
         if key not in self._rows:
             self._rows[key] = len(self._rows)
             self._row_lowers.append(lower)

@@ -3,7 +3,7 @@
 The loss's weights span up to 130 orders of magnitude; a solver copes with about nine. So each round caps the weights
 at a multiple of the best loss known, and scales them to it. Lowering weights only lowers the optimum, so the solver's
 bound stays a true bound, while every schedule that it finds is scored afresh with the real loss. When a round finds
-a much better schedule, or one that hid behind the cap, the next round moves the range.
+a much better schedule, or one whose loss the capped weights hid, the next round moves the range.
 """
 
 import math
@@ -49,7 +49,7 @@ def solve(
     seed: Sequence[Row] | None = None,
     on_round: Callable[[Solution], None] = lambda _solution: None,
 ) -> Solution:
-    """The time limit counts from when the program has been built."""
+    """Return the best schedule found within `seconds`, counted from when the program has been built."""
     formulation, schedule = Formulation(scenario), list(seed or ())
     best = Solution(schedule, score(scenario, schedule), 0.0, seed is not None, 0.0)
     if not best.score.loss:
@@ -92,7 +92,7 @@ def _improved(
             pass
     solved = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
     bound = info.mip_dual_bound if formulation.choices else info.objective_function_value * solved
-    # Take off the solver's own resolution, below which its bound says nothing.
+    # Subtract the solver's own resolution, below which its bound means nothing.
     proven = (bound - 1e-5) * unit if math.isfinite(bound) else 0.0
     return Solution(schedule, result, min(result.loss, max(best.lower_bound, proven)), found, seconds)
 

@@ -71,7 +71,7 @@ def test_each_site_gets_its_own_answer_and_it_holds_in_a_whole_replay(cli, tmp_p
     assert big["gridhop"]["yearly_bill"] < 0.8 * big["unmanaged"]["yearly_bill"]
     report = (tmp_path / "r.html").read_text()
     assert report.index("&lt;b&gt;big needs") < report.index("state their departure truly") < report.index("<table>")
-    assert "its middling and its highest energy" in report
+    assert "its median and its highest energy" in report
 
 
 def test_cars_on_one_phase_need_a_larger_fuse():
