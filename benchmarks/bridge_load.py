@@ -1,4 +1,4 @@
-"""A bridge with 1,000 charging chargers, beside a bare aiohttp server that only acknowledges the same readings."""
+"""Measures a bridge's CPU use with 1,000 charging chargers, against a bare aiohttp server that only acknowledges."""
 
 import argparse
 import asyncio
@@ -40,7 +40,7 @@ def bare_server(port: int) -> None:
 
 
 async def play(session: aiohttp.ClientSession, url: str, password: str, delay_s: float, profiles: Counter[str]) -> None:
-    """A charger with a car that takes 16 A, which accepts whatever it is told."""
+    """Simulate a charger that accepts every command, with a car that draws 16 A."""
     await asyncio.sleep(delay_s)
     login = base64.b64encode(f"{url.rpartition('/')[2]}:{password}".encode()).decode()
     async with session.ws_connect(url, protocols=["ocpp1.6"], headers={"Authorization": f"Basic {login}"}) as socket:
@@ -71,7 +71,10 @@ async def play(session: aiohttp.ClientSession, url: str, password: str, delay_s:
 async def measure(
     passwords: dict[str, str], servers: dict[int, int], seconds: float
 ) -> tuple[list[float], Counter[str]]:
-    """Both servers at once, so that they meet the same machine. `servers` has each one's port and process id."""
+    """Load both servers at once, so that they share the machine's conditions.
+
+    `servers` maps each port to its process id.
+    """
     profiles: Counter[str] = Counter()
     async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session, asyncio.TaskGroup() as group:
         tasks = [
@@ -120,7 +123,7 @@ def main() -> None:
     share, bare_share = ours_s / options.seconds, bare_s / options.seconds
     print(f"  {share:.1%} of a core against {bare_share:.1%}: {share / bare_share:.2f} times")
     per_day = profiles.total() / len(ids) * 86_400 / options.seconds
-    print(f"  {len(+profiles):,} were renewed, with {per_day:.0f} profiles a day each")
+    print(f"  {len(+profiles):,} chargers had their limits renewed, with {per_day:.0f} profiles a day each")
     return None
 
 

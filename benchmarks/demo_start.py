@@ -1,4 +1,4 @@
-"""How soon `gridhop demo` prints its address, charges a car and moves one."""
+"""Measures how soon `gridhop demo` prints its address, charges a car and moves a car."""
 
 import subprocess
 import time

@@ -1,4 +1,4 @@
-"""The fault simulation over many seeds, on all cores."""
+"""Runs the fault simulations over many seeds on all cores, and counts the seeds that violate an invariant."""
 
 import argparse
 import logging

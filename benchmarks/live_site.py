@@ -1,4 +1,7 @@
-"""One site with circuits, logins, its store and thousands of connected devices: lapses, memory, delay, traffic."""
+"""Measures lapsed leases, memory, delay and traffic at a site with thousands of connected devices.
+
+The site has circuits, logins and a store.
+"""
 
 import argparse
 import asyncio
@@ -108,7 +111,7 @@ async def drive(logins: Logins, count: int, seconds: float) -> Tally:
 
 
 def circuits(count: int) -> str:
-    """Fifty nested circuits that bind before the cap does, with every device wired to one."""
+    """Return the TOML for 50 nested circuits that are tighter than the cap, with every device wired to one."""
     rng = random.Random(2)
     tree = [f'{{ id = "c0", max_a = {5 * count} }}']
     tree += [

@@ -1,4 +1,4 @@
-"""A whole year, unfolded, as whole commands; and the same requests spread over ten times the slots."""
+"""Times `gridhop import` and `simulate` on a year of records, and `simulate` again with ten times the slots."""
 
 import os
 import subprocess

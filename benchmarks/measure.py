@@ -1,4 +1,4 @@
-"""Timing and memory, the same way for every benchmark."""
+"""The time and memory measurements that the benchmarks share."""
 
 import gc
 import os
@@ -30,10 +30,10 @@ def peak_bytes(work: Callable[[], object]) -> int:
 
 
 def peak_resident_mb(pid: int) -> float:
-    """Linux only."""
+    """Return a process's peak resident memory. Linux only."""
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
 
 def cpu_s(pid: int) -> float:
-    """Linux only."""
+    """Return the CPU time that a process has used. Linux only."""
     return sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15])) / os.sysconf("SC_CLK_TCK")

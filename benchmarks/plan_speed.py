@@ -1,4 +1,4 @@
-"""One plan for many waiting devices, beside Python's `sorted` over as many random floats."""
+"""Times one plan for many waiting devices, against Python's `sorted` on as many random floats."""
 
 import gc
 import random

@@ -1,4 +1,4 @@
-"""lookahead against the other policies and the bound: on the given scenario files, or on fresh generated ones."""
+"""Compares lookahead with the other policies and the lower bound, on given scenario files or generated ones."""
 
 import argparse
 import csv

@@ -1,4 +1,4 @@
-"""lookahead against the other policies on charging records, in three layouts and under three caps each."""
+"""Compares lookahead with the other policies on charging records, in three layouts and under three caps each."""
 
 import argparse
 import statistics

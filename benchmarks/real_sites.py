@@ -1,4 +1,7 @@
-"""`lookahead` on scenarios with money, against `equal-share` and the bound; and its time against its own without."""
+"""Compares `lookahead`'s net cost with `equal-share`'s and the lower bound, on scenarios with prices.
+
+Also compares `lookahead`'s running time with and without the prices.
+"""
 
 import argparse
 import statistics

@@ -1,4 +1,4 @@
-"""Offline replay beside acnportal's least laxity first, on the same requests at one site."""
+"""Times offline replay against acnportal's least laxity first, on the same requests at one site."""
 
 import warnings
 from datetime import datetime

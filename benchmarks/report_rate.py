@@ -1,4 +1,4 @@
-"""Reports answered a second: a site with 5,000 devices, beside a bare paho client that only answers each one."""
+"""Measures the reports answered per second by a site with 5,000 devices, against a bare paho client."""
 
 import json
 import socket
@@ -15,7 +15,7 @@ from tests.support.installations import install
 
 DEVICES = 5000
 ROUNDS = 12
-WINDOW = 1000  # reports under way
+WINDOW = 1000  # reports in flight
 BARE = """
 import sys, paho.mqtt.client as paho
 client = paho.Client(paho.CallbackAPIVersion.VERSION2)
@@ -36,7 +36,7 @@ def text(value: str) -> bytes:
 
 
 def answers_a_second(port: int) -> float:
-    """The load is ready-made bytes on a raw socket, so that making it takes next to nothing of the machine."""
+    """Return the answers per second. The reports are prebuilt bytes on a raw socket, so sending costs little CPU."""
     with socket.create_connection(("127.0.0.1", port), timeout=20) as connection:
         connection.sendall(packet(0x10, text("MQTT") + b"\x04\x02\x00\x00" + text("load")))
         connection.sendall(packet(0x82, b"\x00\x01" + text("gridhop/v1/devices/#") + b"\x00"))

@@ -1,4 +1,4 @@
-"""`compare --sweep` on a file of records and on ten times as many, against one plain replay of each."""
+"""Times `compare --sweep` on a file of records and on ten times as many, against one plain replay of each."""
 
 import argparse
 import time
@@ -17,7 +17,7 @@ from site_studies.sizing.site_supply import site_supply
 
 
 def repeated(scenario: gridhop.Scenario, times: int) -> gridhop.Scenario:
-    """One copy after another in time."""
+    """Return the scenario repeated `times` times, one copy after another."""
     requests = tuple(
         replace(r, id=f"{r.id}-{n}", arrival=r.arrival + n * scenario.slots, deadline=r.deadline + n * scenario.slots)
         for n in range(times)
