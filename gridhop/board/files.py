@@ -16,7 +16,6 @@ from aggregator_service.errors import InputError, RunError
 from aggregator_service.settings.files import read_bytes
 from device_firmware.board import settings
 from gridhop.board.linker import MAIN, link
-from gridhop.board.shortener import shortened
 from gridhop.extras import require
 
 
@@ -54,7 +53,7 @@ def compiled(name: str, text: str, *flags: str) -> bytes:
 
 @functools.cache
 def _linked() -> dict[str, str]:
-    return shortened(link(Path(device_firmware.__file__).parent, ("device_firmware.board.trial",)))
+    return link(Path(device_firmware.__file__).parent, ("device_firmware.board.trial",))
 
 
 def _as_der(ca: Path) -> bytes:

@@ -1,152 +1,119 @@
-"""Joins the firmware's modules into a few, since on a board each module and each name costs heap.
+"""Joins the firmware's modules into a few files, because on a board each module and each name costs heap.
 
-All that `main.py` reaches by imports at the top of a file becomes the package's `__init__`. A module that is imported
-within a function becomes a part of its own, with what only it needs. A constant becomes its value, and a name that
-is not unique gets its module's before it. Nothing else changes, but `a, b = c, d` gains brackets, and then allocates.
+- The core, which becomes the package's `__init__`, holds every module that `main.py` reaches by top-level imports.
+- A module that is imported inside a function becomes a part: a file of its own, with the modules that only it needs.
+- Constants are inlined, and a global whose name is not unique gets its module's name as a prefix.
+
+Every statement runs once, in the same order as before. Where the linker cannot be sure that the behaviour stays the
+same, it raises a LinkError with the file, the line and the cause. It cannot see a lookup by a string, such as in
+`sys.modules`, and it does not keep the identity of a constant that is passed around.
 """
 
 import ast
-import builtins
-from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any
+
+from gridhop.board.link_modules import Module, Package, export
+from gridhop.board.link_scopes import LinkError
 
 MAIN = "main.py"
-_LITERALS = (ast.Constant, ast.BinOp, ast.UnaryOp, ast.Tuple, ast.operator, ast.unaryop, ast.expr_context)
 
 
-def link(package: Path, extra_parts: tuple[str, ...] = ()) -> dict[str, str]:
-    """Source text by its path on the board. `extra_parts` are modules that nothing imports."""
-    linker = _Linker(package)
-    main = linker.module(f"{package.name}.main")
-    core = list(linker.needs(main))[:-1]
-    files = {MAIN: linker.text([main], core), f"{package.name}/__init__.py": linker.text(core, [])}
-    waiting = [*extra_parts, *(name for module in core for name in module.late_imports)]
-    while waiting:
-        part = linker.module(waiting.pop())
-        modules = [module for module in linker.needs(part) if module not in core]
-        if modules and (path := f"{package.name}/{part.stem}.py") not in files:
-            files[path] = linker.text(modules, core)
-            waiting += [name for module in modules for name in module.late_imports]
-    return files
+def link(folder: Path, extra_parts: tuple[str, ...] = ()) -> dict[str, str]:
+    """The source text of each linked file, by its path on the board. `extra_parts` are modules that nothing imports."""
+    package, nowhere = Package(folder), ast.Pass()
+    main = package.load(f"{package.name}.main", folder / MAIN, nowhere)
+    _check_main(main)
+    parts = [package.load(name, main.path, nowhere) for name in extra_parts]
+    parts += _load_parts(package, main)
+    layout = _Layout(package, main, list(dict.fromkeys(parts)))
+    core = list(main.imports)
+    files = {MAIN: layout.text(MAIN, [main]), f"{package.name}/__init__.py": layout.text(package.name, core)}
+    return files | {f"{package.name}/{part.path.name}": layout.text(layout.homes[part], [part]) for part in parts}
 
 
-class _Module:
-    def __init__(self, name: str) -> None:
-        self.stem = name.rpartition(".")[2]
-        self.body: list[ast.stmt] = []
-        self.exports: dict[str, ast.expr] = {}  # what each of its global names becomes
-        self.imports: list[_Module] = []
-        self.late_imports: list[str] = []
+def _check_main(main: Module) -> None:
+    """The first import of a firmware module loads the whole core, so no statement may stand between two of them."""
+    places = [place for place, item in enumerate(main.body) if isinstance(item, Module)]
+    for item in main.body[places[0] : places[-1]] if places else ():
+        if isinstance(item, ast.stmt):
+            raise LinkError(main.path, item, "a statement stands between two imports of the firmware's modules")
 
 
-class _Linker:
-    def __init__(self, package: Path) -> None:
-        self.package = package
-        self._modules: dict[str, _Module] = {}
-        self._meanings = Counter(dir(builtins))
-        for path in package.rglob("*.py"):
-            tree = ast.parse(path.read_text(encoding="utf-8"))
-            self._meanings.update([path.stem, *_names(tree, ast.Store)])
-            self._meanings.update(node.arg for node in ast.walk(tree) if isinstance(node, ast.arg))
-            self._meanings.update(node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef))
+def _load_parts(package: Package, main: Module) -> list[Module]:
+    """Load each module that is imported inside a function, and point the import at the module's linked file."""
+    parts, core, done = [], main.with_imports(), set[Module]()
+    while waiting := [module for module in package.modules.values() if module not in done]:
+        done.update(waiting)
+        for path, node in ((module.path, node) for module in waiting for node in module.late_imports):
+            part = package.load(str(node.module), path, node)
+            if part in core:
+                raise LinkError(path, node, f"{node.module} is always loaded; import it at the top of the file")
+            for alias in node.names:
+                linked = export(part, alias.name, path, node)
+                if not isinstance(linked, ast.Name):
+                    raise LinkError(path, node, f"the constant `{alias.name}` can be imported only at the top level")
+                alias.name, alias.asname = linked.id, alias.asname or alias.name
+            node.module = f"{package.name}.{part.path.stem}"
+            parts.append(part)
+    return parts
 
-    def linked_name(self, stem: str, name: str) -> str:
-        return name if self._meanings[name] == 1 else f"{stem}_{name}"
 
-    def path(self, name: str) -> Path:
-        return self.package.parent.joinpath(*name.split(".")).with_suffix(".py")
+class _Layout:
+    """Assigns each module to exactly one linked file, and writes the files."""
 
-    def module(self, name: str) -> _Module:
-        if name not in self._modules:
-            module = self._modules[name] = _Module(name)
-            if sum(other.stem == module.stem for other in self._modules.values()) > 1:
-                raise ValueError(f"{name}: another of the firmware's modules has the same name")
-            tree = ast.parse(self.path(name).read_text(encoding="utf-8"))
-            _Rewriter(self, module).take(tree.body)
-        return self._modules[name]
+    def __init__(self, package: Package, main: Module, parts: list[Module]) -> None:
+        self._package = package
+        self.homes = dict.fromkeys(main.with_imports(), package.name) | {main: MAIN}  # each module's linked file
+        self.homes |= {part: f"{package.name}.{part.path.stem}" for part in parts}
+        self._fixed = set(self.homes)  # the core's modules and the parts themselves
+        for part in parts:
+            self._place_imports(part, self.homes[part])
 
-    def needs(self, module: _Module) -> dict[_Module, None]:
-        """In the order in which they must run, itself last."""
-        return {needed: None for other in module.imports for needed in self.needs(other)} | {module: None}
+    def _place_imports(self, module: Module, home: str) -> None:
+        for other, statement in module.imports.items():
+            if self.homes.get(other) == MAIN:
+                raise LinkError(module.path, statement, f"{MAIN} cannot be imported")
+            if other not in self._fixed:
+                if self.homes.setdefault(other, home) != home:
+                    cause = f"{home} and {self.homes[other]} would each get a copy of {other.path.name}"
+                    raise LinkError(module.path, statement, f"{cause}; import it from the core too")
+                self._place_imports(other, home)
 
-    def text(self, modules: list[_Module], core: list[_Module]) -> str:
-        body = [statement for module in modules for statement in module.body]
-        used = {node.id for statement in body for node in ast.walk(statement) if isinstance(node, ast.Name)}
-        offered = {e.id for module in core for e in module.exports.values() if isinstance(e, ast.Name)}
-        lines = list(dict.fromkeys(map(ast.unparse, body)))
-        if names := sorted(used & offered):
-            first = next(n for n, statement in enumerate(body) if used & offered & set(_names(statement, ast.Load)))
-            lines.insert(lines.index(ast.unparse(body[first])), f"from {self.package.name} import {', '.join(names)}")
+    def text(self, home: str, modules: list[Module]) -> str:
+        items = list(self._in_order(home, [*modules], set()))
+        statements = [item for item in items if isinstance(item, ast.stmt)]
+        used = {node.id for statement in statements for node in ast.walk(statement) if isinstance(node, ast.Name)}
+        lines: list[str] = []
+        for item in items:
+            line = self._import_from(item, used) if isinstance(item, str) else _unparse(item)
+            is_repeated = isinstance(item, str | ast.Import | ast.ImportFrom) and line in lines
+            if not is_repeated and (
+                home == MAIN or line != f"import {self._package.name}"
+            ):  # parts load after the core
+                lines.append(line)
         return "\n".join(lines) + "\n"
 
+    def _in_order(self, home: str, body: list[ast.stmt | Module], seen: set[Module]) -> Iterator[ast.stmt | str]:
+        """The statements of one file in the order in which Python runs them. A string names a file to import."""
+        for item in body:
+            if isinstance(item, ast.stmt):
+                yield item
+            elif self.homes[item] != home:
+                yield self.homes[item]
+            elif item not in seen:
+                seen.add(item)
+                yield from self._in_order(home, item.body, seen)
 
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, linker: _Linker, module: _Module) -> None:
-        self._linker, self._module = linker, module
-        self._linked = partial(linker.linked_name, module.stem)
-        self._globals: dict[str, ast.expr | _Module] = {}
-
-    def take(self, body: list[ast.stmt]) -> None:
-        kept = [statement for statement in body if self._declare(statement)]
-        for statement in kept:
-            if isinstance(statement, ast.FunctionDef | ast.ClassDef):
-                statement.name = self._linked(statement.name)
-            self._module.body.append(self.visit(statement))
-
-    def _declare(self, statement: ast.stmt) -> bool:
-        """Notes the global name that it makes. Returns whether it is still needed then."""
-        match statement:
-            case ast.If(test=ast.Name("TYPE_CHECKING")) | ast.Expr(ast.Constant()):
-                return False
-            case ast.ImportFrom(module=str(source)) if self._is_ours(source):
-                for alias in statement.names:
-                    is_module = self._linker.path(f"{source}.{alias.name}").exists() and alias.name.islower()
-                    other = self._linker.module(f"{source}.{alias.name}" if is_module else source)
-                    self._module.imports.append(other)
-                    self._globals[alias.asname or alias.name] = other if is_module else other.exports[alias.name]
-                return False
-            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, ast.expr() as value):
-                statement.value = value = self.visit(value)
-                if all(isinstance(node, _LITERALS) for node in ast.walk(value)):
-                    self._globals[name] = self._module.exports[name] = ast.Constant(eval(ast.unparse(value)))
-                    return False
-                self._globals[name] = self._module.exports[name] = ast.Name(self._linked(name), ast.Load())
-            case ast.FunctionDef(name) | ast.ClassDef(name):
-                self._globals[name] = self._module.exports[name] = ast.Name(self._linked(name), ast.Load())
-        return True
-
-    def _is_ours(self, source: str) -> bool:
-        return source.partition(".")[0] == self._linker.package.name
-
-    def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
-        outer, own = self._globals, {*_names(node, ast.Store), *(arg.arg for arg in node.args.args)}
-        self._globals = {name: meaning for name, meaning in outer.items() if name not in own}
-        self.generic_visit(node)
-        self._globals = outer
-        return node
-
-    def visit_ImportFrom(self, node: ast.ImportFrom) -> Any:
-        if not (node.module and self._is_ours(node.module)):
-            return node
-        self._module.late_imports.append(node.module)
-        stem = node.module.rpartition(".")[2]
-        names = [ast.alias(self._linker.linked_name(stem, a.name), a.asname or a.name) for a in node.names]
-        return ast.ImportFrom(f"{self._linker.package.name}.{stem}", names, 0)
-
-    def visit_Attribute(self, node: ast.Attribute) -> Any:
-        if isinstance(node.value, ast.Name) and isinstance(other := self._globals.get(node.value.id), _Module):
-            return other.exports[node.attr]
-        return self.generic_visit(node)
-
-    def visit_Name(self, node: ast.Name) -> Any:
-        meaning = self._globals.get(node.id, node)
-        if isinstance(meaning, _Module):
-            raise ValueError(f"{self._module.stem}: the module {node.id} can be used only as {node.id}.NAME")
-        return meaning
+    def _import_from(self, home: str, used: set[str]) -> str:
+        paths = {module.path for module in self.homes if self.homes[module] == home}
+        names = sorted(name for name in used if self._package.own_globals.get(name) in paths)
+        return f"from {home} import {', '.join(names)}" if names else f"import {home}"
 
 
-def _names(tree: ast.AST, context: type[ast.expr_context]) -> Iterator[str]:
-    return (node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, context))
+def _unparse(statement: ast.stmt) -> str:
+    """`ast.unparse` alone writes `a, b = (c, d)`, for which MicroPython allocates a tuple; `a, b = c, d` needs none."""
+    for node in ast.walk(statement):
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Tuple) and len(node.value.elts) > 1:
+            node.value = ast.Name(", ".join(map(ast.unparse, node.value.elts)), ast.Load())
+    return ast.unparse(statement)

@@ -12,7 +12,7 @@ from tests.support.tools import missing, wait_for
 from tests.support.umqtt import umqtt_folder
 
 FAKES = Path(__file__).parent / "board_fakes"
-HEAP_KB = int(os.environ.get("GRIDHOP_HEAP_KB", "80"))
+HEAP_KB = int(os.environ.get("GRIDHOP_HEAP_KB", "82"))
 LEDS = (25, 26, 27)
 GUARD_ERROR, CTRL_C_PIN = 62, 63  # as in board_fakes/machine.py
 DEBOUNCE_ROUNDS = 10  # of the slowest contact, the plug
