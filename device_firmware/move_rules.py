@@ -27,7 +27,7 @@ class Neighbour:
         self.room_wh: Sequence[int] = ()  # up to each of ROOM_SLOTS; empty if the site takes no reservations
 
 
-class TariffTerms:
+class Terms:
     """A site's advice to look for another site: with a load below `bid_permille`, within `max_ms` and `max_wh`."""
 
     def __init__(self, bid_permille: int, max_ms: int, max_wh: int) -> None:
@@ -51,7 +51,7 @@ def choose_when_late(request: Request, neighbours: list[Neighbour], slot_ms: int
     return None
 
 
-def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: TariffTerms) -> Neighbour | None:
+def choose_to_ask(request: Request, neighbours: list[Neighbour], slot_ms: int, terms: Terms) -> Neighbour | None:
     """Choose the site to ask for a reservation: of the sites within `terms`, the least loaded during the stay."""
     best, lowest = None, terms.bid_permille / 1000
     for neighbour in neighbours:

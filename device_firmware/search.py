@@ -1,7 +1,7 @@
 """A mobile device's search for a reservation: ask the best site, and after a refusal or a timeout the next best."""
 
 from device_firmware import fields
-from device_firmware.move_rules import Neighbour, TariffTerms, choose_to_ask
+from device_firmware.move_rules import Neighbour, Terms, choose_to_ask
 from device_firmware.request import Request
 
 TYPE_CHECKING = False
@@ -20,7 +20,7 @@ class Search:
         self.stop()
 
     def stop(self) -> None:
-        self.terms: TariffTerms | None = None
+        self.terms: Terms | None = None
         self.accepted: Neighbour | None = None
         self._asked: Neighbour | None = None
         self._until_ms = 0
@@ -33,7 +33,7 @@ class Search:
         number, bid, ms, wh = [
             fields.whole(terms, k, 0, fields.MAX_TIME_MS) for k in ("number", "bid_permille", "ms", "wh")
         ]
-        self.terms = TariffTerms(bid, ms, wh)
+        self.terms = Terms(bid, ms, wh)
         if number != self._number:
             self._number, self._tried = number, []
 

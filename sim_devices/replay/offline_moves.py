@@ -13,7 +13,7 @@ from aggregator_service.scheduling.lookahead.advice import Way, advise, may_shed
 from aggregator_service.scheduling.lookahead.room import Inbound, Load, admit
 from aggregator_service.scheduling.model import Plan, Snapshot
 from aggregator_service.site.planning.neighbours import invitation
-from device_firmware.move_rules import Neighbour, TariffTerms, choose_to_ask, choose_when_late
+from device_firmware.move_rules import Neighbour, Terms, choose_to_ask, choose_when_late
 from sim_devices.replay.offline_site import OfflineSite, device_request, waiting
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Route
@@ -59,7 +59,7 @@ def reserved_moves(
         neighbour.cap_w, neighbour.room_wh = milli_down(sites[route.to].site.left_kw(slot)), room_wh(route.to)
         return neighbour
 
-    def choose(progress: Progress, terms: TariffTerms, untried: list[Route]) -> Route | None:
+    def choose(progress: Progress, terms: Terms, untried: list[Route]) -> Route | None:
         neighbours = [heard(sites[progress.site], route) for route in untried]
         request = device_request(progress, "r", (progress.request.deadline - slot) * slot_ms)
         choice = choose_to_ask(request, neighbours, slot_ms, terms)
@@ -75,7 +75,7 @@ def reserved_moves(
             seekers.append(
                 (
                     home.present[request_id],
-                    TariffTerms(offer.bid_permille, offer.ms, offer.wh),
+                    Terms(offer.bid_permille, offer.ms, offer.wh),
                     [*home.published_routes],
                 )
             )
