@@ -1,10 +1,24 @@
-"""An export's `sitecustomize`. Without it, an editable install supplies any module that the release lacks."""
+"""Keeps a process that runs a released commit from importing today's code.
+
+The file is copied into the commit's export as `sitecustomize.py`. Without it, an editable install supplies any module
+that the release lacks.
+"""
 
 import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
 
-PACKAGES = {"aggregator_service", "broker", "device_firmware", "gridhop", "sim_devices", "site_studies", "tests"}
+PACKAGES = {
+    "aggregator_service",
+    "broker",
+    "device_bridges",
+    "device_firmware",
+    "gridhop",
+    "sim_devices",
+    "site_portal",
+    "site_studies",
+    "tests",
+}
 
 
 class Fence:

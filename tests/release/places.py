@@ -1,19 +1,29 @@
-"""The internals that this folder needs both from today's code and, while recording, from a release's."""
+"""The internals that this folder needs, from today's code and, while recording, from the newest release's.
 
-try:
-    from aggregator_service.protocol import messages
-    from aggregator_service.protocol.messages import Command
-    from aggregator_service.settings.config import load_config
-    from aggregator_service.site_claim import Claim
-    from aggregator_service.storage.store import Store
-    from sim_devices.scenarios.scenario import save_scenario
-except ModuleNotFoundError:  # in 978b2bb
-    from aggregator_service.config import load_config
-    from aggregator_service.messages import Order as Command
-    from aggregator_service.rivals import Claim
-    from aggregator_service.store import Store
-    from sim_devices.scenario import save_scenario
+When one of them moves, follow it here.
+"""
 
-    from aggregator_service import messages
+from aggregator_service.protocol import messages
+from aggregator_service.settings.config import Config, load_config
+from aggregator_service.site_claim import Claim
+from aggregator_service.storage.store import Store
+from sim_devices.scenarios.scenario import save_scenario
 
-__all__ = ["Claim", "Command", "Store", "load_config", "messages", "save_scenario"]
+__all__ = ["Claim", "Config", "Store", "learnt_history", "load_config", "messages", "save_scenario", "store_move"]
+
+
+def learnt_history(store):
+    """What a site with slots of 15 minutes has last saved of its arrivals, stays and drivers. No topic shows these."""
+    return store.read("experience", dict)["900000"]
+
+
+def store_move(config, tag, **terms):
+    """Writes into `drivers.json` that a driver has accepted the offer of another site. Only recording needs it."""
+    try:
+        from aggregator_service.dashboard.drivers.records import DriverRecords, Transfer  # in 29aa289
+    except ModuleNotFoundError:
+        from site_portal.drivers.records import DriverRecords, Transfer
+
+    records = DriverRecords(config)
+    records.transfers[tag] = Transfer(**terms)
+    records.save()

@@ -4,7 +4,7 @@ from gridhop.processes import child
 
 
 def start(stack, command, log):
-    """The process runs until `stack` closes, and must not have crashed by then."""
+    """Starts a process, which runs until `stack` closes, and must not have crashed by then."""
     stack.callback(_check, log)
     return stack.enter_context(child(command, stack.enter_context(log.open("wb"))))
 

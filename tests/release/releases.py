@@ -9,7 +9,7 @@ from tests.support.tools import REPOSITORY, missing, tool
 
 HERE = Path(__file__).parent
 RECORDED = HERE / "recorded"
-FIRST = RECORDED / "978b2bb"
+FIRST, SECOND = RECORDED / "978b2bb", RECORDED / "29aa289"
 COMMITS = sorted(folder.name for folder in RECORDED.iterdir() if folder.is_dir())
 
 
@@ -25,7 +25,7 @@ class Export:
         self.folder = folder
 
     def python(self, *arguments):
-        """A command line. Its children inherit the path, and with it the fence."""
+        """A command line that imports only the release. Child processes inherit the path and `import_fence.py`."""
         return ["env", f"PYTHONPATH={self.folder}", sys.executable, "-P", *map(str, arguments)]
 
     def gridhop(self, *arguments):

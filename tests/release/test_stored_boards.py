@@ -1,3 +1,5 @@
+"""The settings and the saved state that each release left on a board."""
+
 import json
 
 import pytest

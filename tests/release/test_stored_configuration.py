@@ -1,3 +1,5 @@
+"""Each release's `init/gridhop.toml` and `installation/gridhop.toml` mean what they meant."""
+
 from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo

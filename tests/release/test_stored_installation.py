@@ -1,16 +1,14 @@
-"""The release's state folder under today's commands."""
+"""Each release's state folder under today's commands."""
 
 import json
 import re
 
 from gridhop.logins import Logins
 from tests.release.places import load_config
-from tests.release.releases import FIRST
 from tests.support.builders import report
 from tests.support.probe import Probe
 from tests.support.tools import accepts_connections, reserve_port, wait_for
 
-STATE = FIRST / "installation" / "state"
 ROLES = {
     "charger": ("device", None),
     "main-meter": ("meter", "x"),
@@ -22,27 +20,29 @@ ROLES = {
 }
 
 
-def password(name):
-    return json.loads((STATE / "logins" / f"{name}.json").read_text())["password"]
+def passwords(config):
+    folder = config.parent / "state" / "logins"
+    return {name: json.loads((folder / f"{name}.json").read_text())["password"] for name in ROLES}
 
 
 def test_init_keeps_every_login_and_secret(cli, config):
+    state, password = config.parent / "state", passwords(config)
+    secrets = {name: (state / name).read_text() for name in ("cluster.secret", "dashboard.token")}
     cli("init", "-c", config)
     logins = {login.name: (login.role, login.site, login.password) for login in Logins(load_config(config)).all()}
-    assert logins == {name: (*role, password(name)) for name, role in ROLES.items()}
-    for name in ("cluster.secret", "dashboard.token"):
-        assert (config.parent / "state" / name).read_text() == (STATE / name).read_text()
+    assert logins == {name: (*role, password[name]) for name, role in ROLES.items()}
+    assert {name: (state / name).read_text() for name in secrets} == secrets
 
 
 def test_every_role_logs_in_and_the_sites_go_on_from_their_files(config, spawn, stack):
-    port = reserve_port()
+    port, password = reserve_port(), passwords(config)
     broker = f'[broker]\nurl = "mqtt://127.0.0.1:{port}"\n\n'
     config.write_text(re.sub(r"(?s)\[broker\].*?\n\n", broker, config.read_text()))
     spawn("broker", "-c", config)
     wait_for(lambda: accepts_connections(port))
 
     def log_in(name, *filters):
-        return stack.enter_context(Probe(port, *filters, login=(name, password(name))))
+        return stack.enter_context(Probe(port, *filters, login=(name, password[name])))
 
     viewer, meter = log_in("onlooker", "#"), log_in("main-meter")
     operator, charger = log_in("operator", "devices/operator/#"), log_in("charger", "devices/charger/#")

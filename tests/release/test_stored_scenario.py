@@ -1,6 +1,9 @@
+"""The scenarios and the schedule that each release wrote."""
+
 import csv
 
 import gridhop
+from tests.release.releases import SECOND
 
 
 def values(records, *names):
@@ -22,6 +25,18 @@ def test_a_scenario_opens_whole(stored):
         ("taxi, 7", "yard", 1, 3, None, 20, (22,)),
     ]
     assert values(scenario.requests, "criticality", "mobile", "initial_kwh") == [(2.5, False, 0), (1.8, True, 8)]
+
+
+def test_a_scenario_with_circuits_and_prices_opens_whole():
+    scenario = gridhop.load_scenario(SECOND / "priced-scenario.json")
+    assert scenario.worth_per_kwh == 2
+    assert values(scenario.sites, "volts", "other_kw", "price_per_kwh", "export_per_kwh", "demand_charge_per_kw") == [
+        (240, (4, -3, 1), (0.3, 0.1, -0.05), 0.04, 0.5)
+    ]
+    assert values(scenario.sites[0].circuits, "id", "max_a", "parent") == [("main", 32, None), ("bay", 16, "main")]
+    assert values(scenario.requests, "circuit", "phases", "amps_per_kw", "full_kwh", "tag") == [
+        ("bay", (2,), 5, 7, "ANNA")
+    ]
 
 
 def test_the_papers_policy_writes_the_schedule_that_it_wrote_with_any_new_columns_last(cli, stored, tmp_path):

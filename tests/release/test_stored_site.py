@@ -1,4 +1,4 @@
-"""The store that `recording/store.py` had the release write, opened at the moment when that site stopped."""
+"""The store that `recording/store.py` had each release write, opened at the moment when that site stopped."""
 
 from contextlib import closing
 

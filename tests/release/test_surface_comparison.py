@@ -1,4 +1,4 @@
-"""The comparison lets additions pass and catches the rest, on small surfaces that are read as the real one is."""
+"""Tests of `surface/compare.py` on small made-up surfaces: additions pass, and removals and changes are caught."""
 
 import argparse
 from typing import Annotated, Literal

@@ -4,14 +4,13 @@ import contextlib
 import json
 from pathlib import Path
 
-from device_firmware import commands
+from aggregator_service.mqtt.broker_address import parse_url
 from device_firmware.agent import Agent
 from device_firmware.board import saved_state
 from device_firmware.board.settings_reader import read_settings
 from gridhop import certificates
 from gridhop.board.board_file import board_settings, load_board_file
-from gridhop.board.provision import board_files
-from gridhop.commands.board import parse_url
+from gridhop.board.files import board_files
 
 
 def record_board(folder):
@@ -29,7 +28,7 @@ def record_board(folder):
 
 
 def _work_a_minute(agent):
-    commands.start(agent, {"id": "r7"}, 0)
+    agent.obey({"do": "start", "id": "r7"}, 0)
     agent.tick(0)
     grant = {"boot": "b", "seq": agent.lease.seq, "serial": 0, "mode_w": agent.request.modes_w[-1], "lease_ms": 90_000}
     grant["safe_w"] = agent.profile.safe_w

@@ -12,7 +12,7 @@ def _covers(old, new):
     return set(old) <= set(new)
 
 
-# For each fact: what holds where it is not stated, and whether a change is harmless.
+# For each fact: its value where a surface leaves it out, and a test of whether a change is harmless.
 _RULES = {
     "required": (False, lambda old, new: old or not new),
     "least": (-math.inf, lambda old, new: new <= old),

@@ -8,7 +8,7 @@ from unittest import mock
 from gridhop.cli import main
 from tests.release.surface.compare import STEP
 
-# Which of these an argument takes shows its type and range.
+# Sample values. Those that an argument accepts show its type and range.
 _TEXTS = ["0", "0.01", "0.5", "1", "6", "99", "1440", "20000", "65535", "100000", "1000000", "a", "3.7,11", "site=A"]
 _COUNTS = {None: (1, 1), "?": (0, 1), "*": (0, None), "+": (1, None)}
 

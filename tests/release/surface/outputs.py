@@ -7,6 +7,8 @@ import json
 from gridhop.cli import main
 from tests.release.surface.shapes import of_samples
 from tests.support.builders import request, scenario_data
+from tests.support.installations import install
+from tests.support.tools import reserve_port
 
 RECORDS = """Site,Charger,Plugged in,Unplugged,Energy (kWh)
 Yard,Y1,2025-03-21 07:42,2025-03-21 16:05,31.4
@@ -24,6 +26,7 @@ def read_outputs(folder):
         "solve": [scenario],
         "compare --sweep": [scenario, "--policy", "paper"],
         "import": [records, "-o", folder / "imported.json"],
+        "check": ["-c", install(folder, reserve_port(), devices=0)],
     }
     entries = {}
     for name, arguments in runs.items():

@@ -1,11 +1,11 @@
-"""The fields of the messages, and the topics that each role may use."""
+"""The fields of the messages, the keys of the configuration file, and the topics that each role may use."""
 
 import json
 import tomllib
 
 import msgspec
 
-from tests.release.places import Claim, Command, messages
+from tests.release.places import Claim, Config, messages
 from tests.release.surface.compare import STEP
 from tests.release.surface.shapes import of_schema
 from tests.support.tools import REPOSITORY
@@ -19,8 +19,11 @@ _BY_TOPIC = {
     "status": messages.Status,
     "routes": messages.Routes,
     "claim": Claim,
-    "command": Command,
+    "command": messages.Command,
     "answer": messages.Answer,
+    "supply": messages.SupplyStatus,
+    "plan": messages.SitePlan,
+    "report of a board": messages.BoardReport,
 }
 
 
@@ -29,6 +32,10 @@ def read_messages(_folder):
     for topic, kind in _BY_TOPIC.items():
         entries |= of_message(topic, kind)
     return entries
+
+
+def read_configuration(_folder):
+    return of_message("gridhop.toml", Config)
 
 
 def of_message(path, kind):

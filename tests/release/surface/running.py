@@ -20,7 +20,13 @@ from tests.support.probe import Probe
 from tests.support.tools import accepts_connections, reserve_port, wait_for
 
 DEVICE = "sim-001"
-METER = 'meter = { topic = "tele/main", worst_case_kw = 1 }'  # it stays silent, so that there is an alarm to show
+# The meter stays silent, so that there is an alarm to show.
+DEPOT = """
+id = "depot"
+meter = { topic = "tele/main", worst_case_kw = 1 }
+circuits = [{ id = "main", max_a = 200 }]
+tariff = { price_per_kwh = 0.1 }
+"""
 CALLS = [
     ("GET", "/", None),
     ("GET", "/healthz", None),
@@ -36,15 +42,40 @@ CALLS = [
     ("DELETE", f"/api/devices/{DEVICE}/request", None),
     ("POST", f"/api/devices/{DEVICE}/request", {"energy_wh": 9000}),
 ]
+# Of these answers only the names are sampled, since which values are null depends on the moment.
+# `/openapi.json` gives their types.
+NAMES_ONLY_CALLS = [
+    ("GET", "/site", None),
+    ("GET", "/sheet", None),
+    ("GET", "/api/sites/depot/timeline", None),
+    ("GET", "/api/sites/depot/month", None),
+    ("GET", "/api/tags.csv?site=depot&month=2027-01", None),
+    ("GET", f"/api/links?site=depot&device={DEVICE}&offset=0", None),
+    ("GET", "/d/LINK", None),
+    ("GET", "/d/LINK/state", None),
+    ("POST", "/d/LINK/wish", {"request": "past", "wish": {"now": True}}),
+    ("POST", "/d/LINK/move", {"request": "past", "to": "mall"}),
+    ("DELETE", f"/api/devices/{DEVICE}/link", None),
+    ("GET", "/d/LINK/state?revoked", None),
+]
+ENTITIES = [
+    *(f"sensor/gridhop/site_depot_{key}" for key in ("load_w", "cap_w", "energy_kwh")),
+    *(f"sensor/gridhop/device_{DEVICE}_{key}" for key in ("mode_w", "progress", "finish", "energy_kwh")),
+    "binary_sensor/gridhop/site_depot_alarm",
+    f"number/gridhop/device_{DEVICE}_wanted_kwh",
+    f"text/gridhop/device_{DEVICE}_ready_by",
+    f"switch/gridhop/device_{DEVICE}_now",
+]
+# Home Assistant's history, statistics and automations break if one of these changes.
+ENTITY_FACTS = ("unique_id", "state_topic", "command_topic", "unit_of_measurement", "device_class", "state_class")
 TOPICS = [
     *(f"gridhop/v1/sites/depot/{end}" for end in ("status", "routes", "claim", f"report/{DEVICE}", "command/operator")),
     *(f"gridhop/v1/devices/{end}" for end in (f"{DEVICE}/grant/depot", f"{DEVICE}/command", "operator/answer/depot")),
     *(f"gridhop/v1/devices/van/{kind}/depot" for kind in ("refusal", "reservation")),
     *(f"gridhop/v1/{kind}/{DEVICE}" for kind in ("answers", "presence")),
     *(f"gridhop/v1/home-assistant/{end}" for end in ("site/depot", f"device/{DEVICE}")),
-    *(f"homeassistant/sensor/gridhop/site_depot_{key}/config" for key in ("load_w", "cap_w")),
-    *(f"homeassistant/sensor/gridhop/device_{DEVICE}_{key}/config" for key in ("mode_w", "progress", "finish")),
-    "homeassistant/binary_sensor/gridhop/site_depot_alarm/config",
+    *(f"gridhop/v1/sites/depot/{end}" for end in ("supply", "plan")),
+    *(f"homeassistant/{entity}/config" for entity in ENTITIES),
 ]
 
 
@@ -52,15 +83,35 @@ def read_running(folder):
     with ExitStack() as stack:
         probe, call = _start(stack, folder)
         entries = _of_description(json.loads(call("GET", "/openapi.json")[2])) | _of_metrics(call("GET", "/metrics")[2])
-        for method, path, body in CALLS:
-            status, media, text = call(method, path, body)
-            name = f"{method} {path}" + (f" {json.dumps(body)}" if body else "")
-            entries[name] = {"status": status} | ({"media": media} if text else {})
-            if media == "application/json":
-                entries |= of_samples(f"{name}{STEP}body", [json.loads(text)], depth=2)
-        columns = next(csv.reader(io.StringIO(call("GET", "/api/finished.csv?site=depot")[2])))
-        entries |= {f"finished.csv{STEP}{name}": {"position": number} for number, name in enumerate(columns)}
-        return entries | _of_topics(probe)
+        entries |= _of_calls(call, NAMES_ONLY_CALLS, with_types=False) | _of_calls(call, CALLS, with_types=True)
+        for file in ("finished.csv", "tags.csv"):
+            columns = next(csv.reader(io.StringIO(call("GET", f"/api/{file}?site=depot")[2])))
+            entries |= {f"{file}{STEP}{name}": {"position": number} for number, name in enumerate(columns)}
+        return entries | _of_topics(probe) | _of_entities(probe)
+
+
+def _of_calls(call, calls, *, with_types):
+    link = json.loads(call("GET", f"/api/links?device={DEVICE}")[2])["links"][0]["url"].rpartition("/")[2]
+    entries = {}
+    for method, path, body in calls:
+        status, media, text = call(method, path.replace("LINK", link), body)
+        name = f"{method} {path}" + (f" {json.dumps(body)}" if body else "")
+        entries[name] = {"status": status} | ({"media": media} if text else {})
+        if media == "application/json":
+            sampled = of_samples(f"{name}{STEP}body", [json.loads(text)], depth=2 if with_types else 1)
+            entries |= sampled if with_types else {path: {} for path in sampled}
+    return entries
+
+
+def _of_entities(probe):
+    """Call after `_of_topics`, which waits for the entities."""
+    heard, entries = dict(list(probe.messages)), {}
+    for entity in ENTITIES:
+        config = json.loads(heard[f"homeassistant/{entity}/config"])
+        entries[f"entity {entity}"] = {fact: config[fact] for fact in ENTITY_FACTS if fact in config}
+        entries[f"entity {entity}{STEP}device"] = {"includes": config["device"]["identifiers"]}
+        entries[f"entity {entity}{STEP}availability"] = {"includes": [each["topic"] for each in config["availability"]]}
+    return entries
 
 
 def _start(stack, folder):
@@ -70,7 +121,7 @@ def _start(stack, folder):
     probe = stack.enter_context(Probe(broker.port, "#"))
     probe.subscribe(["homeassistant/#"])
     config, scenario = install(folder, broker.port, devices=1, lease_seconds=6), folder / "scenario.json"
-    config.write_text(config.read_text().replace('id = "depot"', f'id = "depot"\n{METER}'))
+    config.write_text(config.read_text().replace('id = "depot"', DEPOT).replace("# timezone", "timezone"))
     sites = [{"id": "depot", "cap_kw": 50}]
     scenario.write_text(json.dumps(scenario_data(request(site="depot"), sites=sites, routes=[])))
 
@@ -95,6 +146,9 @@ def _start(stack, folder):
     wait_for(lambda: accepts_connections(port))
     wait_for(lambda: json.loads(call("GET", "/api/devices?state=charging")[2])["total"], what=lambda: "a charging car")
     wait_for(lambda: 'gridhop_site_up{site="depot"} 1' in call("GET", "/metrics")[2], what=lambda: "the site to be up")
+    timeline = lambda: json.loads(call("GET", "/api/sites/depot/timeline")[2])  # noqa: E731
+    wait_for(lambda: timeline()["bars"] and timeline()["plan"], what=lambda: "the site's plan")
+    wait_for(lambda: timeline()["site"]["circuits"], what=lambda: "the site's circuits")
     return probe, call
 
 

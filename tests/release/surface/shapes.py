@@ -14,7 +14,7 @@ _TYPES = {bool: "boolean", int: "number", float: "number", str: "string", list: 
 
 
 def of_schema(path, schema, document, *, is_input=True):
-    """`document` is what references lead into. An output may gain fields that it always has."""
+    """The entries of a JSON schema, whose `$ref`s point into `document`. Only an input's fields count as required."""
     options = _options(schema, document)
     values = [option for option in options if option.get("type") != "null"]
     facts = {"types": sorted({option.get("type", "string") for option in options})}

@@ -1,11 +1,16 @@
-"""The reason that a grant gives, and the alarm that a status raises, in a situation for each."""
+"""The reasons and limits that grants name, and the alarms that statuses raise, with a situation for each."""
 
-from tests.release.releases import FIRST
-from tests.release.sites import configured_site
+from tests.release.releases import FIRST, SECOND
+from tests.release.sites import configured_site, publish
 from tests.release.surface.compare import STEP
 from tests.support.builders import HOUR_MS, SiteDriver, need, report
 
 LOW_OR_HIGH = need(modes_w=[2000, 10_000])
+MOSTLY_DONE = need(remaining_wh=2000, due_ms=8 * HOUR_MS, modes_w=[2000])
+DEAR_THEN_CHEAP = [
+    {"start": "2027-01-15T08:00:00Z", "end": "2027-01-15T09:00:00Z", "value": 2},
+    {"start": "2027-01-15T09:00:00Z", "end": "2027-01-17T09:00:00Z", "value": 0.01},
+]
 
 
 def _rival(watts):
@@ -39,6 +44,7 @@ REASONS = {
         for seq in range(10)
     ],
     "it asks too much": [(0, "a", report(request=need(energy_wh=90_000)))],
+    "it cannot follow grants": [(0, "a", report(fixed_w=3000))],
     "it asks nothing": [(0, "a", report(request=None))],
     "it is complete": [(0, "a", report()), (0, "a", report(2, request=need(remaining_wh=0)))],
     "it is mobile and has a safe mode": [(0, "a", report(request=need(mobile=True), safe_w=1000))],
@@ -46,6 +52,8 @@ REASONS = {
 ALARMS = {
     "a device passes its mode": [(0, "a", report(request=None, draw_w=3000))],
     "the load passes the cap": [(0, "a", report(request=None, draw_w=12_000))],
+    "a device cannot be limited": [(0, "a", report(fixed_w=3000, endless=True))],
+    "a device has a fault": [(0, "a", report(fault="Check its display"))],
     "a device floods": [(0, "a", report(seq)) for seq in range(1, 100)] + [(0, "b", report())],
 }
 
@@ -59,10 +67,29 @@ def read_words(_folder):
     reasons = {name: _after(reports) for name, reports in REASONS.items()} | {"the store is lost": lost_store}
     alarms = {name: _after(reports) for name, reports in ALARMS.items()}
     alarms |= {"the store is lost": lost_store, "safe modes pass the cap": lowered, "no meter reading": unmetered}
+    alarms |= {"no prices or cap signal": _car_park(), "the load passes a fuse": _car_park(draw_w=9000, request=None)}
+    reasons["it is essential"] = _after(_kept_on(), essential=("a",))
+    limits = {
+        "a fuse binds": _car_park(cap_kw=60, request=need(modes_w=[9000])),
+        "the cap binds": _car_park(cap_kw=1, request=need(modes_w=[2000])),
+        "energy is cheaper later": _car_park(prices=DEAR_THEN_CHEAP, request=MOSTLY_DONE),
+    }
     return {
+        **{f"limit{STEP}{name}": {"word": site.grant("boiler")["limit"]} for name, site in limits.items()},
         **{f"reason{STEP}{name}": {"word": site.grant("a")["reason"]} for name, site in reasons.items()},
         **{f"alarms{STEP}{name}": {"includes": site.status["alarms"]} for name, site in alarms.items()},
     }
+
+
+def _car_park(cap_kw=None, prices=None, **reported):
+    """The recorded car park's site at 09:00, with an empty store, after a report of the relay `boiler`."""
+    site = configured_site(SECOND / "car-park" / "gridhop.toml")
+    if cap_kw:
+        publish(site, "grid/limit", {"limit": {"kw": cap_kw}})
+    if prices:
+        publish(site, "prices/spot", prices)
+    site.say("boiler", report(**reported))
+    return site
 
 
 def _after(reports, **options):
