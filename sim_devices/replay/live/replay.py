@@ -17,10 +17,10 @@ from aggregator_service.settings.wiring import WiringSettings
 from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
-from sim_devices.replay.live.names import wire_names
 from sim_devices.replay.live.post import CountedDevice, Post, count_down
 from sim_devices.replay.live.site_process import SiteProcess
 from sim_devices.replay.market import ScenarioMarket
+from sim_devices.replay.names import wire_names
 from sim_devices.replay.offline_site import device_request, later_caps_kw, slot_ms
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Scenario, Site
