@@ -1,1 +1,4 @@
-"""The dashboard: a process apart that learns everything over MQTT. Needs the extra `dashboard`."""
+"""The web portal: the operator's dashboard, drivers' pages, the HTTP API, metrics and Home Assistant entities.
+
+It is one process for all sites, and learns everything over MQTT. It needs the `dashboard` extra.
+"""

@@ -1,4 +1,4 @@
-"""Who may use the dashboard, and how its failures are told."""
+"""HTTP middleware that checks the dashboard's token, turns errors into JSON, and adds security headers."""
 
 import hmac
 from collections.abc import Awaitable, Callable
@@ -39,13 +39,13 @@ def access_middleware(token: str) -> Middleware:
 
 
 def _needs_token(request: web.Request) -> bool:
-    if request.path.startswith("/d/"):  # a driver's link is its own key
+    if request.path.startswith("/d/"):  # a driver's link is signed, so it needs no token
         return False
     if request.method not in ("GET", "HEAD") or request.path == "/api/links":
         return True
-    if not request.path.startswith(("/api/", "/metrics")):  # the page itself and the health checks hold no data
+    if not request.path.startswith(("/api/", "/metrics")):  # static pages and health checks hold no data
         return False
-    # The Host header is checked too, or a web page could read through a name of its own that points here.
+    # Check the Host header too, or another website could read the API through DNS rebinding.
     host = request.headers.get("Host", "")
     name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
     proxied = any(header in request.headers for header in _PROXY_HEADERS)

@@ -1,4 +1,4 @@
-"""The HTTP routes. `openapi.py` describes them."""
+"""The operator's main HTTP routes: pages, overview, devices, caps, requests, health and metrics. See `openapi.py`."""
 
 import secrets
 from collections.abc import Callable
@@ -86,7 +86,7 @@ class Api:
         ]
 
     def device_views(self) -> list[DeviceView]:
-        """Worked out at most four times a second, however many pages are open."""
+        """The view of every device, computed at most four times a second however many pages are open."""
         if self._devices[0] != (quarter := monotonic_ms() // 250):
             self._devices = (quarter, views.device_views(self._observed, monotonic_ms()))
         return self._devices[1]
@@ -132,7 +132,7 @@ class Api:
         return json_response(samples[::-1])
 
     async def finished(self, request: web.Request) -> web.Response:
-        """Fails rather than leave out a site that does not answer."""
+        """Export closed requests as CSV. The export fails if a site does not answer, rather than omit that site."""
         rows: list[list[object]] = [["site", *(name.removesuffix("_s") for name in Finished.__struct_fields__)]]
         for site in [self._site(request)] if "site" in request.query else sorted(self._observed.sites):
             async for row in closed_requests(self._operator, site):
@@ -153,7 +153,7 @@ class Api:
         command = {"do": {"POST": "start", "PATCH": "change", "DELETE": "cancel"}[request.method]}
         if request.method != "DELETE":
             command |= msgspec.to_builtins(await body_of(request, RequestTerms))
-        if request.method == "POST":  # with an id, a repeated command starts nothing twice
+        if request.method == "POST":  # the id stops a repeated command from starting two requests
             command["id"] = f"web-{secrets.token_hex(4)}"
         await self._operator.tell_device(device, command)
         return web.Response(status=204)

@@ -1,4 +1,4 @@
-"""What the sites' closed requests add up to, by month and by tag."""
+"""Fetches a site's closed requests, and sums their energy and cost for the monthly figures and the export by tag."""
 
 import math
 from collections.abc import AsyncIterator
@@ -16,7 +16,7 @@ class Bill(Struct):
     energy_wh: int = 0
     cost: float | None = None
     cost_at_once: float | None = None
-    unpriced_wh: int = 0  # of charges whose cost is not known
+    unpriced_wh: int = 0  # the energy of charges whose cost is not known
 
     def add(self, row: Finished) -> None:
         self.charges, self.energy_wh = self.charges + 1, self.energy_wh + row.delivered_wh
@@ -31,7 +31,10 @@ class Bill(Struct):
 
 
 async def closed_requests(operator: Operator, site: str, since_s: float = -math.inf) -> AsyncIterator[Finished]:
-    """Newest first. A charger may hand in an old record late, so only a whole page of older ones ends the search."""
+    """A site's closed requests that ended at or after `since_s`, the most recently recorded first.
+
+    A charger may deliver an old record late, so the search ends only at a page that has nothing but older requests.
+    """
     before: int | None = 2**62
     while before is not None:
         answer = await operator.tell_site(site, {"do": "finished", "before": before})

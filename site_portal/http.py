@@ -1,4 +1,4 @@
-"""Records out of HTTP requests, and into responses."""
+"""Decodes HTTP bodies and queries into records, and builds JSON and CSV responses."""
 
 import csv
 import io

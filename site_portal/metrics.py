@@ -1,4 +1,4 @@
-"""Prometheus metrics. None has a label for each device, so their number stays small."""
+"""The portal's Prometheus metrics. No metric is labelled by device, so the number of series stays small."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -32,7 +32,7 @@ class _PortalCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield GaugeMetricFamily("gridhop_broker_connected", "Whether the dashboard reaches the broker", self._connected)
         yield CounterMetricFamily("gridhop_moves", "Moves seen since the dashboard started", self._moves)
-        online = [site for site in self._sites if site.state == "online"]  # old figures would pass for present ones
+        online = [site for site in self._sites if site.state == "online"]  # stale figures would look current
         yield _gauge(
             "site_up", "Whether the site's status is fresh", {(s.id,): s in online for s in self._sites}, "site"
         )

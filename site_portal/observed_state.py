@@ -1,4 +1,4 @@
-"""What the dashboard knows, put together from the messages that it overhears."""
+"""The portal's record of every site, device and move, built from the MQTT messages that sites and devices exchange."""
 
 import contextlib
 from collections import deque
@@ -25,7 +25,7 @@ from aggregator_service.protocol.messages import (
 )
 
 HISTORY_S = 300
-CHARGED_S = 86_400  # for which the times that a device has charged are kept
+CHARGED_S = 86_400  # how long a device's past charging periods are kept
 MAX_SPANS = 30
 MAX_SITES = 2000
 MAX_DEVICES = 100_000
@@ -35,14 +35,15 @@ USUAL_TTL_MS = 30_000
 
 @dataclass(slots=True)
 class SeenSite:
-    status: Status  # the last that was online
+    status: Status  # the last status sent while the site was online
     supply: SupplyStatus = field(default_factory=SupplyStatus)
     online: bool = False
     seen_ms: int = 0
     history: deque[tuple[float, int, int, int] | None] = field(default_factory=lambda: deque(maxlen=HISTORY_S))
     plan: SitePlan | None = None
     planned_ms: int = 0
-    charged_s: dict[str, list[list[float]]] = field(default_factory=dict)  # for each device: from when, until when
+    # By device: [start, end] of each charge period.
+    charged_s: dict[str, list[list[float]]] = field(default_factory=dict)
 
     def state(self, now_ms: int) -> str:
         if not self.online:
@@ -55,7 +56,7 @@ class SeenDevice:
     site: str
     report: Report
     seen_ms: int
-    requested_ms: int  # when its present request was first heard
+    requested_ms: int  # when the device's current request was first reported
     grant: Grant | None = None
     granted_ms: int = 0
     refusal: str = ""
@@ -100,7 +101,7 @@ class ObservedState:
                     known = self.sites.setdefault(site, SeenSite(status))
                     known.online, known.seen_ms = status.online, now_ms
                     if status.online:
-                        if status.instance != known.status.instance:  # its configuration may be another
+                        if status.instance != known.status.instance:  # a restart may change the configuration
                             known.supply, known.plan = SupplyStatus(), None
                         known.status = status
                 case ["sites", site, "supply"] if site in self.sites:
@@ -111,7 +112,7 @@ class ObservedState:
                     self.demo = decode(payload, dict[str, Any])
 
     def sample(self, date_s: float, now_ms: int) -> None:
-        """Call once a second."""
+        """Record each site's load and which devices are charging, and drop old entries. Call once a second."""
         for site in self.sites.values():
             status = site.status
             point = (round(date_s, 1), status.cap_w, status.base_w, status.load_w)

@@ -1,4 +1,4 @@
-"""The API's description. Its schemas come from the records that the routes really use."""
+"""The OpenAPI description of the HTTP API. Its schemas are generated from the records that the routes use."""
 
 import re
 from typing import Any
@@ -24,13 +24,13 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
     ("get", "/api/devices", "Devices: boards first, then those most in need of attention", None, DevicePage),
     ("get", "/api/finished.csv", "The closed requests that the sites have stored", None, "text/csv"),
     ("get", "/api/sites/{site}/load", "The site's last 1,000 stored load samples", None, list[LoadSample]),
-    ("get", "/api/sites/{site}/timeline", "Its plan, and when each device has charged and will", None, Timeline),
-    ("get", "/api/sites/{site}/month", "This month's closed requests in sum, and its peak", None, Month),
+    ("get", "/api/sites/{site}/timeline", "The site's plan, and past and planned charging times", None, Timeline),
+    ("get", "/api/sites/{site}/month", "This month's energy, cost and peak power at the site", None, Month),
     ("get", "/api/tags.csv", "Energy and cost by month, site and tag", None, "text/csv"),
     ("get", "/api/links", "Drivers' links with their QR codes, 200 at a time; always needs the token", None, LinkPage),
-    ("delete", "/api/devices/{device}/link", "Revoke the device's link, and so make a new one", None, None),
+    ("delete", "/api/devices/{device}/link", "Replace the device's driver link with a new link", None, None),
     ("get", "/d/{link}/state", "The link's device, as its driver sees it", None, DriverView),
-    ("post", "/d/{link}/wish", "How much by when, or now", WishChange, None),
+    ("post", "/d/{link}/wish", "Set the energy and the ready-by time, or charge now", WishChange, None),
     ("post", "/d/{link}/move", "Accept the offer of another site", MoveChoice, None),
     ("put", "/api/sites/{site}/cap", "Override the cap", CapChange, None),
     ("delete", "/api/sites/{site}/cap", "Go back to the configured cap", None, None),
@@ -40,13 +40,13 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
     (
         "post",
         "/api/demo/{action}/{site}",
-        "In the demo only: `rush` adds cars, `cut` stops the site a while",
+        "In the demo only: `rush` adds cars, `cut` stops the site for a while",
         None,
         None,
     ),
     ("get", "/metrics", "Prometheus metrics", None, "text/plain"),
     ("get", "/healthz", "200 while the dashboard runs", None, "application/json"),
-    ("get", "/readyz", "200 while it reaches the broker, 503 otherwise", None, "application/json"),
+    ("get", "/readyz", "200 while the dashboard reaches the broker, 503 otherwise", None, "application/json"),
 ]
 _QUERIES = {"/api/devices": DeviceQuery, "/api/tags.csv": TagQuery, "/api/links": LinkQuery}
 _FAILURE = {
@@ -81,7 +81,7 @@ def describe() -> dict[str, Any]:
         }
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Gridhop", "version": "1", "description": "Only reading from loopback needs no token."},
+        "info": {"title": "Gridhop", "version": "1", "description": "Reads from loopback need no token."},
         "paths": paths,
         "components": {"schemas": components, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     }

@@ -1,4 +1,4 @@
-"""The dashboard's process: one MQTT connection, and the web server."""
+"""Runs the portal's process: the MQTT connection, the web server, and the work done once a second."""
 
 import asyncio
 import logging
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Door:
+    """Where the web server listens, and the token and TLS context that protect it."""
+
     host: str
     port: int
     token: str

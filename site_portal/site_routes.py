@@ -1,4 +1,4 @@
-"""The routes behind a site's own page: its past and its plan on one time axis, and its month."""
+"""The HTTP routes of a site's page: the timeline of past and planned load, the month's totals, the export by tag."""
 
 import time
 from collections import defaultdict
@@ -22,7 +22,7 @@ MAX_BARS = 40
 
 
 class Bars(Struct):
-    """When one device has charged, as far as this dashboard has seen, and when it will. In seconds since 1970."""
+    """One device's past charging periods, as seen by this dashboard, and its planned ones. In Unix seconds."""
 
     id: str
     name: str
@@ -34,10 +34,10 @@ class Timeline(Struct):
     now_s: float
     site: SiteView
     currency: str
-    plan: SitePlan | None  # without its entries for each device
+    plan: SitePlan | None  # without the entries for each device
     bars: list[Bars]
     more_bars: int
-    unheard: list[str]  # chargers and relays of the configuration
+    unheard: list[str]  # configured chargers and relays that have sent no report
 
 
 class Month(Struct):

@@ -1,4 +1,4 @@
-"""The picture as the API, the metrics and Home Assistant show it."""
+"""Turns the observed state into the site, device and move records that the API, metrics and Home Assistant show."""
 
 from collections import Counter
 from typing import Any
@@ -10,31 +10,31 @@ from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
 from site_portal.observed_state import USUAL_TTL_MS, ObservedState, SeenDevice, SeenSite
 
-# Most in need of attention first.
+# Device states, with those that most need the operator's attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
 
 LEAST_ROOM_W = 1380  # 6 A on one phase
 
 _REASONS = {
     "top": "At full power",
-    "finishing": "Nearly done; a lower mode is enough",
+    "finishing": "Nearly done; less power is enough",
     "sharing": "Sharing the cap with more urgent requests",
     "waiting": "More urgent requests are using the cap",
-    "too_big": "Its lowest mode is more than the site has available",
+    "too_big": "Waiting: the cap leaves less power than this device needs to run",
     "handover": "Waiting for another device to give up the power",
-    "starting": "The site has just restarted and is waiting out old leases",
-    "uninterruptible": "Its run cannot be interrupted",
-    "min_on": "Within its minimum on time",
-    "min_off": "Resting for its minimum off time",
-    "essential": "Essential, so it keeps its lowest mode first",
-    "overdraw": "It takes more than it is granted, and that does not fit now",
+    "starting": "The site has just restarted, and waits until the limits it gave before have expired",
+    "uninterruptible": "Keeps running, because this request cannot be interrupted",
+    "min_on": "Stays on until its minimum on time has passed",
+    "min_off": "Stays off until its minimum off time has passed",
+    "essential": "Essential device: gets its minimum power before others are served",
+    "overdraw": "Draws more than its limit, and there is no room for the excess now",
     "ramping": "Ramping up",
-    "unused": "Lowered, because it was not using more",
-    "impossible": "Cannot be met even alone; it gets what others leave",
+    "unused": "Limit lowered, because the device was not using the power",
+    "impossible": "Cannot be ready in time even if served alone, so it gets only spare power",
     "price": "Held back for cheaper power, or to keep the month's peak down",
     "switching_on": "Switching on",
     "switching_off": "Switching off",
-    "unanswered": "No answer from its site yet",
+    "unanswered": "The site has not answered yet",
     "idle": "No request",
     "finished": "Complete",
 }
@@ -56,7 +56,7 @@ class SiteView(Struct, frozen=True):
     late: int
     reserved: int
     alarms: tuple[str, ...]
-    crowded: bool  # it expects to need all its power for the next eight slots
+    crowded: bool  # the site expects to need all its power for the next eight slots
     export_w: int = 0
     circuits: tuple[CircuitStatus, ...] = ()
     meters: tuple[MeterStatus, ...] = ()
@@ -66,7 +66,7 @@ class SiteView(Struct, frozen=True):
 
 
 class DeviceView(Struct, frozen=True, kw_only=True):
-    """Durations are in the site's scheduled time, which a demo speeds up."""
+    """One device as the operator sees it. Durations are in the site's scheduled time, which a demo speeds up."""
 
     id: str
     name: str
@@ -83,10 +83,10 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     finish_ms: int | None = None
     shortfall_wh: int = 0
     late: bool = False
-    open: bool = False  # its energy and its deadline may still be unknown
+    open: bool = False  # the request is open, even if its energy and deadline are unknown
     delivered_wh: int | None = None
     limit: str = ""
-    why: str = ""  # `reason` in a word
+    why: str = ""  # the code that `reason` puts into words
     at_once: bool = False
     tag: str = ""
     board: BoardHealth | None = None
@@ -121,7 +121,7 @@ def site_views(observed: ObservedState, now_ms: int) -> list[SiteView]:
 
 
 def _is_full(site: SeenSite) -> bool:
-    """Where there are prices, devices may wait although there is room."""
+    """Whether a further device would get no power. With prices, a waiting device alone does not mean a full site."""
     status, has_prices = site.status, site.plan and site.plan.price_per_kwh
     return status.spare_w < LEAST_ROOM_W or (
         status.waiting > 0 and not (has_prices and status.spare_w > status.cap_w / 10)
@@ -193,7 +193,7 @@ def _reason_code(report: Report, grant: Grant | None) -> str:
         return "fault"
     if grant is None or grant.reason in ("idle", "finished", "fixed"):
         return "unanswered"
-    if bool(grant.mode_w) != bool(report.mode_w):  # the grant's reason is for a mode that it does not have yet
+    if bool(grant.mode_w) != bool(report.mode_w):  # the device has not yet switched to the granted mode
         return "switching_on" if grant.mode_w else "switching_off"
     return "price" if grant.limit == "price" else grant.reason
 
@@ -204,7 +204,7 @@ def _state_and_reason(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed:
         return "moving", f"On its way to {report.moving.to}"
     if silent_ms > ttl_ms:
         is_leased = report.endless or silent_ms < report.lease_ms
-        consequence = "its power is still held" if is_leased else "it is in its safe mode"
+        consequence = "its power is still reserved" if is_leased else "it has fallen back to its safe mode"
         return "silent", f"Not heard for {silent_ms // 1000} s; {consequence}"
     if grant and grant.reason == "refused":
         return "refused", seen.refusal

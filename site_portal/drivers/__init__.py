@@ -1,1 +1,1 @@
-"""What a driver can see and do from a phone, with no account."""
+"""The driver's page: what a driver can see and do from a phone, with no account."""

@@ -1,4 +1,4 @@
-"""Gives a car that has just been plugged in what follows its tag: a request from another site, or a standing choice."""
+"""Gives a newly plugged-in car the request saved for its card: a transfer from another site or a remembered choice."""
 
 import asyncio
 import contextlib
@@ -17,11 +17,11 @@ log = logging.getLogger(__name__)
 class RequestCarryOver:
     def __init__(self, operator: Operator, records: DriverRecords) -> None:
         self._operator, self._records = operator, records
-        self._handled: dict[str, str | None] = {}  # the request of each device that has been seen to
+        self._handled: dict[str, str | None] = {}  # for each device, the request that has already been handled
         self._tasks: set[asyncio.Task[None]] = set()
 
     def review(self, devices: list[DeviceView]) -> None:
-        """Call once a second."""
+        """Drop expired transfers, and apply saved terms to new requests. Call once a second."""
         records, date_s = self._records, time.time()
         if lapsed := [tag for tag, transfer in records.transfers.items() if transfer.until_s < date_s]:
             for tag in lapsed:
@@ -29,7 +29,7 @@ class RequestCarryOver:
             records.save()
         for device in (device for device in devices if device.open and device.tag and device.state != "silent"):
             transfer = records.transfers.get(device.tag)
-            if transfer and transfer.request == device.request:  # it charges on until it leaves
+            if transfer and transfer.request == device.request:  # the car is still charging at its first site
                 transfer.energy_wh = device.remaining_wh and device.remaining_wh + transfer.trip_wh
             elif self._handled.get(device.id) != device.request:
                 self._handled[device.id] = device.request
@@ -38,7 +38,10 @@ class RequestCarryOver:
                     task.add_done_callback(self._tasks.discard)
 
     def _command(self, device: DeviceView, date_s: float) -> dict[str, Any] | None:
-        """What the car itself has stated outranks a remembered choice."""
+        """The command that applies a transfer or a remembered choice, if there is any.
+
+        A remembered choice is not applied if the request already has terms, such as those that the car itself stated.
+        """
         if (transfer := self._records.transfers.get(device.tag)) and transfer.to == device.site:
             due_ms = transfer.due_s and round((transfer.due_s - date_s) * 1000 * device.speed)
             terms = {"energy_wh": transfer.energy_wh, "due_ms": due_ms, "at_once": transfer.at_once}

@@ -22,7 +22,7 @@ from site_portal.views import DeviceView, device_view
 LEAST_GAIN_MS = 20 * 60_000
 MAX_FINISH_MS = 48 * MS_PER_HOUR
 FRESH_MS = 10_000
-TRANSFER_GRACE_MS = 2 * MS_PER_HOUR  # beyond the trip, for which a request waits for its tag
+TRANSFER_GRACE_MS = 2 * MS_PER_HOUR  # how long a transfer waits for the driver's card, on top of the travel time
 
 
 class Offer(Struct, frozen=True):
@@ -35,12 +35,13 @@ class Offer(Struct, frozen=True):
 class Offers:
     def __init__(self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords) -> None:
         self._config, self._observed, self._operator, self._records = config, observed, operator, records
-        self._searches: dict[str, tuple[str | None, int, asyncio.Task[None]]] = {}  # for which request, and when
+        # By device: the request searched for, the start time, and the task.
+        self._searches: dict[str, tuple[str | None, int, asyncio.Task[None]]] = {}
         self._found: dict[str, tuple[str | None, Offer | None]] = {}
         self._accepting = asyncio.Lock()  # so that two drivers are not sent to one free charger
 
     def latest(self, device: DeviceView) -> Offer | None:
-        """It never waits for a site: it answers from the last search, and starts another if that is old."""
+        """The offer from the last search, without waiting for any site. Starts a new search if the last is old."""
         if not (device.kind == "charger" and device.open and device.tag):
             return None
         request, at_ms, task = self._searches.get(device.id, (None, 0, None))
@@ -53,7 +54,7 @@ class Offers:
         async with self._accepting:
             found = await self._find_offers(device, to) if device.open and device.tag else []
             if not found:
-                raise InputError("to: that site would no longer serve this car sooner")
+                raise InputError("to: that site would no longer have this car ready sooner")
             ask, date_s = found[0][1], time.time()
             await self._operator.tell_site(to, {"do": "reserve", "device": guest_id(device.tag), "ask": ask})
             self._records.transfers[device.tag] = Transfer(
@@ -102,7 +103,7 @@ class Offers:
         return Offer(route.to, travel_ms, gain_ms, len(tops_w)), ask
 
     def _free_chargers_w(self, site: str) -> list[int]:
-        """The top power of each that is idle, less those that other drivers are on their way to."""
+        """The maximum power of each idle charger at `site`, leaving out one charger for each driver on the way."""
         observed, now_ms = self._observed, monotonic_ms()
         if site not in observed.sites or observed.sites[site].state(now_ms) != "online":
             return []

@@ -1,4 +1,4 @@
-"""What the dashboard keeps for drivers, in `drivers.json`, format 1: the links' key, choices, and moves under way."""
+"""The file `drivers.json` (format 1): the key that signs drivers' links, remembered choices, and pending transfers."""
 
 import base64
 import hmac
@@ -20,12 +20,12 @@ SIGNATURE_BYTES = 15
 
 
 class Transfer(Struct):
-    """A request that is to follow its tag to another site."""
+    """A request that is to continue at another site when the driver shows the same card there."""
 
-    request: str  # that it leaves
+    request: str  # the id of the request at the site that the car leaves
     to: str
     until_s: float
-    energy_wh: int | None  # still lacking, with the trip's; None if it was never stated
+    energy_wh: int | None  # the energy still needed, including the trip's; None if never stated
     trip_wh: int
     due_s: float | None
     at_once: bool
@@ -55,12 +55,12 @@ class DriverRecords:
         return self._file.transfers
 
     def refresh(self) -> None:
-        """Another dashboard may have revoked a link."""
+        """Reload the file if it has changed, since another dashboard process may have revoked a link."""
         if (version := self._file_version()) and version != self._version:
             self._file, self._version = to_record(read_json(self._path), _File, self._path), version
 
     def link(self, device: str) -> str:
-        """The last part of its address."""
+        """The signed last part of the URL of a device's driver page: `/d/LINK`."""
         if self._version is None:
             self.save()
         return self._signed(device)

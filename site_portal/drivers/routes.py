@@ -1,4 +1,4 @@
-"""The routes behind a driver's link, and the operator's for printing and revoking links."""
+"""The HTTP routes of the driver's page, and the operator's routes for printing and revoking drivers' links."""
 
 import time
 from typing import Annotated
@@ -19,13 +19,14 @@ from site_portal.http import STATIC, body_of, json_response, query_of
 from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, device_view
 
-# For each link: how many requests it may save up, and how many it gains a second.
+# Rate limits for each link: the burst size, and the requests allowed each second.
 READS, CHANGES = (60, 5.0), (10, 0.2)
 MAX_LINKS = 200
 
 
 class WishChange(Struct, forbid_unknown_fields=True):
-    request: Id | None  # that the page shows, so that a page left open changes nothing for the next driver
+    # The request that the page shows, so that a page left open cannot change the next driver's charge.
+    request: Id | None
     wish: Wish
     remember: bool | None = None
 
@@ -46,7 +47,7 @@ class PrintedLink(Struct):
     name: str
     site: str
     url: str
-    qr: list[str]  # its rows, of 0 and 1
+    qr: list[str]  # the QR code's rows, as strings of 0 and 1
 
 
 class LinkPage(Struct):
@@ -58,7 +59,8 @@ class DriverRoutes:
     def __init__(self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords) -> None:
         self._config, self._observed, self._operator, self._records = config, observed, operator, records
         self._offers = Offers(config, observed, operator, records)
-        self._rate_buckets: dict[tuple[str, bool], tuple[float, int]] = {}  # what was left, and when
+        # By device and whether for changes: the requests left, and when they were counted.
+        self._rate_buckets: dict[tuple[str, bool], tuple[float, int]] = {}
         self._configured = {c.id: (c.name or c.id, c.site) for c in config.chargers}
         self._configured |= {relay.id: (relay.id, relay.site) for relay in config.relays}
         self._currencies = {site.id: site.tariff.currency for site in config.sites if site.tariff}
@@ -74,7 +76,7 @@ class DriverRoutes:
         ]
 
     async def page(self, _request: web.Request) -> web.StreamResponse:
-        """It holds no data, and says in the driver's language if the link is void."""
+        """Serve the page for any link. It holds no data, and tells the driver in their language if the link is void."""
         return web.FileResponse(STATIC / "driver.html")
 
     async def state(self, request: web.Request) -> web.Response:
@@ -133,7 +135,7 @@ class DriverRoutes:
         return web.Response(status=204)
 
     def _authorize_link(self, request: web.Request) -> str:
-        """The link's device."""
+        """Check the link's signature and rate limit. Returns the id of the link's device."""
         self._records.refresh()
         if (id := self._records.device_of(request.match_info["link"])) is None:
             raise web.HTTPNotFound(reason="this link is not valid")
@@ -151,5 +153,5 @@ class DriverRoutes:
         device = device_view(self._observed, id, monotonic_ms())
         view = driver_view(self._observed, device, time.time())
         if view.state == "unavailable" or view.request != shown:
-            raise web.HTTPConflict(reason="that is no longer this device's request")
+            raise web.HTTPConflict(reason="the device's request has changed, or the device is unavailable")
         return device

@@ -1,4 +1,4 @@
-"""One device as its driver sees it: never a tag, and nothing of a request whose car has gone."""
+"""The state of one device as shown to its driver. It never includes a card's tag, or a departed car's request."""
 
 from msgspec import Struct
 
@@ -11,7 +11,7 @@ _UNAVAILABLE = ("silent", "refused", "moving")
 
 
 class DriverView(Struct, kw_only=True):
-    """Times count from now, in the site's scheduled time."""
+    """What the driver's page shows. Times count from now, in the site's scheduled time, which a demo speeds up."""
 
     name: str
     site: str = ""
@@ -42,7 +42,7 @@ class DriverView(Struct, kw_only=True):
 def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> DriverView:
     is_charger, state = device.kind == "charger", "unavailable" if device.state in _UNAVAILABLE else device.state
     view = DriverView(name=device.name, site=device.site, is_charger=is_charger, state=state)
-    if state == "finished" and not is_charger:  # a board cannot tell whether that car is still there
+    if state == "finished" and not is_charger:  # a board cannot tell whether the car has left
         view.state = "idle"
     if view.state in ("idle", "unavailable"):
         return view
@@ -52,7 +52,7 @@ def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> D
     view.power_w = device.mode_w if seen.report.draw_w is None or not device.mode_w else seen.report.draw_w
     view.due_ms, view.ready_ms, view.shortfall_wh = device.due_ms, device.finish_ms, device.shortfall_wh
     plan = observed.sites[device.site].plan if device.site in observed.sites else None
-    # An older plan may be for the car before.
+    # A plan made before this request began may be for the previous car.
     if plan and device.open and observed.sites[device.site].planned_ms > seen.requested_ms:
         view.slot_ms = round(plan.slot_s * device.speed * 1000)
         view.first_ms, view.price_per_kwh = round((plan.from_s - date_s) * device.speed * 1000), plan.price_per_kwh

@@ -1,4 +1,4 @@
-"""A driver's wish, "how much, by when" or "now", and how it reaches the device."""
+"""A driver's choice (how much energy, ready by when, or charge now), and the device command that applies it."""
 
 import secrets
 from datetime import datetime, time, timedelta
@@ -15,9 +15,10 @@ MAX_WISH_MINUTES = 14 * 1440
 
 
 class Wish(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    """What it leaves out stays as it is. It names no date, so it can be remembered."""
+    """A driver's choice. Omitted fields leave the request unchanged. It holds no date, so it can be reused."""
 
-    energy_wh: Annotated[int, Meta(ge=1, le=MAX_WISH_WH)] | None = None  # in all
+    # The total for the charge, including energy already delivered.
+    energy_wh: Annotated[int, Meta(ge=1, le=MAX_WISH_WH)] | None = None
     in_minutes: Annotated[int, Meta(ge=1, le=MAX_WISH_MINUTES)] | None = None
     by: Annotated[str, Meta(max_length=5)] | None = None  # the next such time of day in `zone`
     zone: Annotated[str, Meta(max_length=64)] = "UTC"
@@ -28,7 +29,7 @@ class Wish(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
             minute_of_day("by", self.by)
             zone_named(self.zone, "zone")
             if self.in_minutes:
-                raise InputError("by: give this or `in_minutes`, not both")
+                raise InputError("by: give either `by` or `in_minutes`, not both")
 
     def due_ms(self, date_s: float) -> int | None:
         if self.by is None:
@@ -39,7 +40,11 @@ class Wish(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
         return round(1000 * (next(due_s for due_s in dues_s if due_s > date_s) - date_s))
 
     def command(self, device: DeviceView, date_s: float) -> dict[str, Any]:
-        """A charger's request begins with its car; any other device starts one if it has none. A time ends "now"."""
+        """The command that changes the device's request, or starts a request if the device has none.
+
+        A charger's request begins when its car is plugged in, so it is changed even after it has finished. Choosing a
+        time turns "charge now" off, unless `now` is set too.
+        """
         due_ms = self.due_ms(date_s)
         terms = {"energy_wh": self.energy_wh, "due_ms": due_ms, "at_once": bool(self.now) if due_ms else self.now}
         stated = {name: value for name, value in terms.items() if value is not None}

@@ -1,4 +1,4 @@
-"""A connection of its own to Home Assistant's broker: states go out, and its controls come in as wishes."""
+"""The MQTT connection to Home Assistant's broker: publishes entity states, and applies its controls to devices."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ from site_portal.views import DeviceView, device_view, site_views
 
 log = logging.getLogger(__name__)
 
-RETAINED_MS = 1500  # to hear what an earlier run has left, before its counts would be overwritten
+RETAINED_MS = 1500  # the wait for an earlier run's retained energy counts, before publishing overwrites them
 MAX_PENDING = 50
 
 
@@ -37,7 +37,7 @@ class HomeAssistant:
         self.link.subscribe([state_topic("site", "+"), state_topic("device", "+"), command_topic("+", "+")])
 
     def publish(self, devices: list[DeviceView]) -> None:
-        """Call once a second."""
+        """Publish the states that have changed. Call once a second."""
         link, now_ms = self.link, monotonic_ms()
         if link.ready and now_ms >= self._publish_from_ms:
             link.publish_all(self._states.updates(site_views(self._observed, now_ms), devices, time.time()))

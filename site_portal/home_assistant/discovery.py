@@ -1,4 +1,4 @@
-"""The entities of a site and of a device, as Home Assistant is told of them."""
+"""The MQTT discovery messages that define a site's and a device's entities in Home Assistant."""
 
 from collections.abc import Iterator
 from typing import Any

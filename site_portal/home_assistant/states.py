@@ -1,4 +1,4 @@
-"""The entities' retained states. They also carry the energy counts from one run of the dashboard to the next."""
+"""The retained states of the Home Assistant entities. They also carry the energy counts across dashboard restarts."""
 
 import contextlib
 import re
@@ -15,38 +15,38 @@ from site_portal.home_assistant.discovery import WILL, discovery, state_topic
 from site_portal.views import DeviceView, SiteView
 
 MAX_DEVICES = 500
-STEP_WH = 50  # in which energy is told while it flows, to spare Home Assistant's database
+STEP_WH = 50  # while charging, energy is published in steps of this size, to spare Home Assistant's database
 MAX_REMEMBERED = 20_000
 
 Key = tuple[str, str]  # "site" or "device", and its id
 
 
 class _EnergyCount(Struct):
-    energy_kwh: float = 0  # it only grows
+    energy_kwh: float = 0  # the running total, which never falls
     request: str | None = None
-    request_wh: int = 0  # of that request, that it holds
+    request_wh: int = 0  # the part of `request`'s energy that is already in the total
 
 
 class States:
     def __init__(self, zone: ZoneInfo) -> None:
         self._zone = zone
-        self._counts: dict[Key, _EnergyCount] = {}  # of all that Home Assistant has been told of
+        self._counts: dict[Key, _EnergyCount] = {}  # for every site and device ever announced
         self._previous_views: dict[str, DeviceView] = {}
         self._published: dict[str, bytes] = {}
         self._announced: dict[Key, str] = {}
 
     def connected(self) -> None:
-        """The broker may have lost what was retained."""
+        """Publish everything again after a reconnection, since the broker may have lost its retained messages."""
         self._published, self._announced = {}, {}
 
     def resume(self, key: Key, payload: bytes) -> None:
-        """A state that an earlier run has left. Its device is unavailable until it is heard."""
+        """Restore the energy count from an earlier run's retained state. Its device is unavailable until it reports."""
         if key not in self._counts and len(self._counts) < MAX_REMEMBERED and re.match(ID_PATTERN, key[1]):
             with contextlib.suppress(RefusedError):
                 self._counts[key] = decode(payload, _EnergyCount)
 
     def updates(self, sites: list[SiteView], devices: list[DeviceView], date_s: float) -> Iterator[Message]:
-        """The messages that have changed."""
+        """The discovery and state messages that have changed since the last call."""
         chosen = sorted(devices, key=lambda device: (device.kind == "simulated", device.id))[:MAX_DEVICES]
         states = {("site", site.id): (site.id, _site_state(site)) for site in sites}
         states |= {("device", device.id): (device.name, self._device_state(device, date_s)) for device in chosen}
@@ -82,7 +82,7 @@ class States:
 
     def _device_state(self, device: DeviceView, date_s: float) -> dict[str, Any]:
         def moment(ms: int) -> datetime:
-            """To the minute, so that it does not change with every update."""
+            """The time `ms` from now, rounded to the minute so that it does not change with every update."""
             return datetime.fromtimestamp(round((date_s + ms / 1000) / 60) * 60, UTC)
 
         has_terms = device.energy_wh and device.remaining_wh is not None

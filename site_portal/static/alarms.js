@@ -4,18 +4,18 @@ import { byId, html, setChildren } from "./dom.js";
 const MAX_ALARMS = 8;
 const ALARMS = {
   offline: ["is offline. Its devices go to their safe mode when their leases end.", "Start it with gridhop run; if it runs, read its log."],
-  stale: ["has fallen silent. Its figures are out of date.", "Check its machine and its network."],
-  starting: ["has no record of the leases that may be running, and waits them out.", "It gives power by itself in {seconds} s."],
-  meter_silent: ["hears nothing from its meter, and assumes the worst case.", "Check the meter's power and network; gridhop check names the cause."],
+  stale: ["has stopped reporting. Its figures are out of date.", "Check its machine and its network."],
+  starting: ["has no record of the limits it gave before, and waits for them to expire.", "Charging starts by itself in {seconds} s."],
+  meter_silent: ["gets no readings from its meter, and assumes the worst case.", "Check the meter's power and network; gridhop check names the cause."],
   prices: ["gets no usable prices from its feed, and guesses them. Deadlines still hold.", "Run gridhop check for the cause."],
-  signal_silent: ["hears nothing from the signal that sets its cap, and uses the cap for that case.", "Check the signal's sender."],
-  over_fuse: ["is drawing more than one of its fuses takes.", "If this lasts, switch off other load on that phase, and check the wiring in the configuration."],
+  signal_silent: ["no longer receives the signal that sets its cap, and uses its fallback cap.", "Check the signal's sender."],
+  over_fuse: ["is drawing more than one of its fuses is rated for.", "If this lasts, switch off other load on that phase, and check the wiring in the configuration."],
   over_cap: ["is drawing more than its cap.", "If this lasts, switch off other load, or a device that does not obey."],
-  safe_modes_over_cap: ["has more in safe modes than its cap allows.", "Lower a safe mode, or drop a removed device's with gridhop site forget."],
-  overdraw: ["has a device that draws more than it was granted.", "Check that device's load against its modes; for a charger, run gridhop bridge test."],
-  uncontrolled: ["has a charger or relay that does not obey, and counts it at its full power.", "Run gridhop bridge test on it."],
-  device_fault: ["has a device that reports a fault.", "Its row below says what to do."],
-  flood: ["is being flooded with messages by a device.", "The site's log names it; withdraw it with gridhop user remove."],
+  safe_modes_over_cap: ["has safe modes that add up to more than its cap.", "Lower a safe mode, or release a removed device's safe mode with gridhop site forget."],
+  overdraw: ["has a device that draws more than its limit.", "Check that device's load against its modes; for a charger, run gridhop bridge test."],
+  uncontrolled: ["has a charger or relay that does not follow its limits, so its full power is reserved.", "Run gridhop bridge test on that device."],
+  device_fault: ["has a device that reports a fault.", "The device's row below says what to do."],
+  flood: ["is being flooded with messages by a device.", "The site's log names the device; remove its login with gridhop user remove."],
 };
 
 function alarm(site, name) {

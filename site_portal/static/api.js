@@ -1,9 +1,10 @@
+// Calls to the operator's HTTP API. Asks for the dashboard's token when a call needs it.
 import { ask } from "./dialogs.js";
 import { html } from "./dom.js";
 
 const READ_TIMEOUT_MS = 4000;
 
-// A token in the address's fragment never reaches a server or its logs. It is taken out of sight at once.
+// A token in the URL's fragment never reaches a server or its logs. It is removed from the address bar at once.
 const given = new URLSearchParams(location.hash.slice(1)).get("token");
 if (given) {
   sessionStorage.setItem("token", given);
@@ -13,9 +14,9 @@ if (given) {
 let asking = null;
 
 function askForToken(wasWrong) {
-  const note = `${wasWrong ? "That token is not right. " : ""}It is in the file dashboard.token in Gridhop's state folder.`;
+  const note = `${wasWrong ? "That token is not right. " : ""}The token is in the file dashboard.token in Gridhop's state folder.`;
   const field = { label: "Token", name: "token", type: "password", required: "", pattern: "\\s*[!-~]+\\s*" };
-  asking ??= ask("This needs the token", note, [field], [["Continue", ({ token }) => sessionStorage.setItem("token", token.trim())]])
+  asking ??= ask("Enter the dashboard's token", note, [field], [["Continue", ({ token }) => sessionStorage.setItem("token", token.trim())]])
     .finally(() => (asking = null));
   return asking;
 }

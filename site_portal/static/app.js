@@ -1,4 +1,4 @@
-// Polls the server and draws the page. Each answer is whole, so there is nothing to catch up on after a gap.
+// The overview page: polls the server and draws all sites. Each answer is complete, so there is nothing to catch up on after a gap.
 import { drawConnection, drawFailure } from "./alarms.js";
 import { read } from "./api.js";
 import { drawFilters, refreshDevices } from "./devices.js";
@@ -34,7 +34,7 @@ function drawComparison({ demo }) {
   const most = Math.max(demo.late_wh, demo.paper_late_wh, 1000);
   const line = (name, wh, tone) => html("div", {}, html("span", {}, name), html("b", {}, `${kilo(wh)} kWh`), bar(wh / most, tone));
   setChildren(byId("comparison-bars"), line(`Gridhop (${demo.policy}), live`, demo.late_wh, "good"), line("The paper's policy, replayed", demo.paper_late_wh, "bad"));
-  setChildren(byId("comparison-note"), `The same ${demo.requests} cars and caps, over ${duration(demo.elapsed_ms)} of fast time.`);
+  setChildren(byId("comparison-note"), `The same ${demo.requests} cars and caps, over ${duration(demo.elapsed_ms)} of simulated time.`);
 }
 
 async function poll() {
@@ -44,7 +44,7 @@ async function poll() {
     drawMap(overview.sites, overview.moves);
     await refreshDevices();
     if (!overview.connected) drawConnection("No broker", "The dashboard cannot reach the broker. What is shown is out of date.");
-    else if (!overview.sites.length) drawConnection("No sites", "No site has been heard yet. Start one with gridhop run.");
+    else if (!overview.sites.length) drawConnection("No sites", "No site has reported yet. Start one with gridhop run.");
     else drawConnection("Live", "", overview.sites);
   } catch (failure) {
     drawFailure(failure);

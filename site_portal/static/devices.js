@@ -16,7 +16,7 @@ function editRequest(device) {
   const path = `devices/${encodeURIComponent(device.id)}/request`;
   const number = { type: "number", step: "any", min: 0.001, placeholder: isOpen(device) ? "unchanged" : "the device's default" };
   const fields = [
-    { label: "Energy in all, kWh", name: "kwh", ...number, value: isOpen(device) && device.energy_wh ? device.energy_wh / 1000 : "" },
+    { label: "Total energy, kWh", name: "kwh", ...number, value: isOpen(device) && device.energy_wh ? device.energy_wh / 1000 : "" },
     { label: "Due in, hours", name: "hours", ...number },
   ];
   const send = (method) => ({ kwh, hours }) =>

@@ -1,7 +1,8 @@
+// Modal dialogs and short notices (toasts).
 import { byId, html } from "./dom.js";
 
-// Each field is an input's attributes with a `label`. Each action is [label, run]; the first is the main one.
-// `run` gets the fields' values; if it throws, the dialog stays open with the message. Resolves to whether one ran.
+// Shows a form. Each field is an input's attributes with a `label`. Each action is [label, run]; the first is the default.
+// `run` gets the fields' values; if it throws, the dialog stays open with the message. Resolves to whether an action succeeded.
 export function ask(title, note, fields, actions) {
   const error = html("p", { class: "toned bad", role: "alert" });
   const inputs = fields.map(({ label, ...attributes }) => html("label", {}, label, html("input", attributes)));

@@ -1,4 +1,4 @@
-// What the driver's page tells: how the charge stands, when it will charge, and a better site.
+// Draws the driver's page: the state of the charge, the planned charging times, and any offer of another site.
 import { bar, byId, html, pill, setChildren, svg } from "./dom.js";
 import { clock, kilo, length, money, say, texts } from "./words.js";
 

@@ -1,4 +1,4 @@
-// The driver's page: shows one device, and sends its driver's wishes. The address is its only key.
+// The driver's page: shows one device, and sends the driver's choices. The signed URL is the only credential.
 import { toast } from "./dialogs.js";
 import { byId, html, setChildren } from "./dom.js";
 import { drawMove, drawPlan, drawStatus } from "./driver-status.js";
@@ -41,7 +41,7 @@ function send() {
   return act("wish", { wish, remember });
 }
 
-// An amount alone waits for its time where sending it would start a request with the device's own.
+// With no request yet, an amount is sent only once a time is chosen, or the device's default deadline would apply.
 function choose(change) {
   Object.assign(chosen, change);
   drawChoices();

@@ -14,7 +14,7 @@ function qrCode({ name, qr }) {
 }
 
 function label(link) {
-  const revoke = () => ask(`Revoke the link of ${link.name}?`, "Its printed code stops working at once. Print the new one.", [],
+  const revoke = () => ask(`Revoke the link of ${link.name}?`, "Its printed code stops working at once. Print the new code.", [],
     [["Revoke", () => call("DELETE", `devices/${encodeURIComponent(link.device)}/link`).then(draw)]]);
   return html("section", { class: "card label", "data-id": link.device }, html("h2", {}, link.name), html("p", { class: "muted" }, link.site), qrCode(link),
     ...Object.entries(TEXTS).map(([lang, { scan }]) => html("p", { lang }, scan)),
@@ -31,7 +31,7 @@ async function draw() {
   }
   setChildren(byId("labels"), ...links.map(label));
   const isLocal = links.length && /^(localhost|127\.|\[::1\])/.test(new URL(links[0].url).hostname);
-  const advice = "These codes lead to this machine only. Before you print, set url under [dashboard] to the address that phones reach.";
+  const advice = "These codes work only on this machine. Before you print, set url under [dashboard] to the address that phones reach.";
   note(isLocal ? advice : links.length ? "" : "No charger, relay or board is known here yet.");
 }
 

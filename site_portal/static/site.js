@@ -21,10 +21,10 @@ function drawFigures({ site, plan, currency }) {
     ["Power in use", site.state === "online" ? `${kilo(site.load_w + site.base_w)} of ${kilo(site.cap_w)} kW` : "unknown"],
     plan?.price_per_kwh.length && ["Price now", `${money(plan.price_per_kwh[0], currency)}/kWh`],
     total && [`This month, ${total.charges} charges`, `${kilo(total.energy_wh)} kWh`],
-    isPriced && ["Their energy cost", money(total.cost, currency)],
-    isPriced && ["Saved on charging at once", money(total.cost_at_once - total.cost, currency)],
+    isPriced && ["Energy cost this month", money(total.cost, currency)],
+    isPriced && ["Saved, compared with charging at once", money(total.cost_at_once - total.cost, currency)],
     month?.peak_w && ["The month's peak", `${kilo(month.peak_w)} kW`],
-    month?.demand_charge && ["Charge on that peak", money(month.demand_charge, currency)],
+    month?.demand_charge && ["Demand charge for the peak", money(month.demand_charge, currency)],
   ];
   setChildren(byId("figures"), ...figures.filter(Boolean).map(([name, value]) => html("div", {}, html("dt", {}, name), html("dd", {}, value))));
 }
@@ -48,11 +48,11 @@ function drawSupply({ site, unheard }) {
     byId(`${name}-card`).hidden = !site[name].length || site.state !== "online";
     setChildren(byId(name), ...site[name].map(draw));
   }
-  const advice = "Enter in each what gridhop bridge list shows, and check that the bridge runs.";
-  Object.assign(byId("unheard"), { hidden: !unheard.length, textContent: `Not heard: ${unheard.join(", ")}. ${advice}` });
+  const advice = "Set each one up with the settings that gridhop bridge list shows, and check that the bridge is running.";
+  Object.assign(byId("unheard"), { hidden: !unheard.length, textContent: `No contact with: ${unheard.join(", ")}. ${advice}` });
 }
 
-// The site's store is asked once for each sample that it adds.
+// Fetches the stored load and the month's totals about as often as the site stores a new load sample.
 function refreshStored({ site }) {
   if (site.state !== "online" || performance.now() - storedAt < Math.max(3000, 60_000 / site.speed)) return;
   storedAt = performance.now();

@@ -34,7 +34,7 @@ function chart(points) {
 function changeCap(site) {
   const path = `sites/${encodeURIComponent(site.id)}/cap`;
   const field = { label: "Cap in kW", name: "kw", type: "number", required: "", min: 0, step: "any", max: site.max_cap_w / 1000, value: site.cap_w / 1000 };
-  ask(`Cap of ${site.id}`, `At most ${kilo(site.max_cap_w)} kW. It holds until it is reset.`, [field], [
+  ask(`Cap of ${site.id}`, `At most ${kilo(site.max_cap_w)} kW. The new cap applies until you reset it.`, [field], [
     ["Set cap", ({ kw }) => call("PUT", path, { cap_w: Math.round(kw * 1000) })],
     ["Reset", () => call("DELETE", path)],
   ]);
@@ -57,7 +57,7 @@ function card({ id }) {
     const source = ["operator", "timetable", "signal"].includes(site.cap_source) ? `, by ${site.cap_source}` : "";
     setChildren(title, html("h3", {}, html("a", { href: `site?${new URLSearchParams({ id })}` }, id)), pill(word, tone));
     setChildren(power, html("b", {}, known ? kilo(site.load_w + site.base_w) : "?"), ` of ${kilo(site.cap_w)} kW${source}`);
-    const extras = [site.price_per_kwh !== null && `Price ${site.price_per_kwh.toFixed(2)}`, site.export_w && `${kilo(site.export_w)} kW of sun`];
+    const extras = [site.price_per_kwh !== null && `Price ${site.price_per_kwh.toFixed(2)}`, site.export_w && `${kilo(site.export_w)} kW of spare solar power`];
     setChildren(weather, known ? extras.filter(Boolean).join(" · ") : "");
     setChildren(plot, ...chart(points));
     const times = points.filter(Boolean).map((point) => point[0]);

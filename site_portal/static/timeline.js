@@ -24,7 +24,7 @@ function roundUp(value) {
   return [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8, 10].find((factor) => factor * unit >= value) * unit;
 }
 
-// A stepped line, broken where nothing is known; or with `floor`, the area below it.
+// The SVG path of a stepped line, with gaps where data is missing. With `floor`, the area below the line.
 function stepped(steps, x, y, floor) {
   const runs = [];
   steps.forEach((step, index) => (step.from - steps[index - 1]?.to < 0.01 ? runs.at(-1).push(step) : runs.push([step])));
@@ -32,7 +32,7 @@ function stepped(steps, x, y, floor) {
     `M${x(run[0].from)} ${floor ?? y(run[0])}${run.map((step) => `V${y(step).toFixed(1)}H${x(step.to)}`).join("")}${floor ? `V${floor}Z` : ""}`).join("");
 }
 
-// In fast time the clock means nothing, so the axis counts hours from now.
+// When the site runs faster than real time, as in the demo, the axis counts hours from now.
 function ticks(nowS, hourS, every) {
   const midnightS = hourS === 3600 ? new Date(nowS * 1000).setHours(0, 0, 0, 0) / 1000 : nowS;
   return Array.from({ length: 72 / every + 1 }, (_, index) => index * every - 24).map((hour) => {

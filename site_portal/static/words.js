@@ -1,4 +1,4 @@
-// The driver's language, and numbers and times as it writes them.
+// Chooses the driver's language, and formats texts, numbers and times in it.
 import { TEXTS } from "./texts.js";
 
 const asked = [new URLSearchParams(location.search).get("lang"), ...navigator.languages].filter(Boolean);
@@ -14,7 +14,7 @@ export const kilo = (value) => (value / 1000).toLocaleString(locale, { maximumFr
 export const money = (amount, currency) =>
   amount.toLocaleString(locale, currency ? { style: "currency", currency } : { minimumFractionDigits: 2, maximumFractionDigits: 2 });
 
-// To the minute, and with the day unless it is today.
+// The time `inMs` from now, to the minute, with the weekday unless it is today.
 export function clock(inMs) {
   const date = new Date(Math.round((Date.now() + inMs) / 60_000) * 60_000);
   const day = date.toDateString() === new Date().toDateString() ? {} : { weekday: "short" };

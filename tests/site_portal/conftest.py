@@ -1,3 +1,5 @@
+"""Fixtures for the portal's tests: running installations, and a browser page."""
+
 import os
 
 import pytest

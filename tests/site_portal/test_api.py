@@ -1,3 +1,5 @@
+"""The portal's HTTP API: the token, errors, the OpenAPI description, exports, metrics and health checks."""
+
 import csv
 import json
 import time
@@ -43,12 +45,12 @@ def test_bad_calls_get_a_reason(running):
         assert (got, reason in json.loads(text)["error"]) == (status, True), text
 
 
-def test_beyond_loopback_it_wants_tls(cli):
+def test_beyond_loopback_the_dashboard_requires_tls(cli):
     cli("init")
     assert "--plaintext" in cli("dashboard", "--host", "0.0.0.0", status=2).stderr
 
 
-def test_the_description_is_valid_complete_and_true(running):
+def test_the_openapi_description_is_valid_complete_and_true(running):
     description = running.get("/openapi.json")
     validate(description)
     config = load_config(running.path)

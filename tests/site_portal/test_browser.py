@@ -1,3 +1,5 @@
+"""The operator's dashboard in a real browser."""
+
 import re
 
 import pytest
@@ -30,7 +32,7 @@ def test_live_updates_and_a_cap_change_that_reaches_the_devices(running, page):
     page.get_by_text("Continue").click()
     expect(card.locator(".power")).to_have_text("0 of 0 kW, by operator")
     devices.wait("sites/depot/report/sim-001", lambda report: report["mode_w"] == 0)
-    expect(page.locator("tr[data-id=sim-001]")).to_contain_text("more than the site has available")
+    expect(page.locator("tr[data-id=sim-001]")).to_contain_text("the cap leaves less power than this device needs")
 
 
 def test_an_operator_cancels_starts_and_changes_a_request_and_exports(running, page):
@@ -40,7 +42,7 @@ def test_an_operator_cancels_starts_and_changes_a_request_and_exports(running, p
     row.get_by_role("button", name="Change").click()
     page.get_by_text("Cancel request").click()
     row.get_by_role("button", name="Start").click()
-    page.get_by_label("Energy in all").fill("7")
+    page.get_by_label("Total energy").fill("7")
     page.locator("dialog").get_by_text("Start").click()
     expect(row).to_contain_text("of 7 kWh")
     row.get_by_role("button", name="Change").click()
@@ -53,7 +55,7 @@ def test_an_operator_cancels_starts_and_changes_a_request_and_exports(running, p
     assert "token" not in page.url
 
 
-def test_it_says_what_is_down_and_reconnects(running, page):
+def test_the_dashboard_says_what_is_down_and_reconnects(running, page):
     page.goto(running.url)
     connection, alarms = page.locator("#connection"), page.locator("#alarms")
     expect(connection).to_have_text("Live")
@@ -66,7 +68,8 @@ def test_it_says_what_is_down_and_reconnects(running, page):
     running.broker.wait()
     running.start_broker()
     expect(connection).to_have_text("Live")
-    # Only a site that is connected again leaves a will, and a retained status does not show that it is.
+    # The site must have reconnected for its MQTT will to be sent. A retained status does not prove that it has, but a
+    # grant does.
     running.probe("sim-001", "devices/sim-001/#").ask(
         "sites/depot/report/sim-001", report(), "devices/sim-001/grant/depot"
     )

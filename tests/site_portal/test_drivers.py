@@ -1,4 +1,4 @@
-"""From a printed QR code to a changed plan on a simulated OCPP charger, and through a move."""
+"""The driver's page: from a printed QR code to a changed plan on a simulated charger, and a move to another site."""
 
 import csv
 import json
@@ -52,7 +52,7 @@ def test_a_driver_scans_chooses_and_sees_the_plan_change(parks, page, size):
     expect(page.locator("#cost")).to_have_text("€8.00")
     page.get_by_label("Remember").check()
     choose(page, 40, hour_from_now(10))
-    expect(page.locator("#plan li")).to_have_count(2)  # a start, in case it leaves early; the rest when it is cheap
+    expect(page.locator("#plan li")).to_have_count(2)  # some now, in case the car leaves early; the rest when cheap
     expect(page.locator("#cost")).to_have_text(re.compile(r"€[45]\.\d\d"))
     assert_fit_for_all(page)
     page.get_by_role("button", name="Charge now").click()

@@ -1,3 +1,5 @@
+"""The Home Assistant entities: discovery, states, energy counts and controls."""
+
 import json
 import subprocess
 import sys
@@ -91,7 +93,7 @@ def test_on_gridhops_broker_only_the_role_home_can_use_the_controls(running):
 
 
 def install_core(folder):
-    """Its own constraints spare pip minutes of searching."""
+    """Install Home Assistant Core in a virtual environment. Its own constraints save pip minutes of resolving."""
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder], check=True)
     pip = [sys.executable, "-m", "pip", "--python", folder / "bin/python", "install", "--quiet", "--no-compile"]
     subprocess.run([*pip, "--no-deps", CORE], check=True, capture_output=True)

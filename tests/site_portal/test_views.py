@@ -1,3 +1,5 @@
+"""The site and device views that the portal builds from MQTT messages."""
+
 import json
 import re
 
