@@ -1,4 +1,4 @@
-"""A charge from plugging in to its record, through every quirk."""
+"""A charge from plug-in to the site's record of it, on simulated chargers with each quirk."""
 
 import pytest
 
@@ -10,7 +10,7 @@ both_versions = pytest.mark.parametrize("version", VERSIONS)
 
 @both_versions
 @pytest.mark.parametrize("quirk", [*QUIRKS, "reboots_on_measurands"])
-def test_a_car_charges_unasked_within_the_fuse_and_is_recorded(version, quirk):
+def test_a_car_charges_without_stated_terms_within_the_fuse_and_is_recorded(version, quirk):
     config = {"quirks": {"profile": "relative"}} if quirk == "relative_only" else {}
     depot = Depot(
         charger(quirk, version=version, config=config, model="ABB Terra" if "reboots" in quirk else "Any one")
@@ -113,7 +113,7 @@ def test_with_a_list_of_tags_only_those_charge(version):
 
 @both_versions
 @pytest.mark.parametrize("quirks", [(), ("unknown_transaction",), ("no_zone",)])
-def test_charges_that_were_queued_offline_are_recorded_once_and_change_nothing_present(version, quirks):
+def test_charges_that_were_queued_offline_are_recorded_once_and_leave_the_open_charge_alone(version, quirks):
     depot = Depot(charger(*quirks, version=version))
     station, socket = depot.chargers["cp1"], depot.sockets["cp1"]
     depot.plug_in(tag="first")

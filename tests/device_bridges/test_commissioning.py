@@ -1,3 +1,5 @@
+"""The charger test behind `gridhop bridge test`, on good and on faulty simulated chargers."""
+
 import pytest
 
 from tests.support.depot import VERSIONS, Depot, charger
@@ -37,7 +39,7 @@ def test_a_good_charger_passes_within_its_grant_and_then_charges_on(version, qui
         ("no_readings", "car", None, "quirks.measurands"),
     ],
 )
-def test_a_bad_charger_is_told_what_to_change(quirk, step, holds, advice):
+def test_a_failed_step_says_what_to_change(quirk, step, holds, advice):
     last, (verdict, text) = findings(with_car(quirk, max_a=16)).popitem()
     assert (last, verdict) == (step, holds)
     assert advice in text
@@ -54,7 +56,7 @@ def test_a_profile_that_does_not_run_out_fails():
     assert (holds, 'quirks.profile = "duration"' in text) == (False, True)
 
 
-def test_without_a_car_it_says_so():
+def test_without_a_car_the_test_asks_for_one():
     assert findings(Depot(charger())) == {
         "car": (None, "No car is charging. Plug a car in, and show a card if the charger needs one.")
     }

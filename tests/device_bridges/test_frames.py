@@ -1,4 +1,4 @@
-"""Whatever a charger sends, the bridge answers what it can and goes on."""
+"""Malformed and repeated OCPP frames: the bridge answers every call that it can read, and keeps running."""
 
 import json
 import random
@@ -51,7 +51,7 @@ def spoiled(value, rng):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_every_call_is_answered_and_the_site_accepts_what_comes_of_it(seed):
+def test_every_call_is_answered_and_the_site_accepts_the_resulting_reports(seed):
     rng, depot = random.Random(seed), Depot(charger(version=VERSIONS[seed % 2]))
     for action in [*CALLS, *rng.choices(list(CALLS), k=12)]:
         (frame,) = answer(depot, json.dumps([2, "7", action, spoiled(CALLS[action], rng)]))

@@ -1,4 +1,4 @@
-"""The lease lives in the charger, and one that cannot be trusted is counted in full."""
+"""A charger enforces its own lease, and a charger that cannot be trusted is counted at its full current."""
 
 import pytest
 
@@ -185,7 +185,7 @@ def test_an_earlier_operators_default_is_cleared():
 
 
 @pytest.mark.parametrize("first", range(0, 45, 15))
-def test_through_storms_no_fuse_is_passed_and_every_charge_is_recorded_once(first):
+def test_through_random_faults_no_fuse_is_overloaded_and_every_charge_is_recorded_once(first):
     assert sum(run_bridge_trial(seed)["charges recorded"] for seed in range(first, first + 15)) > 30
 
 
@@ -210,8 +210,8 @@ def lowered_when_accepted(self, amps, ends_ms, now_ms, accept=Limit.accept):
     ],
     ids=["not accepted", "not followed", "no default", "no end"],
 )
-def test_without_any_one_rule_a_storm_passes_a_fuse(monkeypatch, owner, name, broken, seed):
-    """Each seed is the first that needs its rule. When the trials change, search for it again."""
+def test_without_any_one_rule_a_fault_trial_overloads_a_fuse(monkeypatch, owner, name, broken, seed):
+    """Each seed is the lowest that fails without its rule. When the trials change, search for the seeds again."""
     run_bridge_trial(seed)
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(ViolationError, match="over the fuse"):

@@ -1,3 +1,5 @@
+"""Shelly and Tasmota relays behind the bridge, with the relay's own timer as the lease."""
+
 import pytest
 
 from tests.support.depot import Depot, charger
@@ -38,7 +40,7 @@ def test_a_relay_is_set_to_start_off_and_to_spare_its_flash():
 
 
 @both_kinds
-def test_without_the_bridge_its_timer_ends_the_lease_and_afterwards_the_request_goes_on(kind):
+def test_without_the_bridge_the_relays_timer_ends_the_lease_and_afterwards_the_request_goes_on(kind):
     depot, relay = heater(kind)
     start(depot)
     depot.run(100)
@@ -52,7 +54,7 @@ def test_without_the_bridge_its_timer_ends_the_lease_and_afterwards_the_request_
 
 
 @both_kinds
-def test_its_power_is_not_given_away_until_it_is_known_to_be_off(kind):
+def test_a_relays_power_is_not_given_away_until_it_is_known_to_be_off(kind):
     depot, relay = heater(kind, charger(), fuse_a=16, site={"essential": ["cp1"]})
     start(depot)
     depot.network.deaf.add("heater")

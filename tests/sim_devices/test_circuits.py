@@ -1,3 +1,5 @@
+"""Scenarios with circuits and phases: their validation, their scoring, and replays within the fuses."""
+
 import json
 
 import pytest
@@ -35,7 +37,7 @@ def test_a_policy_of_ones_own_keeps_to_the_fuses_through_fill():
         ([Row(2, "b", "x", 2.3), Row(2, "c", "x", 2.53)], "over its 20 A"),
     ],
 )
-def test_a_schedule_that_passes_a_fuse_is_refused(rows, complaint):
+def test_a_schedule_that_overloads_a_fuse_is_refused(rows, complaint):
     with pytest.raises(BrokenRuleError, match=complaint):
         score(scenario(car("b", 2, circuit="shed"), car("c", 2), sites=SITES), rows)
 

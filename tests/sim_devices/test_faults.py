@@ -1,3 +1,5 @@
+"""Seeded fault trials of sites and devices: the cap holds, and is exceeded if any safety rule is removed."""
+
 from collections import Counter
 
 import pytest
@@ -27,7 +29,7 @@ def test_the_cap_holds_and_every_request_finishes(first):
         assert counts[event] > 0, event
 
 
-def test_a_seed_always_tells_the_same_story():
+def test_a_seed_always_gives_the_same_outcome():
     assert run_trial(7) == run_trial(7)
 
 
@@ -63,7 +65,7 @@ def holds_unsaved(self, kind, key, value, put=Store.put, **options):
     ],
     ids=["lease never ends", "stale grants", "raise before lower", "no settle time", "holds unsaved", "no wait"],
 )
-def test_without_any_one_safety_rule_the_cap_is_passed(monkeypatch, owner, name, broken):
+def test_without_any_one_safety_rule_the_cap_is_exceeded(monkeypatch, owner, name, broken):
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(ViolationError, match="over the cap"):
         for seed in range(300):

@@ -1,3 +1,5 @@
+"""The generator of the paper's synthetic scenarios, and `gridhop generate`."""
+
 import random
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""`gridhop simulate --live`: a replay through a real broker gives the same result as the offline replay."""
+
 import json
 import random
 
@@ -23,7 +25,7 @@ def test_the_devices_apply_the_offline_schedule(cli, broker, tmp_path, policy):
     assert (tmp_path / "live.csv").read_text() == (tmp_path / "offline.csv").read_text()
 
 
-def test_with_prices_sun_and_drivers_who_leave_early_it_gives_the_offline_figures(cli, tmp_path):
+def test_with_prices_sun_and_drivers_who_leave_early_a_live_replay_gives_the_offline_figures(cli, tmp_path):
     rng, hours = random.Random(1), range(96)
     site = {"id": "x", "cap_kw": 20, "demand_charge_per_kw": 0.5, "export_per_kwh": 0.05}
     site |= {"price_per_kwh": [0.1 + 0.3 * (7 < h % 24 < 21) for h in hours]}

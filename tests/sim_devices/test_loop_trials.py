@@ -1,3 +1,5 @@
+"""Closed-loop trials with meters and cars: the fuses hold, and a trial fails if any one rule is removed."""
+
 from collections import Counter
 
 import pytest
@@ -17,7 +19,7 @@ def test_no_fuse_is_overloaded_and_steady_days_are_calm(first):
     assert counts["stops on lively days"] < counts["cars"] / 3
 
 
-def test_a_seed_always_tells_the_same_story():
+def test_a_seed_always_gives_the_same_outcome():
     assert run_loop_trial(2) == run_loop_trial(2)
 
 
@@ -53,7 +55,7 @@ def no_fuses_in_the_ledger(self, taken, _wiring, own_w=0, _own_na=()):
     ids=["fuses", "raise on a guess", "meter not late", "cut too small", "never falls", "forgets"],
 )
 def test_without_any_one_rule_a_trial_fails(monkeypatch, owner, name, broken, seed, complaint):
-    """Each seed is the first that needs its rule. When the trials change, search for it again."""
+    """Each seed is the lowest that fails without its rule. When the trials change, search for the seeds again."""
     run_loop_trial(seed)
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(ViolationError, match=complaint):

@@ -72,7 +72,7 @@ def test_no_policy_sees_a_departure_a_full_battery_or_later_other_load(case, now
         assert sorted(row for row in gridhop.simulate(blind, policy).schedule if row.slot < now) == sorted(known)
 
 
-def test_the_worked_example_of_the_page():
+def test_the_worked_example_in_the_manual():
     cars = (
         request("taxi", deadline=2, energy_kwh=10, modes_kw=[5, 10]),
         request("van", deadline=4, energy_kwh=20, modes_kw=[5, 10]),
@@ -96,7 +96,7 @@ def test_case_22_a_billed_peak_spreads_the_night_and_one_already_paid_is_free():
     assert loads_kw(yard(car, price_per_kwh=0.3, demand_charge_per_kw=4, other_kw=[7] + [0] * 23))[1] == 6.9
 
 
-def test_without_a_worth_no_price_costs_a_deadline_and_with_one_a_dearer_hour_is_left():
+def test_a_deadline_is_met_at_any_price_unless_the_price_exceeds_a_stated_worth():
     car = request(deadline=2, departure=2, energy_kwh=10)
     assert gridhop.simulate(yard(car, slots=2, price_per_kwh=[0.1, 900], demand_charge_per_kw=900)).missing_kwh == 0
     assert gridhop.simulate(yard(car, slots=2, price_per_kwh=[0.1, 900], worth_per_kwh=1)).missing_kwh == 5

@@ -1,3 +1,5 @@
+"""Reading and writing scenario files, and the errors that a bad file gives."""
+
 import json
 
 import pytest
@@ -8,7 +10,7 @@ from tests.support.builders import request, scenario, scenario_data, scenarios
 
 
 @given(scenarios())
-def test_a_saved_scenario_opens_whole(original):
+def test_a_saved_scenario_loads_unchanged(original):
     assert parse_scenario(json.loads(scenario_text(original))) == original
 
 
@@ -43,7 +45,7 @@ def test_a_bad_scenario_exits_2_names_the_field_and_writes_nothing(cli, tmp_path
     assert not (tmp_path / "out.csv").exists()
 
 
-def test_a_key_of_the_users_own_draws_only_a_warning(caplog):
+def test_an_unknown_key_gives_only_a_warning(caplog):
     assert scenario(request(colour="red")) == scenario(request())
     assert "requests[0].colour: unknown key" in caplog.text
 

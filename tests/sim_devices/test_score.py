@@ -1,3 +1,5 @@
+"""Scoring a schedule: the loss, the count of switches, and each rule that a schedule can break."""
+
 import math
 
 import pytest
