@@ -84,6 +84,8 @@ def read_running(folder):
         probe, call = _start(stack, folder)
         entries = _of_description(json.loads(call("GET", "/openapi.json")[2])) | _of_metrics(call("GET", "/metrics")[2])
         entries |= _of_calls(call, NAMES_ONLY_CALLS, with_types=False) | _of_calls(call, CALLS, with_types=True)
+        # A site's answer has the field `finished` only once the cancelled request has been stored.
+        wait_for(lambda: DEVICE in call("GET", "/api/finished.csv?site=depot")[2], what=lambda: "a closed request")
         for file in ("finished.csv", "tags.csv"):
             columns = next(csv.reader(io.StringIO(call("GET", f"/api/{file}?site=depot")[2])))
             entries |= {f"{file}{STEP}{name}": {"position": number} for number, name in enumerate(columns)}
