@@ -1,4 +1,4 @@
-"""The firmware's free heap over a long run of messages, on the real interpreter in GRIDHOP_HEAP_KB."""
+"""Measures the firmware's free heap over a long run of messages, on MicroPython with a heap of GRIDHOP_HEAP_KB."""
 
 import re
 import tempfile

@@ -1,4 +1,4 @@
-"""Whatever arrives, the site and the agent carry on."""
+"""Fuzzes the messages to a site and to a device's agent: no payload may crash either."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""From the files on the flash to a board that is ready to run. Only a start needs this."""
+"""Builds a Board from settings.json and state.json. The firmware unloads this module once the board has started."""
 
 import binascii
 import json

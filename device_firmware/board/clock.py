@@ -1,4 +1,4 @@
-"""Milliseconds that only grow, from ticks that wrap every 12 days; and waiting."""
+"""A monotonic millisecond clock, built on the board's ticks, which wrap every 12 days; and a thread-friendly sleep."""
 
 import select
 import time
@@ -8,11 +8,11 @@ if TYPE_CHECKING:
     from typing import Any
 
 _NOTHING = select.poll()
-_NOTHING.ipoll(0)  # only its first call allocates
+_NOTHING.ipoll(0)  # only the first call of `ipoll` allocates, so make that call now
 
 
 def pause(ms: int) -> None:
-    """The ESP32's `sleep_ms` spins through its last 10 ms and holds up the other thread. Polling does not."""
+    """Sleep by polling. The ESP32's `sleep_ms` busy-waits for its last 10 ms, which holds up the other thread."""
     _NOTHING.ipoll(ms)
 
 

@@ -1,4 +1,4 @@
-"""One MQTT connection through umqtt.simple. Any method may raise, and the connection is then of no further use."""
+"""One MQTT connection through umqtt.simple. Any method may raise, and the connection must then be discarded."""
 
 from umqtt import simple
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from device_firmware.move_rules import Neighbour
 
-MAX_SUBSCRIPTIONS = 40  # two sites' worth
+MAX_SUBSCRIPTIONS = 40  # enough for the routes and neighbours of two sites
 MAX_PACKET_ID = 65_535
 MESSAGES_A_CALL = 20
 _REFUSALS = {4: "wrong user name or password", 5: "not authorised: check the user name and password"}
@@ -30,13 +30,13 @@ class Connection:
         self._inbox = topics.inbox(settings.profile.device)
         self._site = ""
         self._neighbours: Sequence[Neighbour] = ()
-        self._subscribed: set[int] = set()  # hashes, as they are only counted
+        self._subscribed: set[int] = set()  # hashes of the topics, since only their number matters
         self._pinged_ms = self._heard_ms = 0
         # umqtt makes its own socket, so the stream stands in for the socket module there.
         module: Any = simple
         module.socket = stream
         self._client = module.MQTTClient(
-            ("gridhop-" + boot).encode(),  # unguessable, so that no other user can take it over
+            ("gridhop-" + boot).encode(),  # an unguessable client id, so no other user can take over the session
             settings.host,
             settings.port,
             settings.username.encode() or None,
@@ -56,7 +56,10 @@ class Connection:
         self._subscribe(self._inbox)
 
     def follow(self, site: str, neighbours: "Sequence[Neighbour]") -> None:
-        """Subscribe to what is newly watched. Older umqtt cannot unsubscribe, so leftovers end with the connection."""
+        """Subscribe to the routes of `site` and to each new neighbour's status.
+
+        Older umqtt cannot unsubscribe, so subscriptions that are no longer needed last until the connection ends.
+        """
         if site and site != self._site:
             self._subscribe(topics.of_site(site, "routes"))
         for neighbour in neighbours:
@@ -69,7 +72,7 @@ class Connection:
         self.stream.flush()
 
     def listen(self, now_ms: int) -> bool:
-        """Deliver what has come, and keep the connection alive. Returns whether there was anything."""
+        """Deliver the received messages, and keep the connection alive. Returns whether any packet had arrived."""
         count = 0
         while count < MESSAGES_A_CALL and self.stream.has_packet():
             count += 1
@@ -88,8 +91,8 @@ class Connection:
     def _subscribe(self, topic: str) -> None:
         self._subscribed.add(hash(topic))
         if len(self._subscribed) > MAX_SUBSCRIPTIONS:
-            raise OSError("starting afresh to shed old subscriptions")
-        self._client.pid %= MAX_PACKET_ID  # umqtt only ever counts up
+            raise OSError("reconnecting to drop old subscriptions")
+        self._client.pid %= MAX_PACKET_ID  # umqtt never wraps its packet id
         self._client.subscribe(topic.encode())
 
     def _deliver(self, topic: bytes, payload: bytes) -> None:

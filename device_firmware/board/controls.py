@@ -1,4 +1,4 @@
-"""What the button, the plug and the meter mean to the agent, and what the LED shows of it."""
+"""Passes the button, plug and meter inputs to the agent, and shows the agent's state on the LED and the console."""
 
 from device_firmware.agent import Agent
 from device_firmware.board import panel

@@ -1,4 +1,4 @@
-"""From a mode to a PWM duty. It starts switched off."""
+"""Drives a PWM output at the duty of the current mode. The output starts at its off duty."""
 
 from machine import PWM, Pin
 
@@ -16,7 +16,7 @@ class Dimmer:
         self._pwm.duty_u16(self._duty(mode_w))
 
     def park(self) -> None:
-        """A soft reset stops PWM at level 0 and leaves a plain output alone. So an off level becomes that."""
+        """Switch off, as a plain output if the off duty is 0 or 100 %: a soft reset keeps that, but sets PWM to 0."""
         self.apply(0)
         if self._duty(0) in (0, FULL_DUTY):
             self._pwm.deinit()

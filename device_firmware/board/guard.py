@@ -1,7 +1,7 @@
-"""The lease cut-off, in a thread of its own.
+"""The guard: a thread that owns the outputs, switches to the safe mode when the lease ends, and feeds the watchdog.
 
-It owns the outputs. A timer would not do: on the ESP32 its callback waits for a blocked DNS look-up or connect,
-whereas those calls let other threads run. It allocates nothing, so a full heap cannot hold it up.
+A timer would not do: on the ESP32 a timer's callback waits for a blocked DNS look-up or connect, whereas those calls
+let other threads run. The thread allocates nothing, so a full heap cannot delay it.
 """
 
 import _thread
@@ -18,15 +18,15 @@ if TYPE_CHECKING:
 
     class Outputs(Protocol):
         def apply(self, mode_w: int) -> None:
-            """Must allocate nothing."""
+            """Switch the load to a mode, without allocating."""
 
         def park(self) -> None:
-            """Stay safe without the firmware."""
+            """Leave the outputs in a state that stays safe once the firmware has stopped."""
 
 
 SAMPLE_MS = 10
 WATCHDOG_MS = 8000
-STUCK_MS = 60_000  # the main loop may block this long before the watchdog is left to bite
+STUCK_MS = 60_000  # if the main loop blocks for this long, the guard stops feeding the watchdog
 PAUSED_WATCHDOG_MS = 3_600_000
 
 
@@ -35,7 +35,7 @@ class Guard:
         self._outputs, self._panel = outputs, panel
         self._lock = _thread.allocate_lock()
         self._applied_w: int | None = 0  # None while the outputs are switching
-        self._fault: BaseException | None = None  # what ended the thread
+        self._fault: BaseException | None = None  # the exception that ended the thread
         self._running, self._patrolled = True, False
         self._ends_ticks: Any = None
         self.set(0, 0, None)
@@ -43,13 +43,13 @@ class Guard:
     def start(self) -> None:
         self._watchdog = WDT(timeout=WATCHDOG_MS)
         _thread.start_new_thread(self._watch, ())
-        while not (self._patrolled or self._fault):  # starting does allocate, so nothing else runs meanwhile
+        while not (self._patrolled or self._fault):  # the thread allocates as it starts, so wait for its first round
             pause(1)
 
     def set(self, mode_w: int, safe_w: int, ends_ticks: "Any") -> None:
-        """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also shows that the main loop lives.
+        """Hold `mode_w` until `ends_ticks`, then `safe_w`. Each call also tells the guard that the main loop is alive.
 
-        Raises whatever ended the guard's thread, since no lease may run without it.
+        If the guard's thread has ended, raises the exception that ended it, since no lease may run unguarded.
         """
         with self._lock:
             if self._fault:
@@ -64,7 +64,7 @@ class Guard:
             self._enforce()
 
     def stop(self) -> None:
-        """For a person at the console. The watchdog cannot be stopped, only slowed."""
+        """End the lease and the thread, to free the console. The watchdog cannot be stopped, so it gets an hour."""
         self.end_lease()
         self._running = False
         WDT(timeout=PAUSED_WATCHDOG_MS)
@@ -97,4 +97,4 @@ class Guard:
                 self._watchdog.feed()
             self._panel.sample(samples * SAMPLE_MS // 100)
             self._patrolled = True
-            pause(SAMPLE_MS - 1)  # it ends at a tick; a whole one would often become two
+            pause(SAMPLE_MS - 1)  # a pause ends on a 10 ms system tick, so a full 10 ms would often take 20

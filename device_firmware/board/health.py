@@ -1,4 +1,4 @@
-"""What a board tells of itself in each report."""
+"""The board's health figures for its reports: firmware version, reset cause, uptime, signal and free memory."""
 
 import gc
 
@@ -8,7 +8,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_RESET_CAUSES = "unknown power reset watchdog sleep console"  # by the port's numbers
+_RESET_CAUSES = "unknown power reset watchdog sleep console"  # indexed by `machine.reset_cause()`
 
 
 def health(firmware: str, wifi: "Any", now_ms: int) -> "dict[str, Any]":

@@ -1,4 +1,4 @@
-"""A running board: the agent between the controls, the guard and the network."""
+"""The board's main loop, which connects the agent to the inputs, the outputs' guard, the flash and the network."""
 
 import gc
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 IDLE_MS = 20
 MAX_OUTBOX = 24
-COLLECT_AFTER_BYTES = 2048  # well before the heap is full, so that what lives on stays packed
+COLLECT_AFTER_BYTES = 2048  # collect well before the heap is full, so that long-lived objects stay packed
 
 
 class Board:
@@ -30,7 +30,7 @@ class Board:
 
     def start(self) -> None:
         if self.agent.profile.defaults.get("mobile") or (self.agent.request and self.agent.request.mobile):
-            self.agent.roaming()  # while the heap is in one piece
+            self.agent.roaming()  # load this part before the heap is fragmented
         self.guard.start()
         gc.threshold(COLLECT_AFTER_BYTES)
 
@@ -40,13 +40,14 @@ class Board:
         controls = Controls(self._settings, self._panel, agent, 0)
         self.start()
         for made in (self, agent, agent.profile, agent.lease, self._panel, self.guard, self.uplink, saver, controls):
-            type(made).__init__ = None  # type: ignore[assignment]  # there is one of each, and the code takes 2 kB
+            # Each class has only this instance, and dropping the constructors frees 2 kB.
+            type(made).__init__ = None  # type: ignore[assignment]
         while True:
             now_ms = self.clock.now_ms()
             controls.read(now_ms)
             agent.tick(now_ms)
             agent.consider_move(now_ms)
-            # The outputs switch first; only then may a report say so.
+            # Switch the outputs before sending any report that states the new mode.
             ends_ms = agent.lease.ends_ms
             self.guard.set(agent.lease.mode_w, agent.safe_w, None if ends_ms is None else self.clock.ticks_at(ends_ms))
             controls.show(self.uplink.connection is not None)

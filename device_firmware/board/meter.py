@@ -19,13 +19,13 @@ class PulseMeter:
             if new:  # a window runs from pulse to pulse, so a steady load reads steadily
                 self.draw_w = self._power_w(self._window_pulses, elapsed_ms)
                 self._window_pulses, self._window_ms = 0, now_ms
-            else:  # with the next pulse still to come, the power is at most this
+            else:  # no new pulse yet, so the power is at most what one more pulse would give
                 self.draw_w = min(self.draw_w, self._power_w(self._window_pulses + 1, elapsed_ms))
         energy_wh, self._fraction = divmod(self._fraction + new * 1000 * self._speed, self._pulses_per_kwh)
         return energy_wh
 
     def restart(self, now_ms: int) -> None:
-        """The mode has changed, so older pulses say nothing about the power now."""
+        """Start a new measurement after a change of mode, since older pulses say nothing about the power now."""
         self.draw_w, self._window_pulses, self._window_ms = 0, 0, now_ms
 
     def _power_w(self, pulses: int, elapsed_ms: int) -> int:

@@ -1,13 +1,13 @@
 """The button, the plug contact, the meter's pulses and the LED. Inputs are closed to ground when active.
 
-They are sampled from the guard's thread: interrupt handlers on the ESP32 wait while the network code blocks.
+The guard's thread samples the inputs: interrupt handlers on the ESP32 wait while the network code blocks.
 """
 
 from machine import Pin
 
 from device_firmware.board.settings import Settings
 
-# One character for each tenth of a second.
+# The status LED's blink patterns: one character for each tenth of a second, and "1" is lit.
 OFFLINE = "10"
 IDLE = "1" + "0" * 29
 WAITING = "1" * 10 + "0" * 10

@@ -1,12 +1,13 @@
-"""An import within a function makes a part, which only a board that needs it loads.
+"""Unloads parts of the firmware to free heap.
 
-`gridhop.board.linker` puts each part directly in the package.
+A part is a module that is imported inside a function, so that a board loads it only when needed.
+`gridhop.board.linker` puts each part directly in the package, as `device_firmware.<part>`.
 """
 
 import sys
 
 
 def unload(part: str) -> None:
-    """For code that is rarely needed."""
+    """Remove a part from memory, if it is loaded. The next import reads it from the flash again."""
     if sys.modules.pop("device_firmware." + part, None):
         delattr(sys.modules["device_firmware"], part)

@@ -1,6 +1,6 @@
-"""Which GPIO numbers each chip lets us use."""
+"""The usable GPIO numbers of each supported chip, and the check of a board's pins against them."""
 
-# The number of pins; the gaps among them; those of the flash; those that cannot drive; those of the console or USB.
+# For each chip: the count of GPIO numbers, missing numbers, flash pins, input-only pins, and console or USB pins.
 CHIPS: dict[str, tuple[int, tuple[int, ...], range, range, tuple[int, ...]]] = {
     "esp32": (40, (20, 24, 28, 29, 30, 31), range(6, 12), range(34, 40), (1, 3)),
     "esp32s2": (47, (22, 23, 24, 25), range(26, 33), range(46, 47), (19, 20, 43, 44)),
@@ -10,7 +10,7 @@ CHIPS: dict[str, tuple[int, tuple[int, ...], range, range, tuple[int, ...]]] = {
 
 
 class Pins:
-    """Hands out each usable pin for one purpose."""
+    """Checks that each pin in the settings is usable on the chip, and serves only one purpose."""
 
     def __init__(self, chip: str) -> None:
         if chip not in CHIPS:

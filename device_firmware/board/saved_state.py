@@ -1,4 +1,4 @@
-"""The board's state.json, format 1: what must survive a power cut."""
+"""Writes the board's state.json (format 1), so that its request, site and safe mode survive a power cut."""
 
 import json
 import os
@@ -12,10 +12,10 @@ if TYPE_CHECKING:
 FORMAT = 1
 FILE = "state.json"
 DRAFT = "state.new"
-PROGRESS_MS = 300_000  # between writes that hold only progress
-CHANGE_MS = 30_000  # between writes after changes, once the burst is used up
+PROGRESS_MS = 300_000  # the interval between writes when only the request's progress has changed
+CHANGE_MS = 30_000  # the interval between writes of other changes, once a burst of writes is used up
 BURST = 10
-NEW_REQUEST_BURST = 100  # losing a change costs little, but a new request would be gone
+NEW_REQUEST_BURST = 100  # larger, because losing a new request costs more than losing a change
 
 
 def write(text: str) -> None:
@@ -28,6 +28,8 @@ def write(text: str) -> None:
 
 
 class Saver:
+    """Saves the agent's state when it changes, at a limited rate to spare the flash."""
+
     def __init__(self, agent: Agent, write: "Callable[[str], None]", now_ms: int) -> None:
         self._agent, self._write = agent, write
         self._place = (agent.site, agent.safe_w)
@@ -40,7 +42,7 @@ class Saver:
         agent = self._agent
         if agent.revision != self._revision:
             burst = NEW_REQUEST_BURST if agent.request and agent.request.id != self._request_id else BURST
-            # The cap depends on where the board is and on its safe mode, so those never wait.
+            # A change of site or safe mode is always saved at once, because the site's cap depends on both.
             if self._spent_until_ms - now_ms >= burst * CHANGE_MS and (agent.site, agent.safe_w) == self._place:
                 return
             self._spent_until_ms = max(self._spent_until_ms, now_ms) + CHANGE_MS

@@ -1,9 +1,9 @@
-"""A TLS context that checks the broker's certificate against the board's authority."""
+"""A TLS context that checks the broker's certificate against the CA certificate on the board."""
 
 import time
 
 import machine
-import tls  # `ssl` is a wrapper around it, and costs heap
+import tls  # not `ssl`, which only wraps `tls` and costs heap
 
 from device_firmware.board.settings import CA_FILE, Settings
 

@@ -1,4 +1,4 @@
-"""The board's settings, once `settings_reader` has checked them."""
+"""The record of a board's network and wiring settings, which `settings_reader` fills from settings.json."""
 
 from device_firmware.profile import Profile
 

@@ -1,4 +1,4 @@
-"""Checks the content of settings.json, format 1. The host runs this same code before it provisions."""
+"""Validates the content of a board's settings.json (format 1). `gridhop board provision` runs the same code first."""
 
 from device_firmware import fields
 from device_firmware.board.pins import Pins
@@ -57,9 +57,9 @@ def _read_outputs(settings: Settings, data: "dict[str, Any]", pins: Pins) -> Non
         mode = fields.record(item, "modes")
         mode_w = fields.whole(mode, "w", 1, fields.MAX_POWER_W)
         if mode_w in settings.relays or mode_w in settings.duties:
-            raise ValueError(f"modes: {mode_w} W stands twice")
+            raise ValueError(f"modes: {mode_w} W is listed twice")
         if ("pins" if settings.pwm_pin is None else "duty") not in mode or ("pins" in mode and "duty" in mode):
-            raise ValueError("modes: give each its pins, or set pwm_pin and give each a duty")
+            raise ValueError("modes: give each mode its pins, or set pwm_pin and give each a duty")
         if settings.pwm_pin is None:
             settings.relays[mode_w] = [pins.claim(n, "modes", True) for n in fields.items(mode, "pins", 1, 16)]
         else:
@@ -76,9 +76,9 @@ def _read_profile(settings: Settings, data: "dict[str, Any]") -> None:
     sample.update(defaults)
     mobile = Request(sample).mobile
     if settings.profile.safe_w and (mobile or settings.profile.safe_w not in modes_w):
-        raise ValueError("safe mode: it must be one of the modes, on a board that is not mobile")
+        raise ValueError("the safe mode must be one of the modes, and a mobile board cannot have one")
     if settings.profile.waits_for_plug and settings.plug_pin is None and settings.button_pin is None:
-        raise ValueError("waits_for_plug: it needs a plug_pin or a button_pin")
+        raise ValueError("waits_for_plug: set a plug_pin or a button_pin too")
 
 
 def _optional_pin(pins: Pins, data: "dict[str, Any]", name: str, output: bool) -> int | None:

@@ -1,4 +1,4 @@
-"""Power-on, and what ends a run: a crash or Ctrl-C. The outputs reach their safe mode before the network is touched."""
+"""Starts the firmware, and handles a crash or Ctrl-C. The outputs reach their safe mode before the network starts."""
 
 import sys
 
@@ -9,7 +9,7 @@ from device_firmware.board.clock import pause
 from device_firmware.board.main_loop import Board
 from device_firmware.board.parts import unload
 
-CRASH_PAUSE_MS = 3000  # time to read the cause, and no tight loop of resets
+CRASH_PAUSE_MS = 3000  # leaves time to read the traceback, and prevents a tight loop of resets
 
 
 def run() -> None:

@@ -1,4 +1,4 @@
-"""Going on from the board's state.json."""
+"""Restores a board's request, site and safe mode from state.json after a restart."""
 
 import os
 
@@ -11,7 +11,7 @@ SET_ASIDE = "state.bad"
 
 
 def load(agent: Agent) -> None:
-    """A file that cannot be read is kept under another name, and the board starts afresh."""
+    """Restore the agent from state.json, if present. A damaged file is renamed, and the board starts afresh."""
     try:
         with open(FILE, "rb") as file:
             restore(agent, file.read(fields.MAX_MESSAGE_BYTES))
@@ -37,6 +37,6 @@ def restore(agent: Agent, payload: bytes) -> None:
             "modes_w"
         ]
         agent.request = request
-    if data.get("home") == profile.site:  # otherwise it has been provisioned for another site since
+    if data.get("home") == profile.site:  # otherwise the board has since been provisioned for another site
         agent.site, agent.trip_ms, agent.route_number = site, trip_ms, route_number
         agent.safe_w = profile.safe_w if safe_w >= profile.safe_w else 0

@@ -1,4 +1,4 @@
-"""The socket that umqtt.simple is given. It never blocks without a deadline, and shows only whole, small packets."""
+"""A socket wrapper for umqtt.simple. It never blocks without a timeout, buffers whole packets and skips large ones."""
 
 import errno
 import select
@@ -16,7 +16,7 @@ TIMEOUT_MS = 8000  # for any one step: connecting, the TLS handshake, a write, a
 MAX_PACKET_BYTES = MAX_MESSAGE_BYTES + 256
 READS_A_CALL = 64  # so that a huge message, being skipped, does not hold up the main loop
 
-# There is one connection at a time. Allocating anew for each would fail once the heap is fragmented.
+# There is one connection at a time. Allocating a new buffer for each would fail once the heap is fragmented.
 _BUFFER = memoryview(bytearray(MAX_PACKET_BYTES))
 
 
@@ -32,11 +32,11 @@ class Stream:
 
     @property
     def retained(self) -> bool:
-        """The flag of the packet being read, which umqtt does not pass on."""
+        """The retain flag of the packet being read, which umqtt does not pass on."""
         return bool(self._packet[0] & 1)
 
     def has_packet(self) -> bool:
-        """Read what has come, without waiting."""
+        """Read the bytes that have arrived, without waiting. Returns whether a whole packet is ready."""
         if self._size and self._taken >= self._size:
             self._start_packet()
         for _ in range(READS_A_CALL):
@@ -67,7 +67,7 @@ class Stream:
             else:
                 self._wait_for(select.POLLOUT, began)
 
-    # What follows is what umqtt calls, on the socket module and on a socket.
+    # umqtt calls the following methods: the first two in place of the socket module's, the rest in place of a socket's.
 
     def socket(self) -> "Stream":
         return self
@@ -99,10 +99,10 @@ class Stream:
         pass
 
     def write(self, data: bytes, length: int | None = None) -> None:
-        self._unsent += bytes(data)[:length]  # one segment and one TLS record a packet, not five
+        self._unsent += bytes(data)[:length]  # buffered, so a packet is one TCP segment and TLS record, not five
 
     def read(self, count: int) -> "Any":
-        """A long payload is a view that holds until the next packet, as a used heap may have no room for a copy."""
+        """Read from the current packet. Long data is a view, valid until the next packet: a copy might not fit."""
         if count and (not self._size or self._taken >= self._size or self._filled < self._size):
             self.flush()
             began = time.ticks_ms()

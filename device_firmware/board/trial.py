@@ -1,4 +1,4 @@
-"""The board's half of `gridhop board check`. Each step runs while the firmware is stopped, and says what it saw."""
+"""The steps of `gridhop board check` that run on the board, while the firmware is stopped. Each returns its result."""
 
 import gc
 import socket
@@ -21,7 +21,7 @@ BLOCKED_S = 2
 
 
 class Recorder:
-    """Stands between the guard and the outputs, or in for them."""
+    """Records the guard's latest switch, and passes it on to the real outputs if there are any."""
 
     def __init__(self, outputs: "Any") -> None:
         self._outputs = outputs
@@ -53,7 +53,7 @@ def describe() -> "dict[str, Any]":
 
 
 def try_mode(mode_w: int) -> list[int]:
-    """Holds it for a lease. Returns the pins that did not have their level, during it or after."""
+    """Hold a mode for a second, then switch off. Returns the relay pins that read the wrong level in either state."""
     chosen, wrong = load_settings(), set()
     guard = Guard(make_outputs(chosen), Panel(chosen))
     try:
@@ -70,7 +70,7 @@ def try_mode(mode_w: int) -> list[int]:
 
 
 def try_button(wait_ms: int) -> str:
-    """Waits for it to close and open again."""
+    """Wait for the button to be pressed and released. Returns "pressed", or else its state: "closed" or "open"."""
     clock, button = Clock(), Panel(load_settings()).button
     was_closed = button.closed
     while clock.now_ms() < wait_ms and (button.closed or not was_closed):
@@ -81,7 +81,7 @@ def try_button(wait_ms: int) -> str:
 
 
 def try_network(wait_ms: int) -> "dict[str, Any]":
-    """The firmware's own start, up to its first grant, with no output and nothing saved."""
+    """Run the firmware's normal start up to its first grant, without switching an output or saving anything."""
     board, wifi = assemble(load_settings(), Recorder(None)), network.WLAN(network.STA_IF)
     seen: dict[str, Any] = {}
     try:

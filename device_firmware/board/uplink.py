@@ -1,4 +1,4 @@
-"""The one place that gets the board back online: Wi-Fi, then TLS and MQTT, with back-off and jitter."""
+"""Connects and reconnects the board: Wi-Fi, then TLS and MQTT, with back-off and jitter."""
 
 import errno
 import gc
@@ -25,14 +25,14 @@ MAX_BACKOFF_MS = 15_000
 STEADY_MS = 10_000  # a connection that lasts this long resets the back-off
 HEALTH_MS = 60_000
 HARD_RESET = 2
-STARVED_TRIES = 3  # that fail for lack of memory, before the board resets to get it back
-STARVED_TRIES_AFTER_RESET = 40  # a reset that did not help is repeated rarely, since it drops the safe mode
+STARVED_TRIES = 3  # the board resets after this many connections have failed for lack of memory
+STARVED_TRIES_AFTER_RESET = 40  # the limit if a reset has not helped; each reset interrupts the safe mode
 
 
 class Uplink:
     def __init__(self, settings: Settings, agent: Agent, guard: Guard, clock: Clock) -> None:
         self.connection: Connection | None = None
-        self.failure = ""  # the latest
+        self.failure = ""  # the latest error
         self.starved = 0  # failures for lack of memory since the last steady connection
         self._settings, self._agent, self._guard, self._clock = settings, agent, guard, clock
         self._context: Any = None
@@ -42,7 +42,7 @@ class Uplink:
         self._starved_tries = STARVED_TRIES_AFTER_RESET if machine.reset_cause() == HARD_RESET else STARVED_TRIES
 
     def exchange(self, outbox: list[tuple[str, bytes]], idle_ms: int) -> None:
-        """Send the outbox, and pass what has come to the agent. With nothing to do, wait `idle_ms`.
+        """Send the outbox, and pass received messages to the agent. With nothing to do, wait `idle_ms`.
 
         Raises MemoryError when only a reset can help.
         """
@@ -86,7 +86,7 @@ class Uplink:
                 self._wifi.connect(settings.wifi_ssid, settings.wifi_password)
         elif now_ms >= self._retry_ms:
             gc.collect()
-            self._opened_ms = now_ms + 3 * TIMEOUT_MS  # a slow failure is no steady connection
+            self._opened_ms = now_ms + 3 * TIMEOUT_MS  # so that a slow failure does not count as a steady connection
             stream = Stream(self._secure if settings.tls else None)
             self.connection = Connection(settings, self._agent.lease.boot, stream, self._receive)
             self.connection.open(self._clock.now_ms)
@@ -95,7 +95,7 @@ class Uplink:
             print("connected to", settings.host)
 
     def _secure(self, plain: "Any") -> "Any":
-        if self._context is None:  # kept, since a heap that has been in use may have no room for another
+        if self._context is None:  # made once, since a fragmented heap may have no room for a new context
             from device_firmware.board.secure import tls_context
 
             self._context = tls_context(self._settings)
@@ -113,7 +113,7 @@ class Uplink:
     def _fail(self, error: Exception) -> None:
         self.close()
         self.failure, now_ms = repr(error), self._clock.now_ms()
-        # mbedTLS has an ALLOC_FAILED for each of its parts, and the Wi-Fi driver has words of its own.
+        # Lack of memory has many names: MemoryError, the Wi-Fi driver's texts, mbedTLS's *_ALLOC_FAILED, and ENOMEM.
         if "emory" in self.failure or "ALLOC" in self.failure or error.args[:1] == (errno.ENOMEM,):
             self.starved += 1
             if self.starved >= self._starved_tries:

@@ -1,1 +1,1 @@
-"""The host's tools for an ESP32."""
+"""The code behind `gridhop board`, which flashes, provisions and checks an ESP32 over USB."""

@@ -46,7 +46,7 @@ class DefaultRequest(Struct, frozen=True):
 
 
 class Wiring(Struct, frozen=True):
-    """What is None here comes from the testbed's."""
+    """The `[wiring]` table. Where `modes`, `led_pin` or `button_pin` is None, the testbed's wiring applies."""
 
     modes: tuple[Mode, ...] | None = None
     active_low: bool = False
@@ -127,7 +127,7 @@ def board_settings(board: BoardFile, broker: BrokerAddress, chip: str, speed: in
 
 
 def check_for_some_chip(board: BoardFile, broker: BrokerAddress) -> None:
-    """What can be refused before the board is stopped and asked for its chip."""
+    """Refuse settings that fit no supported chip. This needs no board, so a running board is not stopped in vain."""
     errors = []
     for chip in CHIPS:
         try:
@@ -139,7 +139,7 @@ def check_for_some_chip(board: BoardFile, broker: BrokerAddress) -> None:
 
 
 def _completed(wiring: Wiring, chip: str) -> Wiring:
-    """A file with modes of its own has the plain ESP32's status LED and button on every chip."""
+    """Fill in the testbed's pins. A file that lists its own modes gets the plain ESP32's defaults on every chip."""
     (one, two, three), led_pin, button_pin = TESTBEDS.get(chip if wiring.modes is None else "", TESTBEDS["esp32"])
     modes = (Mode(3.7, (one,)), Mode(7.4, (one, two)), Mode(11, (one, two, three)))
     usual = {"modes": modes, "led_pin": led_pin, "button_pin": button_pin}

@@ -1,4 +1,4 @@
-"""Trying a provisioned board over USB, step by step, with a remedy for each failure."""
+"""The steps of `gridhop board check`, which tests a provisioned board over USB and gives a remedy for each failure."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,16 +11,16 @@ from gridhop.checks.verdict import Verdict
 
 WEAK_DBM = -75
 LITTLE_BYTES = 8192
-LATE_MS = 500  # what the protocol allows a cut-off
+LATE_MS = 500  # the protocol allows the cut-off to come this long after the lease ends
 WATCHDOG_S = 1
 BOOT_S = 3
-RECONNECTIONS = 5  # a board with USB of its own loses its port for a moment when it resets
+RECONNECTIONS = 5  # a board with native USB loses its port for a moment when it resets
 
 _PSRAM = "use a board with PSRAM and MicroPython's build for it"
 _UNSAFE = "do not let this board switch a real load; try another official MicroPython build"
-# By the ESP32's status.
+# Keyed by the ESP32's Wi-Fi status code.
 _WIFI_CAUSES = {
-    201: "no such network is in reach; check its name, and that it has 2.4 GHz",
+    201: "no such network is in reach; check its name, and that it offers 2.4 GHz",
     202: "the password is wrong; provision again",
     204: "the password is probably wrong; provision again",
     15: "the password is probably wrong; provision again",
@@ -28,9 +28,9 @@ _WIFI_CAUSES = {
 _BROKER_CAUSES = {
     "the broker refused": "provision again, and restart the broker so that it knows the login",
     "not correctly signed": "provision again, with --ca naming the authority that signed the broker's certificate",
-    "not match": "the certificate is for another name; use that one in --broker",
+    "not match": "the certificate is for another host name; use the certificate's name in --broker",
     "validity": "the certificate is not valid at the board's date; provision again, or renew it",
-    "-202": "the board cannot look up that name; provision with the broker's address",
+    "-202": "the board cannot look up the broker's name; provision with the broker's IP address",
 }
 _HAS_FIRMWARE = """
 import json, os
@@ -39,14 +39,14 @@ print(json.dumps('device_firmware' in os.listdir() and 'trial.mpy' in os.listdir
 
 
 class BoardCheck:
-    """The firmware must have been stopped. `confirm` asks the person a question, and `tell` gives an instruction."""
+    """Tests a board whose firmware has been stopped. `confirm` asks the user a question; `tell` instructs the user."""
 
     def __init__(
         self, port: str, seconds: float, confirm: Callable[[str], bool | None], tell: Callable[[str], None]
     ) -> None:
         self._port, self._wait_ms, self._confirm, self._tell = port, round(1000 * seconds), confirm, tell
         if not ask(port, _HAS_FIRMWARE):
-            raise RunError("the board has no Gridhop firmware, or one without a check; run `gridhop board provision`")
+            raise RunError("the board's Gridhop firmware is missing or too old to check; run `gridhop board provision`")
         self._board = self._call("describe")
 
     def verdicts(self, switch: bool) -> Iterator[Verdict]:
@@ -54,11 +54,15 @@ class BoardCheck:
         if board["firmware"] == firmware_version():
             yield Verdict("firmware", "ok", f"{board['device']} runs {board['firmware']}")
         else:
-            yield Verdict("firmware", "warning", f"it runs {board['firmware']}; provision for {firmware_version()}")
+            text = f"the board runs {board['firmware']}; provision again to get {firmware_version()}"
+            yield Verdict("firmware", "warning", text)
         modes = ", ".join(f"{mode_w / 1000:g}" for mode_w in board["modes_w"])
-        question = f"Switch the load through {modes} kW, a second each, whatever the site's cap and its least times?"
+        question = (
+            f"Switch the load through {modes} kW, a second each, "
+            "ignoring the site's limit and the load's minimum on and off times?"
+        )
         switch = switch or bool(self._confirm(question))
-        yield self._outputs() if switch else Verdict("outputs", "warning", "not tried; agree, or pass --switch")
+        yield self._outputs() if switch else Verdict("outputs", "warning", "not tested; answer yes, or pass --switch")
         if board["button_pin"] is not None:
             yield self._button()
         yield from network_verdicts(board, self._call("try_network", self._wait_ms))
@@ -87,7 +91,7 @@ class BoardCheck:
                 return Verdict("button", "ok", "pressed and released")
             case "closed":
                 return Verdict("button", "failed", f"GPIO {pin} stays low; look for a short, or add a pull-up")
-        return Verdict("button", "warning", f"no press was seen; it must connect GPIO {pin} to ground")
+        return Verdict("button", "warning", f"no press was seen; the button must connect GPIO {pin} to ground")
 
     def _cut_off(self, switch: bool) -> Verdict:
         for _ in range(2):
@@ -104,8 +108,8 @@ class BoardCheck:
         for _ in range(RECONNECTIONS):
             try:
                 if ask(self._port, script):
-                    return Verdict("watchdog", "ok", "it reset the board")
-                return Verdict("watchdog", "failed", f"it did not reset the board; {_UNSAFE}")
+                    return Verdict("watchdog", "ok", "the watchdog reset the board")
+                return Verdict("watchdog", "failed", f"the watchdog did not reset the board; {_UNSAFE}")
             except RunError:
                 time.sleep(1)
         return Verdict("watchdog", "failed", "the board did not come back; see whether its port changed, and press EN")
@@ -116,11 +120,11 @@ class BoardCheck:
 
 
 def network_verdicts(board: dict[str, Any], seen: dict[str, Any]) -> Iterator[Verdict]:
-    """Up to the first step that the later ones need."""
+    """The verdicts on Wi-Fi, broker, memory and grant. A failure of Wi-Fi or the broker ends the list."""
     ssid, rssi, free_bytes = board["wifi_ssid"], seen["rssi"], seen.get("free_bytes")
     if rssi is None:
         status = seen["wifi_status"]
-        cause = _WIFI_CAUSES.get(status, f"status {status}; check its name and password, and that it has 2.4 GHz")
+        cause = _WIFI_CAUSES.get(status, f"status {status}; check its name and password, and that it offers 2.4 GHz")
         yield Verdict("Wi-Fi", "failed", f"cannot join {ssid}: {cause}")
         return
     if rssi < WEAK_DBM:
@@ -143,4 +147,4 @@ def network_verdicts(board: dict[str, Any], seen: dict[str, Any]) -> Iterator[Ve
         yield Verdict("grant", "ok", f"{seen['site']} answered: {seen['reason']}")
     else:
         cause = seen["reason"] or "see that the site runs, and that the board's login is for this device"
-        yield Verdict("grant", "failed", f"none came from {seen['site']}: {cause}")
+        yield Verdict("grant", "failed", f"no grant came from {seen['site']}: {cause}")

@@ -1,4 +1,4 @@
-"""What goes on a board's flash."""
+"""Builds the files for a board's flash: the linked and compiled firmware, settings.json and the CA certificate."""
 
 import functools
 import hashlib
@@ -20,7 +20,7 @@ from gridhop.extras import require
 
 
 def board_files(data: dict[str, Any], ca: Path | None) -> dict[str, bytes]:
-    """Everything, by its path there."""
+    """The content of every file to write, by its path on the board."""
     files: dict[str, bytes] = {}
     for name, text in _linked().items():
         # Line numbers would point into the linked text, and cost heap. A traceback still names each function.
@@ -34,13 +34,13 @@ def board_files(data: dict[str, Any], ca: Path | None) -> dict[str, bytes]:
 
 
 def firmware_version() -> str:
-    """Gridhop's, and a digest that differs whenever the firmware does."""
+    """Gridhop's version, plus a digest of the linked firmware."""
     return f"{version('gridhop')}+{hashlib.sha256(''.join(_linked().values()).encode()).hexdigest()[:7]}"
 
 
 @functools.cache
 def compiled(name: str, text: str, *flags: str) -> bytes:
-    """Compiling on the board would take much of its heap. Plain bytecode loads on every chip and release we support."""
+    """Compile to bytecode, which loads on every supported chip and release. Compiling on the board costs much heap."""
     require("mpy_cross", "board")
     compiler = importlib.import_module("mpy_cross")
     with tempfile.TemporaryDirectory(prefix="gridhop-") as folder:
@@ -60,7 +60,7 @@ def _as_der(ca: Path) -> bytes:
     data = read_bytes(ca)
     blocks = re.findall(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", data.decode("latin-1"), re.DOTALL)
     if len(blocks) > 1:
-        raise InputError(f"{ca}: it holds {len(blocks)} certificates; give just the authority that signed the broker's")
+        raise InputError(f"{ca}: the file holds {len(blocks)} certificates; give only that of the broker's CA")
     try:
         der = ssl.PEM_cert_to_DER_cert(blocks[0]) if blocks else data
         ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)

@@ -1,4 +1,4 @@
-"""Putting MicroPython on a board."""
+"""Writes a MicroPython image to a board with esptool, for `gridhop board flash`."""
 
 from pathlib import Path
 
@@ -20,10 +20,10 @@ def identify(image: Path) -> tuple[str, int]:
         raise InputError(f"{image}: not an ESP32 image; download the .bin for your board from micropython.org")
     chip_id = int.from_bytes(data[12:14], "little")
     if chip_id not in _CHIPS:
-        raise InputError(f"{image}: it is for none of {', '.join(chip for chip, _ in _CHIPS.values())}")
+        raise InputError(f"{image}: the image is for none of {', '.join(chip for chip, _ in _CHIPS.values())}")
     chip, address = _CHIPS[chip_id]
     if not data.startswith(_TABLE_MAGIC, _TABLE_ADDRESS - address):
-        raise InputError(f"{image}: it has no partition table; use the .bin, not the .app-bin")
+        raise InputError(f"{image}: the image has no partition table; use the .bin, not the .app-bin")
     return chip, address
 
 

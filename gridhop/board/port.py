@@ -11,8 +11,8 @@ from typing import Any
 from aggregator_service.errors import InputError, RunError
 from gridhop.extras import require
 
-SILENT_S = 300  # after which a tool is given up; mpremote would wait for ever for a board that has reset
-# USB vendors of the bridges on ESP32 boards: Silicon Labs, WCH, FTDI, Espressif.
+SILENT_S = 300  # a tool is killed after this long, since mpremote waits for ever for a board that has reset
+# Vendor ids of the USB-to-serial chips on ESP32 boards: Silicon Labs, WCH, FTDI, Espressif.
 _VENDORS = (0x10C4, 0x1A86, 0x0403, 0x303A)
 _ADVICE = {
     "permission denied": "you may not use the port; on Linux, join the group dialout and log in again",
@@ -27,7 +27,7 @@ _ADVICE = {
     "failed to access": "the port cannot be opened; close any serial monitor, and on Linux join the group dialout",
 }
 
-# Whatever stopped the firmware may have left its watchdog running, and that can only be slowed. Its heap is freed.
+# Slows the watchdog, which may still be running and cannot be stopped, and frees the stopped firmware's heap.
 _TAKE_OVER = """
 import machine, sys
 machine.WDT(timeout=3_600_000)
@@ -79,12 +79,12 @@ def run_tool(tool: str, *arguments: object, show: bool = False) -> str:
 
 
 def mpremote(port: str, *arguments: object) -> str:
-    """Without its usual soft reset, which would stop a PWM output at level 0: full power, if it is active low."""
+    """Run mpremote without its usual soft reset, which sets a PWM output to 0: full power for an active-low load."""
     return run_tool("mpremote", "connect", port, "resume", *arguments)
 
 
 def ask(port: str, script: str) -> Any:
-    """The script's last line of output is JSON."""
+    """Run a script on the board, and return its last line of output, parsed as JSON."""
     output = mpremote(port, "exec", script)
     try:
         return json.loads(output.strip().splitlines()[-1])
@@ -93,7 +93,7 @@ def ask(port: str, script: str) -> Any:
 
 
 def restart(port: str) -> None:
-    """A board without firmware is left as it is, with its outputs off."""
+    """Reset the board to start its firmware. A board without main.py is not reset, so its outputs stay off."""
     mpremote(port, "exec", "--no-follow", _RESTART)
 
 

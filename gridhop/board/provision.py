@@ -1,4 +1,4 @@
-"""Putting the firmware and its settings on a board that runs MicroPython, and seeing it come online."""
+"""Writes the firmware and its settings to a board that runs MicroPython, and waits for the board's first report."""
 
 import asyncio
 import contextlib
@@ -28,7 +28,7 @@ except ImportError:
     has_umqtt = False
 print(json.dumps([sys.implementation.version[:2], sys.implementation._machine, has_umqtt]))
 """
-# Without main.py a half-written board stays idle. Files of an older firmware go too; state.json stays.
+# Without main.py a half-written board stays idle. An older firmware's files are removed too; state.json stays.
 _CLEAR = """
 import os
 def remove(path):
@@ -72,7 +72,7 @@ def detect_chip(port: str) -> str:
 
 
 def check_pins(port: str, data: dict[str, Any]) -> None:
-    """Which pins there are depends on the build too, so the board is asked."""
+    """Ask the board whether it has every pin in the settings, since that depends on the MicroPython build too."""
     pins = {pin for mode in data["modes"] for pin in mode.get("pins", ())}
     pins |= {pin for key, pin in data.items() if key.endswith("_pin")}
     if absent := ask(port, _ABSENT_PINS % sorted(pins)):
@@ -81,7 +81,7 @@ def check_pins(port: str, data: dict[str, Any]) -> None:
 
 
 def write_files(port: str, files: dict[str, bytes]) -> None:
-    """Copy and read back. main.py takes its name last, so that only a whole, checked firmware ever starts."""
+    """Copy the files and verify their checksums. main.py is put in place last, so only a verified firmware starts."""
     staged = {"main.new" if name == MAIN else name: content for name, content in files.items()}
     with tempfile.TemporaryDirectory(prefix="gridhop-") as folder:
         for name, content in staged.items():
@@ -103,7 +103,7 @@ async def restart_and_hear(port: str, device: str, brokers: Sequence[BrokerAddre
             match topics.levels(topic):
                 case ["sites", site, "report", _] if not retained and decode(payload, Report).kind == "board":
                     heard.put_nowait(site)
-                case ["devices", _, "grant", site] if not retained:  # all that the board's own login may see
+                case ["devices", _, "grant", site] if not retained:  # the board's login cannot read reports
                     heard.put_nowait(site)
 
     link = Link(brokers, receive)

@@ -1,3 +1,5 @@
+"""`gridhop board`: puts MicroPython and the firmware on an ESP32 over USB, and tests the board."""
+
 import argparse
 import getpass
 import sys
@@ -30,22 +32,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = provisioning.add_argument
     add("settings", nargs="?", type=Path, metavar="SETTINGS", help="a TOML file; default: the testbed's wiring")
     add("--device", help="the board's id")
-    add("--site", help="the site where it starts")
-    add("--wifi-ssid", help="the password is asked for, unless the settings file has it")
-    add("--mobile", action="store_true", help="let its requests move to other sites")
-    add("--broker", metavar="URL", help="as the board reaches it; default: the configuration's")
+    add("--site", help="the site where the board starts")
+    add("--wifi-ssid", help="the Wi-Fi network's name; you are asked for its password unless SETTINGS has it")
+    add("--mobile", action="store_true", help="let the board move to other sites")
+    add("--broker", metavar="URL", help="the broker's URL as the board reaches it; default: from the configuration")
     add("--ca", metavar="FILE", help="the authority that signed an mqtts:// broker's certificate")
-    add("--speed", type=within(int, 1, 100_000), help="of a demo that runs fast; default: the configuration's")
-    add("--wait", type=within(float, 0, 3600), default=60, metavar="S", help="for the first report; 0 does not wait")
+    add("--speed", type=within(int, 1, 100_000), help="a demo's speed-up factor; default: from the configuration")
+    add(
+        "--wait",
+        type=within(float, 0, 3600),
+        default=60,
+        metavar="S",
+        help="seconds to wait for the board's first report; 0 does not wait",
+    )
     add_config_argument(provisioning)
-    checking = actions.add_parser("check", help="stop a provisioned board for a minute, and try each of its parts")
+    checking = actions.add_parser("check", help="stop a provisioned board for a minute, and test each of its parts")
     add = checking.add_argument
     add("--switch", action="store_true", help="switch the load through its modes without asking")
     add(
-        "--seconds", type=within(float, 1, 45), default=15, help="for the button, and for a grant; default: %(default)s"
+        "--seconds",
+        type=within(float, 1, 45),
+        default=15,
+        help="how long to wait for the button, and for a grant; default: %(default)s",
     )
     for action in (flashing, provisioning, checking):
-        action.add_argument("--port", help="default: the one board that is plugged in")
+        action.add_argument("--port", help="the board's serial port; default: that of the only board plugged in")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -70,7 +81,7 @@ def _check(port: str, options: argparse.Namespace) -> None:
 
 
 def _confirm(question: str) -> bool | None:
-    """None where nobody is there to answer."""
+    """Ask a yes-or-no question. Returns None if there is no terminal to answer from."""
     try:
         return (
             err.input(f"{question} [y/N] ", markup=False).strip().lower() in ("y", "yes")
@@ -109,7 +120,7 @@ def _provision(options: argparse.Namespace) -> None:
 
 
 def _broker_for(board: BoardFile, config: Config | None) -> BrokerAddress:
-    """The broker as the board will reach it, with a login that is made if it has none."""
+    """The broker as the board will reach it, with a login. A login is created if the URL has none."""
     broker = config.broker.addresses()[0] if config and not board.broker else parse_url(board.broker or "", "broker")
     rules = config.broker if config else BrokerConfig()
     rules.check_encrypted("broker", broker.host, tls=broker.tls)

@@ -1,3 +1,5 @@
+"""Fixtures for the firmware's tests: running sites, a TLS broker, and a board on a simulated USB port."""
+
 import pytest
 
 from aggregator_service.mqtt.broker_address import BrokerAddress

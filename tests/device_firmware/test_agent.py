@@ -1,3 +1,5 @@
+"""The device logic in `device_firmware.agent`, on CPython: leases, grants and the decision to move."""
+
 import pytest
 
 from device_firmware.move_rules import ROOM_SLOTS, Neighbour, choose_when_late

@@ -86,7 +86,7 @@ def test_a_board_without_the_firmware_is_told_what_to_do(power_on, cli):
         ),
         ({"free_bytes": None, "failure": "ValueError('is not correctly signed')"}, "--ca"),
         ({"free_bytes": 3000}, "warning: only 3 kB"),
-        ({"is_granted": False, "reason": "the site is full"}, "failed: none came from depot: the site is full"),
+        ({"is_granted": False, "reason": "the site is full"}, "failed: no grant came from depot: the site is full"),
     ],
 )
 def test_what_the_network_step_saw_is_put_in_words(seen, words):

@@ -1,4 +1,4 @@
-"""What the ESP32's port does and the unix port does not, as the fakes show it."""
+"""The firmware against faked behaviour of MicroPython's ESP32 port: low memory, soft resets, missing pins, upgrades."""
 
 import json
 import signal
@@ -51,7 +51,7 @@ def test_a_board_that_keeps_running_out_of_memory_resets(board, tls_broker, erro
     wait_for(lambda: board.events("reset") or board.console.count("offline") > 3)
     assert (len(board.events("reset")), board.console.count("offline")) == (1, 2)
     board.process.wait()
-    board.process = None  # this traceback is meant
+    board.process = None  # the traceback is expected, so skip the fixture's check
 
 
 def test_a_reset_that_brought_no_memory_back_is_not_repeated_at_once(board, tls_broker):
@@ -78,7 +78,7 @@ def test_ctrl_c_in_the_pause_after_a_crash_slows_the_watchdog(board):
     board.wait_console("ZeroDivisionError")
     board.process.send_signal(signal.SIGINT)
     board.process.wait()
-    board.process = None  # this traceback is meant
+    board.process = None  # the traceback is expected, so skip the fixture's check
     assert [timeout for _, timeout in board.events("watchdog")] == ["8000", "3600000"]
 
 

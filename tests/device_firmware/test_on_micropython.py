@@ -1,4 +1,4 @@
-"""From main.py on, with real umqtt.simple, broker and sites. Only `machine` and `network` are faked."""
+"""The whole firmware on MicroPython, with real umqtt.simple, brokers and sites, and a fake `machine` and `network`."""
 
 import itertools
 import json
@@ -41,7 +41,7 @@ def assert_cut_off_by(board, lease_end):
     """The guard's first round after the end of the lease must switch off, however long the machine delays it."""
     off_at, level = board.changes(25)[-1]
     assert level == 0
-    assert len(board.rounds(lease_end, off_at)) <= 1  # one may have been under way
+    assert len(board.rounds(lease_end, off_at)) <= 1  # one round may have been under way
     assert min(later - earlier for earlier, later in itertools.pairwise(board.rounds())) < 0.1
 
 
@@ -83,7 +83,7 @@ def test_the_heap_holds_the_worst_case_sixteen_long_names_tls_and_a_move(board, 
         first = probe.wait("sites/depot/report/b1")
 
         def hear_all():
-            catch_up(probe)  # it has followed the routes
+            catch_up(probe)  # the board has subscribed to the sites on the routes
             for serial in range(50):
                 for number, name in enumerate(names):
                     probe.send(f"sites/{name}/status", full_status(serial, 100_000 + 1000 * number))
@@ -102,7 +102,7 @@ def test_the_heap_holds_the_worst_case_sixteen_long_names_tls_and_a_move(board, 
         probe.wait(f"sites/{board.console.split('moving to ')[1].split()[0]}/report/b1")
         hear_all()
         assert "offline" not in board.console
-        board.set("no-wifi")  # and there is room for another handshake
+        board.set("no-wifi")  # the heap must also have room for another handshake
         board.wait_console("offline")
         board.set("no-wifi", False)
         board.wait_console("connected to", 2)
@@ -222,7 +222,7 @@ def test_a_lease_that_spans_the_wrap_of_30_bit_ticks(board, mosquitto):
         board.wire(4)
         board.install(mosquitto.port, **PLUGGED).boot("-c", WRAPPING_TICKS)
         first = probe.wait("sites/depot/report/b1")
-        booted, asked = board.rounds()[0], board.wait_rounds()  # the report was made between these
+        booted, asked = board.rounds()[0], board.wait_rounds()  # the report was made between these two times
         grant = {"boot": first["boot"], "seq": first["seq"], "serial": 0, "mode_w": 11_000, "lease_ms": 4000}
         probe.send("devices/b1/grant/depot", grant)
         board.wait_levels(*FULL)
@@ -377,7 +377,7 @@ def test_a_guard_that_fails_drops_the_load_at_once_and_the_board_resets(board, m
     board.process.wait()
     assert "ZeroDivisionError" in board.console
     assert [level for _, level in board.changes(25)][-1] == 0
-    board.process = None  # this traceback is meant
+    board.process = None  # the traceback is expected, so skip the fixture's check
 
 
 @pytest.mark.parametrize(

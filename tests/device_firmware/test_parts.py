@@ -1,4 +1,4 @@
-"""The pieces of the firmware that need no board."""
+"""The firmware's commands, saved state and pulse meter on CPython, and that each file compiles for the ESP32."""
 
 import json
 import subprocess

@@ -1,3 +1,5 @@
+"""`gridhop board flash` and `gridhop board provision`, and the TOML file that describes a board."""
+
 import json
 from types import SimpleNamespace
 
@@ -52,7 +54,7 @@ def test_the_ten_minute_demo_of_the_testbed_page(cli, board, serial_port, spawn,
     for part in ("broker", "serve", "fleet"):
         spawn(part)
     flags = ("--device", "board-1", "--site", "depot", "--wifi-ssid", "lab", "--mobile")
-    (tmp_path / "password.toml").write_text('wifi_password = "pw"')  # a person is asked for it
+    (tmp_path / "password.toml").write_text('wifi_password = "pw"')  # in the demo the user types it in
     cli("board", "provision", "password.toml", "--port", serial_port, *flags)
     board.press()
     wait_for(lambda: board.levels()[0])
@@ -109,7 +111,7 @@ def settings_for(chip, path=None, **described):
 def test_the_example_files_are_valid():
     assert settings_for("esp32", REPOSITORY / "examples" / "board.toml")["active_low"]
     heat_pump = settings_for("esp32", REPOSITORY / "examples" / "sg-ready.toml")
-    assert [mode["pins"] for mode in heat_pump["modes"]] == [[26], [26, 25]]  # never the first alone, which blocks
+    assert [mode["pins"] for mode in heat_pump["modes"]] == [[26], [26, 25]]  # GPIO 25 alone would block the pump
 
 
 @pytest.mark.parametrize(

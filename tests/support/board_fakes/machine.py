@@ -2,7 +2,7 @@
 The file `rounds` gets the time of each round of the guard.
 
 Nothing that the guard's thread calls may allocate. This interpreter has no GIL, so a collection that starts in that
-thread frees what the main thread is just moving. The watchdog locks that thread's heap, to hold the firmware to it.
+thread frees objects that the main thread is just moving. The fake watchdog enforces the rule with `heap_lock`.
 """
 
 import _thread
@@ -12,7 +12,8 @@ import time
 import micropython
 
 RIG = os.getenv("RIG")
-# Places in `wires` after those of the pins: what befalls the guard's thread, and the pin that meets Ctrl-C.
+# Two bytes of `wires` follow the pins. GUARD_ERROR is a fault for the guard's thread: 1 Ctrl-C, 2 an error, 3 a stall.
+# CTRL_C_PIN is the number of a pin that raises KeyboardInterrupt when it is switched on.
 # A wire of 1 holds its pin at ground, and one of 2 means that the build lacks the pin.
 GUARD_ERROR, CTRL_C_PIN = 62, 63
 _EPOCH_MS = int(time.time() * 1000) - time.ticks_ms()

@@ -1,4 +1,4 @@
-"""The parts of `machine` that few tests use. On a board they would take no heap."""
+"""The parts of the fake `machine` that few tests use. They load on demand, since on a board they take no heap."""
 
 from machine import driven, note
 

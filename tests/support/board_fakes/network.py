@@ -1,5 +1,6 @@
-"""Stands in for `network`. The file `no-wifi` takes the access point away; `hang` blocks; `ctrl-c` interrupts.
+"""Stands in for `network` on the unix MicroPython. Tests control it by creating files.
 
+`no-wifi` takes the access point away, `hang` blocks the main loop, and `ctrl-c` raises KeyboardInterrupt.
 The file `turns` grows by a byte at each turn of the main loop.
 """
 

@@ -1,7 +1,7 @@
 """A board from power-on: main.py, then the raw REPL that mpremote speaks to, on standard input and output.
 
 As on the ESP32, a soft reset from the raw REPL does not run main.py, and stops every PWM at level 0.
-A hard one ends the process.
+A hard reset ends the process.
 """
 
 import io
@@ -18,7 +18,7 @@ def serve():
     code, names = b"", {}
     while byte := sys.stdin.buffer.read(1):
         if byte == b"\x01":
-            say("R\x00" if code.endswith(b"\x05A") else BANNER)  # the former declines raw paste
+            say("R\x00" if code.endswith(b"\x05A") else BANNER)  # "R\x00" declines raw-paste mode
         elif byte == b"\x03" and "ctrl-c" in os.listdir(machine.RIG):
             os.remove(machine.RIG + "/ctrl-c")
         elif byte == b"\x04" and code:
