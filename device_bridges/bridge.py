@@ -3,7 +3,9 @@
 The store is committed before any frame, report or command is handed out, so nothing is sent that a crash could undo.
 """
 
+import math
 from collections.abc import Iterator
+from operator import attrgetter
 
 from aggregator_service.protocol import topics
 from aggregator_service.settings.config import Config
@@ -13,6 +15,8 @@ from device_bridges.ocpp.connector import Connector, ConnectorState
 from device_bridges.ocpp.station import Station, StationState
 from device_bridges.relays.driver import Command
 from device_bridges.relays.relay import Relay, RelayState
+
+_DUE_MS = attrgetter("due_ms")
 
 
 class Bridge:
@@ -42,6 +46,11 @@ class Bridge:
     def device_count(self) -> int:
         """The number of relays and connectors, which grows as chargers report their connectors."""
         return len(self._devices)
+
+    @property
+    def due_ms(self) -> float:
+        """When `step` next has work, unless a message or a frame comes first."""
+        return min(map(_DUE_MS, (*self.chargers.values(), *self.relays)), default=math.inf)
 
     def filters(self) -> list[str]:
         return [name for device, _ in self._devices.values() for name in device.agent.subscriptions()[:1]]

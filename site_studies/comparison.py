@@ -8,13 +8,14 @@ from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.replay.offline import replay
 from sim_devices.scenarios.scenario import Scenario
 from sim_devices.scenarios.schedule import Row
-from sim_devices.scenarios.score import Score, format_loss, score
+from sim_devices.scenarios.score import Outcome, Score, format_loss, score
 
 
 class Entry(Struct, frozen=True):
     policy: str
     score: Score
     schedule: list[Row]
+    outcomes: list[Outcome] | None = None  # None if they follow from the schedule by the model's rules
 
 
 def compare(scenario: Scenario, policies: Sequence[str], on_done: Callable[[int], None]) -> list[Entry]:

@@ -1,5 +1,7 @@
 """From targets to grants: lowerings go out at once, raises as the ledger makes room for them."""
 
+import math
+
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Grant, Message, encode
 from aggregator_service.safety.grantee import Grantee
@@ -22,6 +24,13 @@ class Grants:
     def forget(self, device_id: str) -> None:
         self._owed.pop(device_id, None)
         self._held_back.pop(device_id, None)
+
+    def due_ms(self) -> float:
+        """When a held-back raise may next find room, with no new report."""
+        if not self._held_back:
+            return math.inf
+        was_closed = self._room[-1]
+        return min(self._ledger.next_expiry_ms, self._ledger.closed_until_ms if was_closed else math.inf)
 
     def issue(self, now_ms: int) -> list[Message]:
         owed, self._owed = self._owed, {}

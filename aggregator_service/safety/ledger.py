@@ -30,10 +30,10 @@ class Ledger:
         self.unsaved: set[str] = set()  # devices whose stored hold is out of date; save before sending a grant
         self.closed_until_ms = -math.inf  # no raises until then, since unrecorded leases may be running
         self._lease_ms = lease_ms
-        self._next_expiry_ms = math.inf
+        self.next_expiry_ms = math.inf
 
     def restore(self, device: str, hold: Hold, promised_w: int, until_ms: int) -> None:
-        self.holds[device], self._next_expiry_ms = hold, 0
+        self.holds[device], self.next_expiry_ms = hold, 0
         self._fade(hold, (hold.wiring, promised_w), until_ms)
         self._update(device, hold)
 
@@ -66,7 +66,7 @@ class Ledger:
         is_news = long_ms != lease.long_ms or before != (lease.granted_w, wiring)
         if is_news and (long_ms or lease.long_ms):
             self.unsaved.add(device)
-        lease.long_ms, lease.ends_ms, self._next_expiry_ms = long_ms, ends_ms, min(self._next_expiry_ms, ends_ms)
+        lease.long_ms, lease.ends_ms, self.next_expiry_ms = long_ms, ends_ms, min(self.next_expiry_ms, ends_ms)
         if is_news or lease.drawn_w != drawn_before_w:
             self._update(device, hold)
 
@@ -110,14 +110,14 @@ class Ledger:
         """Free a device's safe mode and any endless mode, once an operator has confirmed that it has neither."""
         hold = self.holds[device]
         hold.boots = {name: lease for name, lease in hold.boots.items() if lease.ends_ms < math.inf}
-        hold.safe_w, self._next_expiry_ms = 0, 0
+        hold.safe_w, self.next_expiry_ms = 0, 0
         self.unsaved.add(device)
         self._update(device, hold)
 
     def expire(self, now_ms: int) -> None:
-        if now_ms < self._next_expiry_ms:
+        if now_ms < self.next_expiry_ms:
             return
-        self._next_expiry_ms = math.inf
+        self.next_expiry_ms = math.inf
         for device, hold in list(self.holds.items()):
             ends_ms = [*hold.fading.values(), *(boot.ends_ms for boot in hold.boots.values())]
             if min(ends_ms, default=math.inf) <= now_ms:
@@ -128,7 +128,7 @@ class Ledger:
                 self._update(device, hold)
             if not (hold.boots or hold.fading or hold.safe_w):
                 del self.holds[device]
-            self._next_expiry_ms = min([self._next_expiry_ms, *(end_ms for end_ms in ends_ms if end_ms > now_ms)])
+            self.next_expiry_ms = min([self.next_expiry_ms, *(end_ms for end_ms in ends_ms if end_ms > now_ms)])
 
     def _begin(self, device: str, hold: Hold, report: Report, now_ms: int) -> Lease:
         if not hold.held_w:  # in a replay, a device may return on a different circuit
@@ -136,7 +136,7 @@ class Ledger:
         for earlier in hold.boots.values():  # the new boot takes over any endless lease of an earlier boot
             if earlier.ends_ms == math.inf:
                 earlier.long_ms, earlier.ends_ms = 0, now_ms + self._lease_ms + hold.settle_ms
-                self._next_expiry_ms = min(self._next_expiry_ms, earlier.ends_ms)
+                self.next_expiry_ms = min(self.next_expiry_ms, earlier.ends_ms)
         # The device may keep the mode that it was granted before the site restarted.
         kept_w = min(report.mode_w, max((w for wiring, w in hold.fading if wiring is hold.wiring), default=0))
         lease = hold.boots[report.boot] = Lease(hold.wiring, granted_w=kept_w, latest_w=kept_w, drawn_w=-1)
@@ -144,7 +144,7 @@ class Ledger:
 
     def _fade(self, hold: Hold, power: Power, until_ms: float) -> None:
         hold.fading[power] = max(hold.fading.get(power, 0), until_ms)
-        self._next_expiry_ms = min(self._next_expiry_ms, until_ms)
+        self.next_expiry_ms = min(self.next_expiry_ms, until_ms)
 
     def _update(self, device: str, hold: Hold) -> None:
         if (promised_w := hold.promised()) != hold.promised_w:

@@ -67,6 +67,7 @@ class ChargerConfig(Struct, frozen=True):
     identity: Annotated[str, Meta(pattern=r"^[!-.0-~]{1,100}\Z")] | None = None  # OCPP identity, if not the id
     version: Literal["1.6", "2.0.1"] | None = None
     quirks: Quirks = field(default_factory=Quirks)
+    step_a: Annotated[int, Meta(ge=1, le=1000)] = 1  # between the currents that the charger can offer, from min_a
 
     def __post_init__(self) -> None:
         check_phases(self.phases)

@@ -1,6 +1,7 @@
 """One site's state machine: `receive` takes messages in, `tick` gives the messages to send."""
 
 import logging
+import math
 import re
 
 from aggregator_service.circuits.tree import CircuitTree
@@ -46,6 +47,8 @@ from aggregator_service.tariffs.site_tariff import SiteTariff
 
 log = logging.getLogger(__name__)
 
+LONGEST_SLEEP_MS = 60_000  # leases, silent meters and the timetable are looked at this often at least
+QUARTER_S = 900
 _ID = re.compile(ID_PATTERN)
 # A refusal goes to the sender's own topic level, unless a broker might hang up on us for publishing there.
 _ANSWERABLE = re.compile(r"[\w.:@<=~-]{1,200}\Z")
@@ -169,6 +172,20 @@ class Site:
         self._store.commit(now_ms)
         messages, self._outbox = self._outbox, []
         return messages
+
+    def due_ms(self, now_ms: int) -> float:
+        """When `tick` next has work, unless a message comes first. Ticking sooner does no harm."""
+        settings = self.settings
+        if self.replanning.reason or self._has_more_to_share or (self._neighbours and self._neighbours.asks):
+            return now_ms + self._plan_gap_ms()
+        return min(
+            now_ms + min(LONGEST_SLEEP_MS, 1000 if settings.routes or settings.standing else math.inf),
+            now_ms + self._clock.until_step_ms(min(QUARTER_S, settings.slot_s), now_ms),
+            self._planned_ms + settings.slot_ms / settings.speed,
+            self._planner.lapse_ms,
+            self._grants.due_ms(),
+            self._status.due_ms(),
+        )
 
     def _take(self, kind: str, sender: str, payload: bytes, now_ms: int) -> None:
         if not (kind == "command" or self.throttle.admits(sender, now_ms)):

@@ -15,7 +15,7 @@ from device_bridges.ocpp import calls, frames
 from device_bridges.ocpp.charges import BacklogError
 from device_bridges.ocpp.connector import Connector, ConnectorState
 from device_bridges.ocpp.frames import Frame, Payload, Version
-from device_bridges.ocpp.incoming import HEARTBEAT_S, Incoming
+from device_bridges.ocpp.incoming import Incoming
 from device_bridges.ocpp.setup import Setup, install_default, set_up
 from device_bridges.ocpp.station import DEFAULT_GRACE_MS, OFFLINE_MS, Station
 
@@ -25,7 +25,6 @@ BOOT_WAIT_MS = 1000  # wait after connecting, since a charger that is about to b
 ANSWER_MS = 15_000
 DEFAULT_RETRY_MS = 5000  # before the default profile is sent again; doubles with each attempt
 LONGEST_RETRY_MS = 600_000
-QUIET_MS = 1500 * HEARTBEAT_S
 
 
 class Charger:
@@ -167,7 +166,7 @@ class Charger:
             if found := connector.next_call(now_ms):
                 self._call(found[0], partial(_pass_status, connector, found[1]), now_ms)
                 return
-        if now_ms - self._heard_ms >= QUIET_MS:  # any answer at all is a sign of life
+        if now_ms - self._heard_ms >= 1500 * station.heartbeat_s:  # any answer at all is a sign of life
             self._call(calls.trigger(station.version, "Heartbeat"), lambda *_: None, now_ms)
 
     def _begin_setup(self, first_call_ms: int, *, has_booted: bool) -> None:

@@ -25,7 +25,8 @@ def steps_a(config: ChargerConfig) -> list[int]:
     They are whole amperes, since fractions are what chargers and their schemas most often reject.
     """
     top_a = math.floor(config.max_a)
-    return sorted({*range(config.min_a, top_a, 1 + (top_a - config.min_a) // MAX_MODES), top_a, config.safe_a} - {0})
+    step_a = config.step_a * (1 + (top_a - config.min_a) // config.step_a // MAX_MODES)
+    return sorted({*range(config.min_a, top_a, step_a), top_a, config.safe_a} - {0})
 
 
 class ConnectorAgent(BridgedAgent):

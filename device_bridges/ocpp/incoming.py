@@ -18,7 +18,6 @@ from device_bridges.ocpp.station import Station
 
 log = logging.getLogger(__name__)
 
-HEARTBEAT_S = 60
 MAX_PENDING_TAGS = 20
 # Actions that need only an empty acknowledgement.
 _ACKNOWLEDGE_ONLY = {
@@ -69,7 +68,11 @@ class Incoming:
         facts = record(payload.get("chargingStation")) | payload
         keys = ("chargePointVendor", "vendorName", "chargePointModel", "model", "firmwareVersion")
         self._host.booted(" ".join(filter(None, (word(facts.get(key)) for key in keys))) or "unknown", now_ms)
-        return {"status": "Accepted", "currentTime": utc_text(self._now_s(now_ms)), "interval": HEARTBEAT_S}
+        return {
+            "status": "Accepted",
+            "currentTime": utc_text(self._now_s(now_ms)),
+            "interval": self._station.heartbeat_s,
+        }
 
     def _status(self, payload: Payload, now_ms: int) -> Payload:
         at_s, place = self._date_s(payload.get("timestamp"), now_ms), _connector_number(payload)

@@ -12,6 +12,7 @@ from device_bridges.ocpp.frames import Version
 from device_bridges.ocpp.quirks import quirks_for
 
 DEFAULT_GRACE_MS = 5000  # time to accept the default profile, before other cars are slowed to make room
+LEAST_HEARTBEAT_S = 60
 OFFLINE_MS = 10_000  # a shorter disconnection does not affect the plan
 
 
@@ -34,6 +35,7 @@ class Station:
         self.config, self.ocpp, self.speed, self.memory, self.state = config, ocpp, speed, memory, state
         self.watts_per_a = 1000 / config.amps_per_kw / len(config.phases) if config.amps_per_kw else volts
         self.lease_ms, self.reading_ms = round(ocpp.lease_seconds * 1000), ocpp.reading_seconds * 1000
+        self.heartbeat_s = max(LEAST_HEARTBEAT_S, round(ocpp.lease_seconds / 5))
         self.starts_freely = ocpp.tags is None
         self.version: Version = config.version or "1.6"
         self.clock = ChargerClock()

@@ -1,4 +1,4 @@
-"""`gridhop simulate`: replays a scenario under one policy, offline or through an MQTT broker."""
+"""`gridhop simulate`: replays a scenario under one policy, offline, through an MQTT broker, or through chargers."""
 
 import argparse
 from contextlib import nullcontext
@@ -10,7 +10,8 @@ from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback, parse_url
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, POLICIES, policy_named
 from aggregator_service.settings.files import check_writable
-from gridhop.terminal import err, out, print_json, print_score, print_site_figures, progress, within
+from gridhop.extras import require
+from gridhop.terminal import Given, err, out, print_json, print_score, print_site_figures, progress, within
 from sim_devices.replay.offline import replay
 from sim_devices.scenarios.scenario import Scenario, load_scenario
 from sim_devices.scenarios.schedule import Row, save_schedule
@@ -19,7 +20,10 @@ from sim_devices.scenarios.score import score
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", type=Path, metavar="SCENARIO")
-    parser.add_argument("--policy", default=DEFAULT_POLICY, help=f"{', '.join(POLICIES)}; default: %(default)s")
+    parser.set_defaults(given=())
+    parser.add_argument(
+        "--policy", default=DEFAULT_POLICY, action=Given, help=f"{', '.join(POLICIES)}; default: %(default)s"
+    )
     parser.add_argument("--schedule", type=Path, metavar="OUT.csv", help="write the schedule")
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
     parser.add_argument("--live", action="store_true", help="run through an MQTT broker, one connection per device")
@@ -28,14 +32,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--broker", metavar="URL", help="mqtt://[user:password@]host:port; default: the embedded one")
     parser.add_argument("--ca", type=Path, metavar="FILE", help="the CA certificate of an mqtts:// broker")
+    add = parser.add_argument_group("through chargers").add_argument
+    add("--chargers", action="store_true", help="run a whole installation in virtual time, with simulated chargers")
+    add("--faults", type=within(int, 0, 2**31), metavar="SEED", help="add restarts, lost links and quirky chargers")
+    add("--write-config", type=Path, metavar="OUT.toml", help="write the installation's configuration")
+    add("--config", type=Path, metavar="FILE", help="use this configuration, edited from that of --write-config")
+    add("-o", "--report", type=Path, metavar="OUT.html", help="write a report with plots, beside equal-share")
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.chargers and options.live:
+        raise InputError("--chargers and --live are two kinds of replay; choose one")
+    if not options.chargers and (
+        options.faults is not None or options.write_config or options.config or options.report
+    ):
+        raise InputError("--faults, --write-config, --config and --report go with --chargers")
     if not options.live and (options.broker or options.slot_seconds is not None):
         raise InputError("--broker and --slot-seconds go with --live")
     policy, scenario = policy_named(options.policy), load_scenario(options.scenario)
     if options.schedule:
         check_writable(options.schedule)
+    if options.chargers:
+        require("ocpp", "bridge")
+        from gridhop.rehearsal import rehearse
+
+        rehearse(scenario, options)
+        return
     traffic: dict[str, int] = {}
     if options.live:
         schedule, traffic = _run_live(scenario, options)

@@ -1,11 +1,12 @@
 """A simulated OCPP charger, without I/O. It obeys its profiles, queues messages offline, and validates its input."""
 
 import itertools
-import json
+import math
 from collections import deque
 from collections.abc import Callable
 from datetime import datetime
 
+from msgspec import json
 from ocpp.messages import get_validator
 
 from sim_devices.chargers.messages import Call, Messages, Payload
@@ -15,7 +16,6 @@ from sim_devices.chargers.traits import ChargerTraits
 from sim_devices.physics.car import Car
 
 ANSWER_MS = 20_000
-HEARTBEAT_MS = 60_000
 
 
 class SimulatedCharger:
@@ -24,14 +24,15 @@ class SimulatedCharger:
     ) -> None:
         """With `is_strict`, a message from the bridge that breaks the OCPP schema raises an exception."""
         self.traits, self.profiles = traits, Profiles(traits)
-        self.outlets = [Outlet(number, register_wh=1e6 * number) for number in range(1, traits.connectors + 1)]
+        self.outlets = [Outlet(number, 1e6 * number, volts=traits.volts) for number in range(1, traits.connectors + 1)]
         self.outbox: list[str] = []
         self.is_online = self.wants_to_hang_up = False
         self.ahead_s, self.reboots = traits.clock_ahead_s, 0
         self._date_s, self._now_ms, self._is_strict = date_s, now_ms, is_strict
         self._messages = Messages(traits)
         self._is_booted = self._is_unlimited = False
-        self._reading_ms, self._heartbeat_ms = 60_000, now_ms
+        self._reading_ms, self._heartbeat_ms, self._spoke_ms = 60_000, 60_000, now_ms
+        self._sends_readings = not traits.quirks & {"triggered_readings", "no_readings"}
         self._transient: deque[Call] = deque()  # lost with the connection
         self._queue: deque[tuple[Call, Transaction]] = deque()  # kept until answered
         self._open_call: tuple[str, str, int, bool] | None = None  # id, action, time sent, and whether from the queue
@@ -80,35 +81,63 @@ class SimulatedCharger:
         self._is_booted, self.wants_to_hang_up, self.reboots = False, self.is_online, self.reboots + 1
         for outlet in self.outlets:
             outlet.told = ""
+        self._review_limits()
+
+    @property
+    def draw_w(self) -> float:
+        return sum(outlet.car.draw_w for outlet in self.outlets if outlet.car)
+
+    def due_ms(self) -> float:
+        """When `step` next has work, unless a frame comes first."""
+        due_ms: float = self._open_call[2] + ANSWER_MS if self._open_call else self._spoke_ms + self._heartbeat_ms
+        for outlet in self.outlets:
+            if outlet.transaction:
+                reading_ms = outlet.read_ms + self._reading_ms if self._sends_readings else math.inf
+                due_ms = min(due_ms, outlet.limit_ends_ms, reading_ms)
+            if outlet.car:
+                due_ms = min(
+                    due_ms, outlet.car.due_ms(outlet.offered_a * outlet.volts * outlet.car_phases, self._now_ms)
+                )
+        return self._now_ms if self.wants_to_hang_up else due_ms
 
     def step(self, now_ms: int) -> None:
-        step_ms, self._now_ms, quirks = now_ms - self._now_ms, now_ms, self.traits.quirks
+        step_ms, self._now_ms = now_ms - self._now_ms, now_ms
         for outlet in self.outlets:
             transaction, was_drawing = outlet.transaction, bool(outlet.offered_a)
-            limit_a = 0.0
-            if transaction and transaction.tag and not transaction.is_refused:
-                limit_a = self.profiles.limit_a(outlet.number, transaction.started_s, self._now_s)
-                limit_a = self.traits.max_a if self._is_unlimited else limit_a
-            outlet.run(limit_a, now_ms, step_ms, self.traits.speed)
-            if "no_resume" in quirks and was_drawing and not outlet.offered_a:
+            outlet.run(self._limit_a(outlet), now_ms, step_ms, self.traits.speed)
+            if was_drawing and not outlet.offered_a and "no_resume" in self.traits.quirks:
                 outlet.is_stuck = True
             self._report_status(outlet)
-            is_due = now_ms - outlet.read_ms >= self._reading_ms and not quirks & {"triggered_readings", "no_readings"}
-            if transaction and is_due:
+            if transaction and now_ms - outlet.read_ms >= self._reading_ms and self._sends_readings:
                 outlet.read_ms = now_ms
                 self._enqueue(self._messages.reading(outlet, transaction, self._now_s), transaction)
-        if now_ms - self._heartbeat_ms >= HEARTBEAT_MS:
-            self._heartbeat_ms = now_ms
+        if now_ms - self._spoke_ms >= self._heartbeat_ms:  # any other call stands in for a heartbeat
+            self._spoke_ms = now_ms
             self._transient.append(("Heartbeat", {}))
         if self._open_call is not None and now_ms - self._open_call[2] >= ANSWER_MS:
             self.wants_to_hang_up = True
         self._send_next_call()
 
+    def _limit_a(self, outlet: Outlet) -> float:
+        transaction = outlet.transaction
+        if not (transaction and transaction.tag and not transaction.is_refused):
+            outlet.limit_a, outlet.limit_ends_ms = 0, math.inf
+        elif self._now_ms >= outlet.limit_ends_ms:
+            outlet.limit_a, lasts_s = self.profiles.limit_a(outlet.number, transaction.started_s, self._now_s)
+            outlet.limit_a = self.traits.max_a if self._is_unlimited else outlet.limit_a
+            outlet.limit_ends_ms = self._now_ms + 1000 * lasts_s - 1
+        return outlet.limit_a
+
+    def _review_limits(self) -> None:
+        """Profiles, a transaction or the clock have changed, so the next step works out each limit anew."""
+        for outlet in self.outlets:
+            outlet.limit_ends_ms = self._now_ms
+
     def hear(self, text: str) -> None:
-        kind, id, *rest = json.loads(text)
+        kind, id, *rest = json.decode(text)
         if kind == 2:
             self._check_schema(2, *rest)
-            answer = json.dumps([3, id, self._answer_call(*rest)])
+            answer = json.encode([3, id, self._answer_call(*rest)]).decode()
             is_garbled = "invalid_json" in self.traits.quirks and rest[0] == "GetConfiguration"
             self.outbox.append(answer.replace("[{", "[,{", 1) if is_garbled else answer)
         elif self._open_call and id == self._open_call[0]:
@@ -123,6 +152,8 @@ class SimulatedCharger:
         if place > len(self.outlets):
             return {"status": "Rejected"}
         outlet, quirks = self.outlets[place - 1], self.traits.quirks
+        if action.endswith("ChargingProfile"):
+            self._review_limits()
         if action == "SetChargingProfile":
             profile = payload.get("csChargingProfiles") or payload["chargingProfile"]
             transaction = outlet.transaction and outlet.transaction.id
@@ -188,16 +219,22 @@ class SimulatedCharger:
 
     def _take_answer(self, action: str, answer: Payload, transaction: Transaction | None) -> None:
         if "currentTime" in answer and "own_clock" not in self.traits.quirks:
-            self.ahead_s = datetime.fromisoformat(answer["currentTime"]).timestamp() - self._date_s(self._now_ms)
+            ahead_s = datetime.fromisoformat(answer["currentTime"]).timestamp() - self._date_s(self._now_ms)
+            if ahead_s != self.ahead_s:
+                self.ahead_s = ahead_s
+                self._review_limits()
         if action == "BootNotification":
-            self._is_booted, self._is_unlimited = True, False
+            self._is_booted, self._is_unlimited, self._heartbeat_ms = True, False, 1000 * answer["interval"]
+            self._review_limits()
         if transaction:
             transaction.id = answer.get("transactionId", transaction.id)
             verdict = answer.get("idTagInfo") or answer.get("idTokenInfo")
             if verdict and verdict["status"] != "Accepted":
                 transaction.is_refused = True
+                self._review_limits()
 
     def _start(self, outlet: Outlet, tag: str) -> None:
+        self._review_limits()
         if outlet.transaction:
             outlet.transaction.tag, outlet.transaction.sequence = tag, 1
             self._enqueue(self._messages.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
@@ -233,7 +270,8 @@ class SimulatedCharger:
             is_unknown = "unknown_transaction" in self.traits.quirks
             payload = payload | ({"transactionId": -1} if is_unknown else {"transactionId": transaction.id})
         self._open_call = (f"c{next(self._ids)}", action, self._now_ms, is_queued)
-        self.outbox.append(json.dumps([2, self._open_call[0], action, payload]))
+        self._spoke_ms = self._now_ms
+        self.outbox.append(json.encode([2, self._open_call[0], action, payload]).decode())
 
     def _check_schema(self, kind: int, action: str, payload: Payload) -> None:
         if self._is_strict and payload:

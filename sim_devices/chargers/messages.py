@@ -5,7 +5,6 @@ from typing import Any
 
 from sim_devices.chargers.outlet import Outlet, Transaction
 from sim_devices.chargers.traits import ChargerTraits
-from sim_devices.physics.wires import VOLTS
 
 Payload = dict[str, Any]
 Call = tuple[str, Payload]
@@ -85,7 +84,7 @@ class Messages:
         label = "L{}-N" if "connector_zero" in quirks else "L{}"
         samples = [
             ("Energy.Active.Import.Register", *energy, ""),
-            ("Power.Active.Import", sum(currents_a) * VOLTS, "W", ""),
+            ("Power.Active.Import", sum(currents_a) * outlet.volts, "W", ""),
         ]
         samples += [("Current.Import", amps, "A", label.format(n)) for n, amps in enumerate(currents_a, 1)]
         samples += [("Current.Import", 40.0, "A", "N")] * ("connector_zero" in quirks)

@@ -1,5 +1,6 @@
 """One connector of a simulated charger, and the car at it."""
 
+import math
 from dataclasses import dataclass
 
 from sim_devices.physics.car import Car
@@ -28,11 +29,14 @@ class Outlet:
     is_stuck: bool = False
     told: str = ""  # the status that the charger last sent
     read_ms: int = 0
+    volts: float = VOLTS
+    limit_ends_ms: float = -math.inf  # until then the profiles give `limit_a`
+    limit_a: float = 0.0
 
     @property
     def currents_a(self) -> list[float]:
         """The current on each of the charger's three terminals."""
-        amps = self.car.draw_w / VOLTS / self.car_phases if self.car else 0.0
+        amps = self.car.draw_w / self.volts / self.car_phases if self.car else 0.0
         return [amps * (terminal < self.car_phases) for terminal in range(3)]
 
     @property
@@ -48,4 +52,4 @@ class Outlet:
         if car := self.car:
             self.register_wh += car.draw_w * step_ms * speed / 3_600_000
             car.energy_wh += car.draw_w * step_ms * (speed - 1) / 3_600_000
-            car.run(self.offered_a * VOLTS * self.car_phases, now_ms, step_ms)
+            car.run(self.offered_a * self.volts * self.car_phases, now_ms, step_ms)

@@ -6,7 +6,6 @@ from datetime import datetime
 from typing import Any
 
 from sim_devices.chargers.traits import ChargerTraits
-from sim_devices.physics.wires import VOLTS
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,8 @@ class Profiles:
         start = None if is_relative else schedule.get("startSchedule")
         if start is None or start.endswith("Z"):  # a start time with a UTC offset is accepted but not applied
             least = schedule.get("minChargingRate", 0)
-            amperes = [max(p["limit"], least) / (VOLTS * p.get("numberPhases", 3) if in_watts else 1) for p in periods]
+            volts = self._traits.volts
+            amperes = [max(p["limit"], least) / (volts * p.get("numberPhases", 3) if in_watts else 1) for p in periods]
             self._stored[profile.get("chargingProfileId") or profile["id"]] = _Profile(
                 connector=connector,
                 purpose=purpose,
@@ -72,14 +72,19 @@ class Profiles:
             del self._stored[id]
         return bool(found)
 
-    def limit_a(self, connector: int, started_s: float, now_s: float) -> float:
-        """The connector's current limit. With no profile in force, this is the charger's maximum."""
-        in_force = []
-        for profile in self._stored.values():
+    def limit_a(self, connector: int, started_s: float, now_s: float) -> tuple[float, float]:
+        """The connector's limit, and the seconds until it may next change. With no profile it is the maximum."""
+        traits, in_force, lasts_s = self._traits, [], math.inf
+        for profile in (profile for profile in self._stored.values() if profile.connector in (0, connector)):
             since_s = now_s - (started_s if profile.start_s is None else profile.start_s)
-            if profile.connector in (0, connector) and 0 <= since_s < profile.duration_s:
+            changes_s = (*(from_s for from_s, _ in profile.periods), profile.duration_s)
+            lasts_s = min([lasts_s, *(change_s - since_s for change_s in changes_s if change_s > since_s)])
+            if 0 <= since_s < profile.duration_s:
                 amps = [amps for from_s, amps in profile.periods if from_s <= since_s][-1]
-                if profile.purpose == "TxProfile" and "ignores_profiles" in self._traits.quirks:
+                if profile.purpose == "TxProfile" and "ignores_profiles" in traits.quirks:
                     amps = math.inf
                 in_force.append((profile.purpose == "TxProfile", profile.level, profile.connector, amps))
-        return min(self._traits.max_a, max(in_force)[-1]) if in_force else self._traits.max_a
+        limit_a = min(traits.max_a, max(in_force)[-1]) if in_force else traits.max_a
+        if traits.step_a > 1:
+            limit_a = traits.max_a - traits.step_a * math.ceil((traits.max_a - limit_a - 0.05) / traits.step_a)
+        return limit_a, lasts_s

@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from sim_devices.physics.wires import VOLTS
+
 Quirk = Literal[
     "no_zone",  # timestamps in local time, without a zone
     "object_values",  # `meterValue` is an object, and energy is in kWh
@@ -39,4 +41,6 @@ class ChargerTraits(Struct, frozen=True, kw_only=True):
     quirks: frozenset[Quirk] = frozenset()
     clock_ahead_s: float = 0
     model: str = "Gridhop Simulated"
+    volts: float = VOLTS  # the watts that one ampere gives on each phase
+    step_a: int = 1  # above 1, a limit is rounded down to the maximum less a whole number of these
     speed: int = 1  # how many times faster than real time energy is counted

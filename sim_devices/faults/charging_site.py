@@ -1,120 +1,21 @@
 """A site, the bridge and simulated chargers in virtual time, joined by sockets that can lag, hang and drop."""
 
 import random
-from collections import deque
 from collections.abc import Collection
 from functools import partial
 
 from aggregator_service.settings.config import Config
-from aggregator_service.storage.store import Store
-from aggregator_service.storage.wall_clock import WallClock
-from device_bridges.bridge import Bridge
-from device_bridges.memory import Memory
 from sim_devices.chargers.charger import SimulatedCharger
 from sim_devices.chargers.traits import ChargerTraits
+from sim_devices.faults.bridge_machine import BridgeMachine
 from sim_devices.faults.machines import SiteMachine
 from sim_devices.faults.network import Network
+from sim_devices.faults.socket import Socket
 from sim_devices.physics.wires import VOLTS, Fuse, Outlet, Wires
 from sim_devices.relays import SimulatedShelly, SimulatedTasmota
 
 STEP_MS = 500
-REDIAL_MS = 2000
 _RELAYS: dict[str, type[SimulatedShelly | SimulatedTasmota]] = {"shelly": SimulatedShelly, "tasmota": SimulatedTasmota}
-
-
-class BridgeMachine:
-    name = "bridge"
-
-    def __init__(self, config: Config, network: Network, date_s: float) -> None:
-        self.store, self.date_s = Store(None), date_s
-        self.bridge: Bridge | None = None
-        self._config, self._network, self._boots = config, network, 0
-
-    def start(self) -> None:
-        now_ms, self._boots = self._network.now_ms, self._boots + 1
-        clock = WallClock(lambda: self.date_s + self._network.now_ms / 1000, now_ms)
-        self.bridge = Bridge(self._config, Memory(self.store, clock, now_ms, lambda: f"b{self._boots}"), now_ms)
-
-    def connect(self) -> None:
-        if self.bridge:
-            self.bridge.connected(self._network.now_ms)
-
-    def crash(self) -> None:
-        self.bridge = None
-        self.store.forget_uncommitted()
-        self._network.disconnect(self.name)
-
-    def lose_store(self) -> None:
-        self.crash()
-        self.store.close()
-        self.store = Store(None)
-
-    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        if self.bridge:
-            self.bridge.receive(topic, payload, self._network.now_ms, retained)
-            for relay in self.bridge.relays:
-                if topic in relay.driver.topics and not retained:
-                    relay.hear(topic, payload, self._network.now_ms)
-
-    def step(self) -> None:
-        if bridge := self.bridge:
-            now_ms = self._network.now_ms
-            bridge.step(now_ms)
-            if self._network.running:
-                self._network.subscribe(
-                    self.name, ["gridhop/v1/devices/#", *(t for r in bridge.relays for t in r.driver.topics)]
-                )
-            for topic, payload in [*bridge.reports(now_ms), *(command for _, command in bridge.relay_commands(now_ms))]:
-                self._network.publish(self.name, topic, payload)
-
-
-class Socket:
-    """A simulated WebSocket from a charger to the bridge. Frames keep their order; a hang delays them until it ends."""
-
-    def __init__(self, id: str, charger: SimulatedCharger) -> None:
-        self.id, self.charger = id, charger
-        self.is_hung = self.is_cut = False
-        self.lag_ms = 0
-        self._bridge: Bridge | None = None  # the bridge that the socket is connected to
-        self._up: deque[tuple[int, str]] = deque()
-        self._down: deque[tuple[int, str]] = deque()
-        self._redial_ms = 0
-
-    def step(self, bridge: Bridge | None, now_ms: int) -> None:
-        charger = self.charger
-        if self._bridge and (
-            self.is_cut or charger.wants_to_hang_up or (bridge is not self._bridge and not self.is_hung)
-        ):
-            self._drop(bridge, now_ms)
-        if not (self._bridge or self.is_cut or self.is_hung) and bridge and now_ms >= self._redial_ms:
-            self._bridge = bridge
-            bridge.chargers[self.id].connected(charger.traits.version, now_ms)
-            charger.connect()
-        if self._bridge is None or bridge is not self._bridge:
-            return
-        theirs = bridge.chargers[self.id]
-        if theirs.is_dead:
-            theirs.disconnected(now_ms)
-        if not theirs.is_connected and not self.is_hung:
-            self._drop(bridge, now_ms)
-        while self._bridge:
-            self._up += [(now_ms + self.lag_ms, frame) for frame in charger.outbox]
-            self._down += [(now_ms + self.lag_ms, frame) for frame in bridge.frames(theirs, now_ms)]
-            charger.outbox.clear()
-            if self._down and self._down[0][0] <= now_ms and not self.is_hung:
-                charger.hear(self._down.popleft()[1])
-            elif self._up and self._up[0][0] <= now_ms and not self.is_hung:
-                theirs.hear(self._up.popleft()[1], now_ms)
-            else:
-                return
-
-    def _drop(self, bridge: Bridge | None, now_ms: int) -> None:
-        if bridge and bridge is self._bridge and not self.is_hung:  # during a hang the bridge misses the close
-            bridge.chargers[self.id].disconnected(now_ms)
-        self.charger.disconnect()
-        self._bridge, self._redial_ms = None, now_ms + REDIAL_MS
-        self._up.clear()
-        self._down.clear()
 
 
 class ChargingSite:

@@ -1,5 +1,6 @@
 """Sites and devices that can crash, with clocks of their own and loads that take time to slow down."""
 
+import math
 import random
 
 from aggregator_service.safety.stored_holds import vouch
@@ -62,6 +63,10 @@ class SiteMachine:
     def step(self) -> None:
         for message in self.site.tick(self._now_ms()) if self.site else ():
             self._network.publish(self.name, message.topic, message.payload, message.retain)
+
+    @property
+    def due_ms(self) -> float:
+        return self.site.due_ms(self._now_ms()) - self._epoch_ms if self.site else math.inf
 
     def _now_ms(self) -> int:
         return self._epoch_ms + self._network.now_ms

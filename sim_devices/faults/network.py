@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -35,12 +36,21 @@ class Network:
         self._last_ms: dict[tuple[str, str], int] = {}
         self._rng = rng
         self._filters: dict[str, list[str]] = {}
+        self._receivers: dict[str, list[str]] = {}  # of each topic that has been published on
         self._retained: dict[str, bytes] = {}
         self._in_flight: list[tuple[int, int, str, str, bytes, bool]] = []
         self._numbers = itertools.count()
 
+    @property
+    def due_ms(self) -> float:
+        """When the next message arrives."""
+        return self._in_flight[0][0] if self._in_flight else math.inf
+
     def subscribe(self, client: str, filters: list[str]) -> None:
+        if filters == self._filters.get(client):
+            return
         before, self._filters[client] = self._filters.get(client, []), filters
+        self._receivers.clear()
         for name in (name for name in filters if name not in before):
             for topic, payload in self._retained.items():
                 if _matches(name, topic):
@@ -49,18 +59,24 @@ class Network:
     def disconnect(self, client: str) -> None:
         """Drop a client's subscriptions. Messages in flight may still reach the client after it restarts."""
         self._filters.pop(client, None)
+        self._receivers.clear()
 
     def stop(self) -> None:
         self.running, self._filters, self._retained = False, {}, {}
+        self._receivers.clear()
 
     def publish(self, client: str, topic: str, payload: bytes, retain: bool = False) -> None:
         if not self.running or client in self.mute:
             return
         if retain:
             self._retained[topic] = payload
-        for receiver, filters in self._filters.items():
-            if any(_matches(name, topic) for name in filters):
-                self._send(receiver, topic, payload, retained=False, sender=client)
+        if (receivers := self._receivers.get(topic)) is None:
+            subscribed = self._filters.items()
+            receivers = self._receivers[topic] = [
+                c for c, names in subscribed if any(_matches(n, topic) for n in names)
+            ]
+        for receiver in receivers:
+            self._send(receiver, topic, payload, retained=False, sender=client)
 
     def arrivals(self) -> Iterator[tuple[str, str, bytes, bool]]:
         while self._in_flight and self._in_flight[0][0] <= self.now_ms:

@@ -4,6 +4,8 @@ import math
 
 from msgspec import Struct
 
+TAPER_STEP_MS = 60_000
+
 
 class CarTraits(Struct, frozen=True, kw_only=True):
     up_delay_ms: int = 0  # the delay before the car starts to follow a raised limit
@@ -32,6 +34,17 @@ class Car:
         if self.energy_wh > traits.taper_wh:
             most_w *= 1 - 0.9 * (self.energy_wh - traits.taper_wh) / (traits.full_wh - traits.taper_wh)
         return traits.takes_w or min(limit_w * traits.share, most_w)
+
+    def due_ms(self, limit_w: float, now_ms: int) -> float:
+        """When its draw next changes by itself. While it ramps, that is at once; a taper goes in steps."""
+        traits = self.traits
+        if self.wants_w(limit_w) != self.draw_w:
+            return self._since_ms + (traits.up_delay_ms if self._direction > 0 else traits.down_delay_ms)
+        if not self.draw_w:
+            return math.inf
+        ms_per_wh = 3_600_000 / self.draw_w
+        taper_ms = max(0, traits.taper_wh - self.energy_wh) * ms_per_wh + TAPER_STEP_MS
+        return now_ms + min(taper_ms, (traits.full_wh - self.energy_wh) * ms_per_wh)
 
     def run(self, limit_w: float, now_ms: int, step_ms: int) -> None:
         """Simulate the step that ends at `now_ms`. `limit_w` is the limit at the end of the step."""

@@ -113,6 +113,7 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
     amps_per_kw: AmpsPerKw | None = None
     full_kwh: Annotated[float, Meta(gt=0, le=1e6)] | None = None
     tag: Annotated[str, Meta(max_length=64)] = ""
+    silent: bool = False  # the driver stated nothing: `deadline` and `energy_kwh` are the truth, which no policy sees
 
     def __post_init__(self) -> None:
         force_setattr(self, "modes_kw", tuple(sorted(set(self.modes_kw))))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 
 from msgspec import Struct
@@ -59,7 +59,11 @@ def format_loss(loss: float) -> str:
 
 def score(scenario: Scenario, schedule: Iterable[Row]) -> Score:
     delivered_kwh: Delivered = defaultdict(float)
-    results = outcomes(scenario, schedule, delivered_kwh)
+    return sum_up(scenario, outcomes(scenario, schedule, delivered_kwh), delivered_kwh)
+
+
+def sum_up(scenario: Scenario, results: Sequence[Outcome], delivered_kwh: Delivered) -> Score:
+    """`results` has one outcome for each request, in the scenario's order."""
     missing_kwh, cost = sum(outcome.missing_kwh for outcome in results), added_cost(scenario, delivered_kwh)
     lacking = [o.missing_kwh / request.need_kwh for o, request in zip(results, scenario.requests, strict=True)]
     return Score(

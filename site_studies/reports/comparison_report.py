@@ -76,7 +76,7 @@ def _loads(scenario: Scenario, entries: Sequence[Entry], slots: int) -> Section:
     for axes in panels[-1]:
         axes.set(xlabel="hours", **({"xticks": range(0, WEEK_HOURS + 1, 24)} if is_long else {}))
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=8)
-    text = "The modes granted at each site" + ", in the weeks of its median and its highest energy" * is_long + "."
+    text = "The devices' load at each site" + ", in the weeks of its median and its highest energy" * is_long + "."
     if (week if is_long else slots) > MAX_POINTS:
         text += " Each step is the peak of several slots."
     if len(sites) < len(scenario.sites):
@@ -104,7 +104,9 @@ def _lateness(scenario: Scenario, entries: Sequence[Entry], slots: int, bound_kw
     axes = figure.subplots()
     for entry in entries:
         late_kwh = np.zeros(slots)
-        for request, outcome in zip(scenario.requests, outcomes(scenario, entry.schedule), strict=True):
+        for request, outcome in zip(
+            scenario.requests, entry.outcomes or outcomes(scenario, entry.schedule), strict=True
+        ):
             late_kwh[min(request.deadline, slots) - 1] += outcome.late_kwh
         _draw(axes, scenario, late_kwh.cumsum(), entry.policy)
     if bound_kwh is not None:

@@ -51,7 +51,7 @@ def test_a_profile_that_does_not_run_out_fails():
     while len(depot.command("cp1", do="test", id="t")["findings"]) < 4:
         pass
     depot.run(2)
-    depot.chargers["cp1"].profiles.limit_a = lambda *_: 6
+    depot.chargers["cp1"].profiles.limit_a = lambda *_: (6, 1)
     holds, text = findings(depot)["expiry"]
     assert (holds, 'quirks.profile = "duration"' in text) == (False, True)
 

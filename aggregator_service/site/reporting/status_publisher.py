@@ -55,11 +55,15 @@ class StatusPublisher:
         """Every mobile device nearby gets each status, so a busy site publishes less often."""
         return self._settings.plan_gap_ms * max(5, len(self._parts.in_lease.devices) // 50)
 
+    def due_ms(self) -> int:
+        is_news = self.is_wanted or self._parts.ledger.held.total_w != self._held_w
+        usual_ms = self._settings.lease_ms // 3
+        return self._sent_ms + (min(usual_ms, self.gap_ms()) if is_news else usual_ms)
+
     def messages(self, instance: str, now_ms: int) -> list[Message]:
-        settings, since_ms, held_w = self._settings, now_ms - self._sent_ms, self._parts.ledger.held.total_w
-        is_news = self.is_wanted or held_w != self._held_w
-        if since_ms < settings.lease_ms // 3 and not (is_news and since_ms >= self.gap_ms()):
+        if now_ms < self.due_ms():
             return []
+        settings, held_w = self._settings, self._parts.ledger.held.total_w
         self.is_wanted, self._sent_ms, self._held_w, self._serial = False, now_ms, held_w, self._serial + 1
         status, supply = self._figures(instance, now_ms)
         if status.alarms != self._alarms:
