@@ -63,8 +63,13 @@ class Bridge:
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         match topics.levels(topic):
             case ["devices", id, *_] if id in self._devices:
-                self._devices[id][0].agent.receive(topic, payload, now_ms, retained)
-                self._wake(id, now_ms)
+                match self._devices[id]:
+                    case Connector() as connector, Charger() as charger:
+                        connector.receive(topic, payload, now_ms, retained)
+                        charger.review_due()
+                    case relay, _:
+                        relay.agent.receive(topic, payload, now_ms, retained)
+                        relay.due_ms = now_ms
 
     def step(self, now_ms: int) -> list[Charger]:
         """Step every charger and relay that is due.

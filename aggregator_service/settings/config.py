@@ -200,6 +200,7 @@ class Config(Struct, frozen=True):
             slot_ms=round(self.slot_minutes * 60_000),
             lease_ms=round(self.lease_seconds * 1000),
             speed=self.speed,
+            takes_guests=any(route.to == site_id for route in self.routes),
             max_cap_w=milli_down(site.max_cap_kw),
             timetable=site.timetable,
             timezone=self.timezone or "UTC",

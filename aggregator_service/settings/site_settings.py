@@ -21,6 +21,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     max_lease_ms: int = 0  # the longest lease that a device may ask for, if more than `lease_ms`
     speed: int = 1  # scheduled time per real time
     routes: tuple[Route, ...] = ()  # cheapest first
+    takes_guests: bool = True  # a route leads to the site
     max_cap_w: int = 0
     timetable: tuple[Period, ...] = ()
     timezone: str = "UTC"

@@ -1,6 +1,7 @@
 """A cap that depends on the local time of day."""
 
 from datetime import datetime, time
+from functools import lru_cache
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -35,6 +36,7 @@ def is_within(start_text: str, end_text: str, days: tuple[Day, ...], weekday: in
     return (minute - start) % 1440 < ((end - start) % 1440 or 1440) and DAYS[began] in days
 
 
+@lru_cache(maxsize=4096)
 def minute_of_day(key: str, text: str) -> int:
     try:
         clock = time.fromisoformat("00:00" if text == "24:00" else text.strip().zfill(5))

@@ -96,7 +96,8 @@ class Store:
             return
         with self._explained(), self._db as db:
             changes = self._changes.items()
-            db.executemany("DELETE FROM state WHERE kind = ? AND key = ?", [key for key, v in changes if v is None])
+            if deleted := [key for key, value in changes if value is None]:
+                db.executemany("DELETE FROM state WHERE kind = ? AND key = ?", deleted)
             db.executemany(
                 "REPLACE INTO state VALUES (?, ?, ?)",
                 [(*key, encode(v).decode()) for key, v in changes if v is not None],

@@ -40,6 +40,7 @@ class Charger:
     ) -> None:
         """A charger that has never connected (not `is_known`) has no connectors, and is not reported to the site."""
         self.station, self.due_ms = station, math.inf
+        self._call_due_ms = math.inf  # when a call may next be made, or times out
         self.connectors: dict[int, Connector] = {}
         self.outbox: list[str] = []
         self.is_connected = self.is_dead = False  # `is_dead` asks the server to close the connection
@@ -111,9 +112,8 @@ class Charger:
             self.outbox.append(self._answer(frame, now_ms))
         elif self._open_call and str(frame.id) == self._open_call[0]:
             self._close_call(frame.payload, now_ms)
-            self.due_ms = now_ms
-        for connector in self.connectors.values():
-            self.due_ms = min(self.due_ms, connector.due_ms)
+            self._call_due_ms = now_ms
+        self.review_due()
 
     def step(self, now_ms: int) -> None:
         if self._open_call and now_ms >= self._open_call[1]:
@@ -123,16 +123,18 @@ class Charger:
                 connector.step(now_ms)
         if self.is_connected and self._open_call is None and now_ms >= self._first_call_ms:
             self._send_next_call(now_ms)
-        times_ms: list[float] = [connector.due_ms for connector in self.connectors.values()]
+        self._call_due_ms = math.inf
         if self.is_connected:
-            times_ms.append(
-                self._open_call[1]
-                if self._open_call
-                else self._first_call_ms
-                if self._setup
-                else self._default_retry_ms
-            )
-        self.due_ms = min(times_ms, default=math.inf)
+            waiting_ms = self._first_call_ms if self._setup else self._default_retry_ms
+            self._call_due_ms = self._open_call[1] if self._open_call else waiting_ms
+        self.review_due()
+
+    def review_due(self) -> None:
+        """Work out `due_ms` again, after a connector's has changed."""
+        self.due_ms = self._call_due_ms
+        for connector in self.connectors.values():
+            if connector.due_ms < self.due_ms:
+                self.due_ms = connector.due_ms
 
     def _answer(self, frame: Frame, now_ms: int) -> str:
         if not frame.action:
@@ -207,7 +209,7 @@ class Charger:
         self._wake(now_ms)
 
     def _wake(self, at_ms: int) -> None:
-        self.due_ms = min(self.due_ms, at_ms)
+        self.due_ms, self._call_due_ms = min(self.due_ms, at_ms), min(self._call_due_ms, at_ms)
         for connector in self.connectors.values():
             connector.due_ms = min(connector.due_ms, at_ms)
 

@@ -1,6 +1,7 @@
 """One charger connector as a Gridhop device: a charge becomes a request, and each grant a charging profile."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable
 
 from msgspec import Struct, field, to_builtins
@@ -62,6 +63,7 @@ class Connector:
         self._steps_a = steps_a(config)
         self._status_ms = self._saved_ms = self._stepped_ms = self._asked_ms = self._heard_ms = now_ms
         self._start_ms: float = math.inf
+        self._scheduled_ms = now_ms  # `due_ms` as the last step left it
         self._saved_settings = (self.agent.safe_w, state.limit.disobeys)  # as last stored
         self._reads_only_on_request = False  # the charger sends readings only when triggered
         self._writer = ProfileWriter(station, number, self.limit, self.save)
@@ -143,15 +145,19 @@ class Connector:
         )
         agent.tick(now_ms)
         is_news = agent.is_changed or (agent.safe_w, limit.state.disobeys) != self._saved_settings
-        if is_news or (self.charge and now_ms - self._saved_ms >= SAVE_MS):
-            agent.is_changed, self._saved_settings, self.state.safe_w = (
-                False,
-                (agent.safe_w, limit.state.disobeys),
-                agent.safe_w,
-            )
+        if is_news or (self.charge and in_force_w and now_ms - self._saved_ms >= SAVE_MS):
+            agent.is_changed, self.state.safe_w = False, agent.safe_w
+            self._saved_settings = (agent.safe_w, limit.state.disobeys)
             self.save(now_ms, urgent=is_news)
-        wait_ms = BUSY_MS if self._is_busy(now_ms) else max(BUSY_MS, agent.lease_ms // 15)
-        self.due_ms = min(agent.due_ms(now_ms), now_ms + wait_ms)
+        self._schedule(now_ms)
+
+    def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool) -> None:
+        """Take in a message from the site or an operator. Most are grants of nothing, which need no step."""
+        self.agent.receive(topic, payload, now_ms, retained)
+        if self.due_ms == self._scheduled_ms > now_ms and self._is_at_rest(now_ms) and not self.agent.is_changed:
+            self._schedule(now_ms)
+        else:
+            self.due_ms = now_ms
 
     def next_call(self, now_ms: int) -> Exchange | None:
         station, charge = self._station, self.state.charges.open
@@ -167,6 +173,20 @@ class Connector:
         self._asked_ms, is_unknown = now_ms, charge is None and station.version == "2.0.1"
         message = "TransactionEvent" if is_unknown else "MeterValues"
         return calls.trigger(station.version, message, self.number), station.triggered
+
+    def _schedule(self, now_ms: int) -> None:
+        self.due_ms = self.agent.due_ms(now_ms)
+        if not self._is_at_rest(now_ms):
+            wait_ms = BUSY_MS if self._is_busy(now_ms) else max(BUSY_MS, self.agent.lease_ms // 15)
+            self.due_ms = min(self.due_ms, now_ms + wait_ms)
+        self._scheduled_ms = self.due_ms
+
+    def _is_at_rest(self, now_ms: int) -> bool:
+        """Whether the connector allows no current and is granted none, so that only its next report is ever due."""
+        if self.limit.state.amps or self.agent.lease.mode_w or self.agent.profile.safe_w or self.limit.state.disobeys:
+            return False
+        is_known = self.limit.accepted_a == 0 or not self.charge
+        return is_known and self._reading_wait_ms() == math.inf and not self._is_busy(now_ms)
 
     def _is_busy(self, now_ms: int) -> bool:
         """Whether something is in progress that needs the connector to be stepped every BUSY_MS."""
@@ -278,7 +298,8 @@ class Connector:
         return self._station.watts(amps, len(self._terminals()))
 
     def _amps(self, mode_w: int) -> int:
-        return max((amps for amps in self._steps_a if self._watts(amps) <= mode_w), default=0)
+        fitting = bisect_right(self._steps_a, mode_w, key=self._watts)
+        return self._steps_a[fitting - 1] if fitting else 0
 
     def _modes_w(self) -> list[int]:
         return [self._watts(amps) for amps in self._steps_a]

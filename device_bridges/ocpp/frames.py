@@ -15,6 +15,7 @@ Payload = dict[str, Any]
 _STRAY_COMMA = re.compile(r"(?<=[\[{,])\s*,|,\s*(?=[\]}])")
 _HEAD = re.compile(r'\s*\[\s*([234])\s*,\s*"([^"\\]{0,100})"')
 _STATUS = re.compile(r'"status"\s*:\s*"(\w{1,40})"')
+_ANY_DIGIT = bytes.maketrans(b"0123456789", b"1111111111")
 
 
 class Frame(Struct, frozen=True, gc=False):
@@ -42,12 +43,12 @@ def parse(text: str) -> Frame | None:
 
 
 def call(version: Version, id: str, action: str, payload: Payload) -> str:
-    get_validator(MessageType.Call, action, version).validate(payload)
+    _check(MessageType.Call, version, action, payload)
     return _text([MessageType.Call, id, action, payload])
 
 
 def result(version: Version, frame: Frame, payload: Payload) -> str:
-    _check_result(version, frame.action, _text(payload))
+    _check(MessageType.CallResult, version, frame.action, payload)
     return _text([MessageType.CallResult, frame.id, payload])
 
 
@@ -82,9 +83,14 @@ def word(value: object) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
 
 
-@lru_cache(maxsize=256)
-def _check_result(version: Version, action: str, text: str) -> None:
-    get_validator(MessageType.CallResult, action, version).validate(json.loads(text))
+def _check(kind: int, version: Version, action: str, payload: Payload) -> None:
+    """Raises if a payload breaks its schema. That is slow, so payloads that differ only in digits are checked once."""
+    _check_shape(kind, version, action, msgspec.json.encode(payload).translate(_ANY_DIGIT))
+
+
+@lru_cache(maxsize=1024)
+def _check_shape(kind: int, version: Version, action: str, text: bytes) -> None:
+    get_validator(kind, action, version).validate(json.loads(text))
 
 
 def _text(value: object) -> str:

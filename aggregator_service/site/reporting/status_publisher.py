@@ -49,6 +49,7 @@ class StatusPublisher:
         self._plan_sent_ms, self._countdown_ms = now_ms - PLAN_MS, now_ms
         self._sent_plan: PublishedPlan | None = None
         self._costs_when_planned: dict[str, float] = {}
+        self._room: tuple[float, tuple[int, ...]] = (now_ms, ())  # until when, and the room
         self._alarms: tuple[str, ...] = ()
 
     def gap_ms(self) -> int:
@@ -119,6 +120,13 @@ class StatusPublisher:
         ahead = {id: round(plan.cost_ahead[id] + self._costs_when_planned.get(id, 0) - costs[id], 3) for id in costs}
         return replace(plan, cost_so_far=costs, cost_ahead=ahead)
 
+    def _room_wh(self, neighbours: Neighbours, now_ms: int) -> tuple[int, ...]:
+        """Where no route leads to the site, its room is only shown to the operator, and is worked out once a slot."""
+        if self._settings.takes_guests or now_ms >= self._room[0]:
+            room_wh = neighbours.load(self._parts.planner.snapshot(now_ms), now_ms).room_wh()
+            self._room = now_ms + 1000 * self._settings.slot_s, room_wh
+        return self._room[1]
+
     def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
         in_lease, open_requests, supply, ledger, planner, neighbours, throttle, tariff = self._parts
         settings, is_open = self._settings, now_ms >= ledger.closed_until_ms
@@ -135,7 +143,7 @@ class StatusPublisher:
             late=planner.late,
             open=len(open_requests.entries),
             alarms=("flood",) * bool(throttle.flooders) + ("prices",) * bool(lacks_prices),
-            room_wh=neighbours.load(planner.snapshot(now_ms), now_ms).room_wh() if neighbours and is_open else (),
+            room_wh=self._room_wh(neighbours, now_ms) if neighbours and is_open else (),
             reserved=len(neighbours.reserved) if neighbours else 0,
             starts_in_ms=UNSET if is_open else round(ledger.closed_until_ms - now_ms),
         )

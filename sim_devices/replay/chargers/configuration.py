@@ -13,8 +13,9 @@ from sim_devices.replay.chargers.calendar import WeeklyPeriod, weekly_periods
 from sim_devices.replay.names import wire_names
 from sim_devices.scenarios.scenario import Scenario, Site
 
-LEASE_SECONDS = 900
-READING_SECONDS = 60
+LEASE_SECONDS = 1800
+METERED_LEASE_SECONDS = 900  # a site believes that its other load has fallen only after a third of a lease
+READING_SECONDS = 120
 METER_SECONDS = 30
 METER_LAG_SECONDS = 2
 METER_NOISE_W = 30
@@ -28,7 +29,6 @@ _HEADING = f"""\
 # which make the replay quick. For a real site, remove each `lease_seconds` and `reading_seconds`, and set the zone.
 format = {FORMAT}
 timezone = "UTC"
-lease_seconds = {LEASE_SECONDS}
 """
 
 
@@ -39,8 +39,9 @@ def site_names(scenario: Scenario) -> dict[str, str]:
 def configuration_text(scenario: Scenario, bays: Sequence[Bay], policy: str) -> str:
     """Raises `InputError` for what a configuration cannot express."""
     names, sites = site_names(scenario), {site.id: site for site in scenario.sites}
-    parts = [f"{_HEADING}policy = {_value(policy)}\n"]
-    parts.append(_table("[ocpp]", {"lease_seconds": LEASE_SECONDS, "reading_seconds": READING_SECONDS}))
+    lease_s = METERED_LEASE_SECONDS if any(site.other_kw for site in scenario.sites) else LEASE_SECONDS
+    parts = [f"{_HEADING}lease_seconds = {lease_s}\npolicy = {_value(policy)}\n"]
+    parts.append(_table("[ocpp]", {"lease_seconds": lease_s, "reading_seconds": READING_SECONDS}))
     for index, site in enumerate(scenario.sites):
         name, circuits = names[site.id], _circuit_names(site)
         fuses = [
