@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable
 
-from aggregator_service.scheduling.model import Arrival, Plan, Policy
+from aggregator_service.scheduling.model import Plan, Policy
+from sim_devices.replay.assumed import known_arrival
 from sim_devices.replay.offline_moves import late_moves, reserved_moves
 from sim_devices.replay.offline_site import OfflineSite, slot_ms
 from sim_devices.scenarios.progress import Progress
@@ -40,9 +41,9 @@ class Replay:
         for progress in self.coming.pop(slot, ()):
             request, site = progress.request, self.sites[progress.site]
             if request.arrival == slot and self.policy.moves == "reserve":
-                site.history.add(Arrival(slot, request.deadline - slot, request.energy_kwh))
+                site.history.add(known_arrival(request, self.scenario.slot_hours))
             if request.arrival == slot and site.market:
-                site.market.experience.note_arrival(Arrival(slot, request.deadline - slot, request.energy_kwh))
+                site.market.experience.note_arrival(known_arrival(request, self.scenario.slot_hours))
             if request.arrival == slot and request.departure:
                 self._leaving[request.departure].append(progress)
             if slot < self.scenario.leaves_at(request):

@@ -28,7 +28,7 @@ def late_moves(sites: Mapping[str, OfflineSite], plans: Mapping[str, Plan], slot
         unserved = [
             progress
             for progress in home.present.values()
-            if progress.request.mobile and progress.request.deadline - slot <= 1 and not plan.get(progress.request.id)
+            if progress.request.mobile and _may_be_due(progress, slot) and not plan.get(progress.request.id)
         ]
         if not unserved:
             continue
@@ -39,6 +39,11 @@ def late_moves(sites: Mapping[str, OfflineSite], plans: Mapping[str, Plan], slot
             request = device_request(progress, "r", (progress.request.deadline - slot) * slot_ms)
             if choice := choose_when_late(request, neighbours, slot_ms):
                 yield progress, home.routes[neighbours.index(choice)]
+
+
+def _may_be_due(progress: Progress, slot: int) -> bool:
+    """A silent request always goes on to the move rule, which judges it by its assumed deadline."""
+    return progress.request.silent or progress.request.deadline - slot <= 1
 
 
 def reserved_moves(
@@ -85,7 +90,7 @@ def reserved_moves(
         asks: dict[str, list[Inbound]] = defaultdict(list)
         for (progress, terms, _), route in asking:
             asks[route.to].append(
-                Inbound(waiting([progress], slot, route.kwh)[0], route.slots, terms.bid_permille / 1000)
+                Inbound(waiting([progress], slot, hours, route.kwh)[0], route.slots, terms.bid_permille / 1000)
             )
         for id, inbound in asks.items():
             for ask in admit(sites[id].load(slot), inbound, hours):

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from aggregator_service.protocol.messages import MAX_ROUTES, MAX_TIME_MS
-from aggregator_service.protocol.units import milli_down, milli_up
+from aggregator_service.protocol.units import MS_PER_HOUR, milli_down, milli_up
 from aggregator_service.scheduling.lookahead.arrival_forecast import RecentArrivals
 from aggregator_service.scheduling.lookahead.room import Inbound, Load, load_ahead
 from aggregator_service.scheduling.model import HORIZON_SLOTS, Snapshot, Waiting
 from device_firmware.move_rules import Neighbour
 from device_firmware.request import Request as DeviceRequest
+from sim_devices.replay.assumed import assumed_needs
 from sim_devices.replay.market import ScenarioMarket
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Route, Scenario, Site
@@ -31,13 +32,17 @@ def later_caps_kw(site: Site, slot: int) -> tuple[float, ...]:
 
 
 def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRequest:
-    """The request as the firmware holds it."""
+    """The request as the firmware holds it. A silent request gets the assumed energy and time, whatever `due_ms` is."""
     request = progress.request
+    energy_wh, remaining_wh = milli_up(request.energy_kwh), milli_up(progress.remaining_kwh + progress.unneeded_kwh)
+    if request.silent:
+        needs = assumed_needs(progress)
+        energy_wh, remaining_wh, due_ms = needs.energy_wh, needs.remaining_wh, needs.due_ms
     return DeviceRequest(
         {
             "id": request_id,
-            "energy_wh": max(1, milli_up(request.energy_kwh)),
-            "remaining_wh": max(1, milli_up(progress.remaining_kwh + progress.unneeded_kwh)),
+            "energy_wh": max(1, energy_wh),
+            "remaining_wh": max(1, remaining_wh),
             "due_ms": max(-MAX_TIME_MS, min(due_ms, MAX_TIME_MS)),
             "modes_w": sorted({milli_up(kw) for kw in request.modes_kw}),
             "criticality": request.criticality,
@@ -48,7 +53,8 @@ def device_request(progress: Progress, request_id: str, due_ms: int) -> DeviceRe
     )
 
 
-def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> list[Waiting]:
+def waiting(states: Iterable[Progress], slot: int, slot_hours: float, trip_kwh: float = 0.0) -> list[Waiting]:
+    """The requests as a policy sees them."""
     return [
         Waiting(
             id=(request := progress.request).id,
@@ -65,8 +71,30 @@ def waiting(states: Iterable[Progress], slot: int, trip_kwh: float = 0.0) -> lis
             pauses=progress.pauses,
             tag=request.tag,
         )
+        if not progress.request.silent
+        else _silent_waiting(progress, slot, slot_hours, trip_kwh)
         for progress in states
     ]
+
+
+def _silent_waiting(progress: Progress, slot: int, slot_hours: float, trip_kwh: float) -> Waiting:
+    request, needs = progress.request, assumed_needs(progress)
+    return Waiting(
+        id=request.id,
+        remaining_kwh=needs.remaining_wh / 1000 + trip_kwh,
+        energy_kwh=needs.energy_wh / 1000,
+        due_slots=needs.due_ms / MS_PER_HOUR / slot_hours,
+        modes_kw=request.modes_kw,
+        criticality=request.criticality,
+        mobile=request.mobile,
+        onboard_kwh=round(progress.onboard_kwh, 6),  # the last digits depend on the hidden `full_kwh`
+        mode_kw=progress.mode_kw,
+        wiring=progress.wiring,
+        waited_slots=slot - request.arrival,
+        pauses=progress.pauses,
+        at_once=True,
+        tag=request.tag,
+    )
 
 
 class OfflineSite:
@@ -84,7 +112,7 @@ class OfflineSite:
         return Snapshot(
             cap_kw=self.site.left_kw(slot),
             slot_hours=self._slot_hours,
-            requests=waiting(self.present.values(), slot),
+            requests=waiting(self.present.values(), slot, self._slot_hours),
             slot=slot,
             arrivals=self.history.recent(slot),
             later_caps_kw=later_caps_kw(self.site, slot),
@@ -94,9 +122,9 @@ class OfflineSite:
         )
 
     def close(self, progress: Progress, boundary: int) -> None:
-        """Remove a request that is full or has left, and add its outcome to the site's history."""
+        """Remove a request that is full or has left. The site's history learns how a stated request turned out."""
         request = progress.request
-        if self.present.pop(request.id, None) and self.market:
+        if self.present.pop(request.id, None) and self.market and not request.silent:
             self.market.experience.note_end(
                 stayed=(boundary - request.arrival) / (request.deadline - request.arrival),
                 taken=(request.need_kwh - progress.remaining_kwh) / request.energy_kwh,

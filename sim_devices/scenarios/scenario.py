@@ -31,6 +31,7 @@ FORMAT = 1
 MAX_SLOTS = 5_000_000
 MAX_REQUESTS = 2_000_000
 MAX_SITES = 10_000
+SILENT_RULE = "a request has both `deadline` and `energy_kwh`, or neither and then both `departure` and `full_kwh`"
 
 Id = Annotated[str, Meta(min_length=1, max_length=200)]
 Slot = Annotated[int, Meta(ge=0, le=2 * MAX_SLOTS)]
@@ -119,9 +120,18 @@ class Request(Struct, frozen=True, omit_defaults=True, gc=False):
         force_setattr(self, "modes_kw", tuple(sorted(set(self.modes_kw))))
         if self.phases is not PHASES:
             check_phases(self.phases)
-        for name, slot in (("deadline", self.deadline), ("departure", self.departure)):
+        if self.silent:
+            self._check_silent()
+        for name, slot in (("departure", self.departure), ("deadline", self.deadline)):
             if slot is not None and slot <= self.arrival:
                 raise InputError(f"{name}: {slot} must be after the arrival, {self.arrival}")
+
+    def _check_silent(self) -> None:
+        for name, value in (("departure", self.departure), ("full_kwh", self.full_kwh)):
+            if value is None:
+                raise InputError(f"{name}: missing; {SILENT_RULE}")
+        if (self.deadline, self.energy_kwh) != (self.departure, self.full_kwh):
+            raise InputError("silent: `deadline` must equal `departure`, and `energy_kwh` must equal `full_kwh`")
 
     @property
     def need_kwh(self) -> float:
@@ -222,7 +232,24 @@ def parse_scenario(data: Any, source: object = "scenario") -> Scenario:
     """A checked scenario from the plain dicts and lists of its JSON."""
     if isinstance(data, dict) and data.get("format", FORMAT) != FORMAT:
         raise InputError(f"{source}: format: this release reads format {FORMAT}, not {data['format']!r}")
-    return to_record(data, Scenario, source, allow_extra_keys=True)
+    if isinstance(data, dict) and isinstance(requests := data.get("requests"), list | tuple):
+        data = data | {"requests": [_with_truth(row) if _states_nothing(row) else row for row in requests]}
+    try:
+        return to_record(data, Scenario, source, allow_extra_keys=True)
+    except InputError as error:
+        if str(error).endswith(("missing field `deadline`", "missing field `energy_kwh`")):
+            raise InputError(f"{error}; {SILENT_RULE}") from error
+        raise
+
+
+def _states_nothing(row: object) -> bool:
+    return isinstance(row, dict) and "deadline" not in row and "energy_kwh" not in row
+
+
+def _with_truth(row: dict[str, Any]) -> dict[str, Any]:
+    """A silent request's fields. Where the truth is missing, a 1 stands in so that `Request` names the missing key."""
+    deadline, energy_kwh = (1 if row.get(key) is None else row[key] for key in ("departure", "full_kwh"))
+    return row | {"deadline": deadline, "energy_kwh": energy_kwh, "silent": True}
 
 
 def load_scenario(path: str | PathLike[str]) -> Scenario:
@@ -231,8 +258,11 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
 
 def scenario_text(scenario: Scenario) -> str:
     """The scenario as JSON with one site, route or request a line, so that it reads and diffs well."""
-    entries = []
-    for key, value in msgspec.to_builtins(scenario).items():
+    entries, data = [], msgspec.to_builtins(scenario)
+    for row in data["requests"]:
+        if row.pop("silent", False):
+            del row["deadline"], row["energy_kwh"]
+    for key, value in data.items():
         if isinstance(value, tuple | list) and value:
             rows = ",\n".join(f"    {json.dumps(row, ensure_ascii=False)}" for row in value)
             entries.append(f'  "{key}": [\n{rows}\n  ]')

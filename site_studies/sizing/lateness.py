@@ -13,9 +13,10 @@ from functools import cached_property
 from msgspec import Struct
 from msgspec.structs import replace
 
-from aggregator_service.scheduling.model import TOLERANCE_KWH, Arrival, Policy
+from aggregator_service.scheduling.model import TOLERANCE_KWH, Policy
 from aggregator_service.scheduling.modes import highest_fitting_kw
 from aggregator_service.scheduling.policies import POLICIES
+from sim_devices.replay.assumed import known_arrival
 from sim_devices.replay.offline import Replay
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Scenario
@@ -147,7 +148,7 @@ class _Run:
             self._stretch = []
         self._stretch.append(number)
         for r in self._passed if self._replay.policy.moves == "reserve" else ():
-            self._replay.sites[r.site].history.add(Arrival(r.arrival, r.deadline - r.arrival, r.energy_kwh))
+            self._replay.sites[r.site].history.add(known_arrival(r, self._case.slot_hours))
         self._passed = []
         for request in period.requests:
             self.play_until(request.arrival)
