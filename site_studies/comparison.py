@@ -27,6 +27,15 @@ def compare(scenario: Scenario, policies: Sequence[str], on_done: Callable[[int]
     return entries
 
 
+def silent_notice(scenario: Scenario) -> str:
+    """How to read the figures of a scenario with silent requests; empty if it has none."""
+    count = sum(request.silent for request in scenario.requests)
+    return bool(count) * (
+        f"In {count:,} of {len(scenario.requests):,} charges the driver states nothing. Such a car is on time if it "
+        "leaves full. No policy knows its departure or its energy, but the lower bound and the solver know both."
+    )
+
+
 def table(entries: Sequence[Entry], bound_kwh: float | None) -> list[list[str]]:
     """A header and a row for each policy, for the terminal and the report."""
     rows = [["policy", "loss", "late kWh", "on time", "moves", "switches"]]

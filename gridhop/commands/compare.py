@@ -16,7 +16,7 @@ from aggregator_service.settings.files import check_writable, write_atomically
 from gridhop.extras import require
 from gridhop.terminal import err, out, print_json, print_table, progress, within
 from sim_devices.scenarios.scenario import Scenario, load_scenario
-from site_studies.comparison import Entry, compare, cost_table, table
+from site_studies.comparison import Entry, compare, cost_table, silent_notice, table
 from site_studies.parallel import on_all_cores
 from site_studies.sizing.answers import assumptions, sentence, supply_table
 from site_studies.sizing.common_cap import Sweep, sweep, sweep_table, unmanaged_peak_kw
@@ -67,6 +67,7 @@ def run(options: argparse.Namespace) -> None:
             "sites": {supply.site: to_builtins(supply) for supply in supplies},
         }
     sentences = [sentence(supply, share, len(supplies) == 1) for supply in supplies]
+    notice = silent_notice(scenario)
     if options.json:
         print_json(result)
     else:
@@ -74,6 +75,8 @@ def run(options: argparse.Namespace) -> None:
         if is_sized:
             out.print(*sentences, assumptions(scenario, share), sep="\n", end="\n\n")
             tables.append(sweep_table(sweeps, share, peak_kw))
+        if notice:
+            out.print(notice, end="\n\n")
         for number, rows in enumerate(tables):
             out.print(end="\n" * bool(number))
             print_table(rows)

@@ -63,7 +63,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--modes-kw", type=_modes, metavar="A,B,...", help="the modes of every car")
     add("--mobile-share", type=within(float, 0, 1), default=1.0, metavar="X", help="default: %(default)s")
     add("--leave", action="store_true", help="cars leave at their departure, served or not")
+    add = parser.add_mutually_exclusive_group().add_argument
     add("--stated", action="store_true", help="requests are what the drivers typed, where the file has that")
+    add("--silent", action="store_true", help="drivers state nothing: no policy sees a car's departure or energy")
     add = parser.add_argument_group("the site").add_argument
     add("--tariff", type=Path, metavar="FILE", help="TOML with the keys of [sites.tariff], or a gridhop.toml")
     add("--price-per-kwh", type=within(float, -1e6, 1e6), metavar="X", help="a fixed price; with --prices, the fees")

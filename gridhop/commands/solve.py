@@ -14,6 +14,7 @@ from sim_devices.replay.offline import replay
 from sim_devices.scenarios.scenario import load_scenario
 from sim_devices.scenarios.schedule import save_schedule
 from sim_devices.scenarios.score import format_loss
+from site_studies.comparison import silent_notice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +34,8 @@ def run(options: argparse.Namespace) -> None:
     if options.schedule:
         check_writable(options.schedule)
     seed = replay(scenario, POLICIES[options.seed_policy]) if options.seed_policy else None
+    if notice := silent_notice(scenario):
+        err.print(notice)
     err.print(f"Solving, for up to {options.time_limit:g} s ...")
     # Python's handlers cannot run while the solver does, and there is nothing to clean up.
     handlers = {number: signal.signal(number, signal.SIG_DFL) for number in (signal.SIGINT, signal.SIGTERM)}

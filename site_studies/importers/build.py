@@ -26,6 +26,7 @@ class BuildOptions:
     modes_kw: tuple[float, ...] | None = None
     leave: bool = False
     stated: bool = False
+    silent: bool = False
     is_papers: bool = False  # keep the paper's slots and modes, as `fold` does
 
 
@@ -65,6 +66,8 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
             request = replace(request, deadline=deadline)
         if record.stated_kwh:
             request = replace(request, energy_kwh=round(record.stated_kwh, 3), full_kwh=energy_kwh)
+        if options.silent:
+            request = replace(request, departure=departure, full_kwh=energy_kwh, silent=True)
         requests.append(request)
     slots = (max(max(r.deadline, r.departure or 0) for r in requests) // day_slots + 1) * day_slots
     if slots > MAX_SLOTS:
@@ -72,15 +75,7 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
     if options.fold:
         note("Arrivals are folded onto one day by their time of day; each stay keeps its length.")
     note(f"Arrival and departure are rounded to the nearest {slot_minutes:g} minutes, at least one slot apart.")
-    fate = "leaves then, served or not" if options.leave else "stays until served (--leave makes it go)"
-    if options.stated:
-        typed = sum(bool(record.stated_stay_s or record.stated_kwh) for record in records)
-        note(
-            f"{typed:,} cars ask for what their drivers typed, "
-            "and the others for what really happened. Each leaves at its real departure."
-        )
-    else:
-        note(f"Each car asks for the energy that it got, by its departure, and {fate}. Its criticality is 1.8.")
+    note(_what_cars_ask_for(records, options))
     if not (options.modes_kw or is_fine):
         note("Modes are 1, 2, 3, 5 and 10 kW, and higher ones where a stay needs them (--modes-kw sets others).")
     if routes:
@@ -98,7 +93,8 @@ def build_scenario(reading: Reading, options: BuildOptions) -> Scenario:
         slot_minutes=slot_minutes,
         slots=slots,
         start=start.isoformat(),
-        worth_per_kwh=1.0 if options.stated else None,  # so that the policy plans for drivers who leave early
+        # With a worth, the policy plans for drivers who leave early.
+        worth_per_kwh=1.0 if options.stated or options.silent else None,
         sites=tuple(Site(site, caps_kw[site]) for site in site_ids),
         routes=routes,
         requests=tuple(requests),
@@ -109,6 +105,21 @@ def start_of(records: list[Record]) -> datetime:
     return min((record.arrival for record in records), key=_instant_s).replace(
         hour=0, minute=0, second=0, microsecond=0
     )
+
+
+def _what_cars_ask_for(records: list[Record], options: BuildOptions) -> str:
+    if options.silent:
+        tagged = sum(bool(record.tag) for record in records)
+        cards = f"{tagged:,} cars show a card." if tagged else "No car shows a card (--map tag=COLUMN names the cards)."
+        return f"Drivers state nothing. Each car is full after the energy that it got, and leaves when it did. {cards}"
+    if options.stated:
+        typed = sum(bool(record.stated_stay_s or record.stated_kwh) for record in records)
+        return (
+            f"{typed:,} cars ask for what their drivers typed, "
+            "and the others for what really happened. Each leaves at its real departure."
+        )
+    fate = "leaves then, served or not" if options.leave else "stays until served (--leave makes it go)"
+    return f"Each car asks for the energy that it got, by its departure, and {fate}. Its criticality is 1.8."
 
 
 def _grain(reading: Reading, options: BuildOptions, span_s: float) -> tuple[float, bool]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from aggregator_service.scheduling.curves import Array
 from sim_devices.scenarios.scenario import Scenario
 from sim_devices.scenarios.score import outcomes
-from site_studies.comparison import Entry, table
+from site_studies.comparison import Entry, silent_notice, table
 from site_studies.reports.figures import COLOURS, Section, new_figure, png
 from site_studies.sizing.common_cap import Sweep, sweep_table
 
@@ -25,6 +25,7 @@ def sections(scenario: Scenario, entries: Sequence[Entry], bound_kwh: float | No
     asked = f"{len(scenario.requests):,} requests for {entries[0].score.energy_kwh:,.0f} kWh"
     places = "one site" if len(scenario.sites) == 1 else f"{len(scenario.sites)} sites"
     summary = f"{asked} at {places}. No schedule can leave less energy late than the lower bound."
+    summary = f"{summary} {silent_notice(scenario)}".rstrip()
     last = max([1, *(r.deadline for r in scenario.requests), *(row.slot + 1 for e in entries for row in e.schedule)])
     slots = min(last, scenario.slots)
     return [

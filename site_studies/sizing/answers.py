@@ -19,7 +19,11 @@ def sentence(supply: SiteSupply, wanted: float, is_alone: bool = False) -> str:
         text += " Charging then costs {} a year, against {} and {}.".format(*bills)
     if unmanaged.on_time - ours.on_time > 1 - wanted + 1e-4:
         text += f" Only {ours.on_time:.1%} of the energy is then on time: cars leave while it waits for prices."
+    if supply.silent_requests == supply.requests:
+        return f"{text} That is with drivers who state nothing."
     basis = "with what drivers typed" if supply.is_as_typed else "if drivers state their departure truly"
+    if supply.silent_requests:
+        basis += f", apart from {supply.silent_requests:,} of {supply.requests:,} charges with nothing stated"
     return f"{text} That is {basis}; if they state nothing, it needs {_size(supply.nothing_stated)}."
 
 

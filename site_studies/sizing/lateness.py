@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from aggregator_service.scheduling.model import TOLERANCE_KWH, Policy
 from aggregator_service.scheduling.modes import highest_fitting_kw
 from aggregator_service.scheduling.policies import POLICIES
-from sim_devices.replay.assumed import known_arrival
+from sim_devices.replay.assumed import assumed_needs, known_arrival
 from sim_devices.replay.offline import Replay
 from sim_devices.scenarios.progress import Progress
 from sim_devices.scenarios.scenario import Request, Scenario
@@ -65,7 +65,7 @@ class Lateness:
                 periods.append(Period([], request.arrival, request.arrival))
             period, progress, late_kwh = periods[-1], Progress(request), request.need_kwh
             for slot in range(request.arrival, scenario.leaves_at(request)):
-                mode_kw = _top_useful_kw(request, progress.remaining_kwh + progress.unneeded_kwh, hours)
+                mode_kw = _top_useful_kw(progress, hours)
                 progress.draw(mode_kw, hours)
                 loads_kw[request.site, slot] += mode_kw
                 period.peak_kw = max(
@@ -97,9 +97,9 @@ class Lateness:
             return self._replay(case, policy, set(range(len(self.periods))), enough_kwh).late_kwh
         site = case.sites[0]
         bound = {n for n, period in enumerate(self.periods) if site.circuits or period.peak_kw > site.cap_at(0) + 1e-9}
-        if policy.name != "lookahead":
+        if policy.name != "lookahead" or any(request.silent for request in case.requests):
             return self._replay(case, policy, bound, enough_kwh).late_kwh
-        # lookahead is slow, so it is assumed to be on time wherever least-laxity is.
+        # lookahead is slow, so where both know the deadlines, it is assumed to be on time wherever least-laxity is.
         screen = self._replay(case, POLICIES["least-laxity"], bound, HOPELESS * enough_kwh)
         if screen.late_kwh > HOPELESS * enough_kwh:
             return screen.late_kwh
@@ -176,7 +176,7 @@ class _Run:
         if len(site.present) != 1 or (progress := next(iter(site.present.values()))).request.departure:
             return False
         request, hours = progress.request, self._case.slot_hours
-        top_kw = _top_useful_kw(request, progress.remaining_kwh + progress.unneeded_kwh, hours)
+        top_kw = _top_useful_kw(progress, hours)
         progress.draw(highest_fitting_kw(request.modes_kw, min(top_kw, site.site.left_kw(slot))), hours)
         if not progress.remaining_kwh:
             site.close(progress, slot + 1)
@@ -184,6 +184,9 @@ class _Run:
         return True
 
 
-def _top_useful_kw(request: Request, remaining_kwh: float, hours: float) -> float:
-    modes_kw = request.modes_kw
+def _top_useful_kw(progress: Progress, hours: float) -> float:
+    """The highest mode that a policy finds useful, by the energy that was stated or is assumed."""
+    modes_kw, remaining_kwh = progress.request.modes_kw, progress.remaining_kwh + progress.unneeded_kwh
+    if progress.request.silent:
+        remaining_kwh = assumed_needs(progress).remaining_wh / 1000
     return modes_kw[bisect_left(modes_kw, (remaining_kwh - TOLERANCE_KWH) / hours, 0, len(modes_kw) - 1)]

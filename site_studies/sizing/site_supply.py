@@ -38,6 +38,7 @@ class SiteSupply(Struct, frozen=True):
     equal_share: Need
     gridhop: Need
     nothing_stated: Need
+    silent_requests: int  # the requests whose drivers state nothing
 
 
 def site_supply(scenario: Scenario, wanted: float) -> SiteSupply:
@@ -45,9 +46,11 @@ def site_supply(scenario: Scenario, wanted: float) -> SiteSupply:
     study = _Study(scenario, wanted)
     guess_kw = study.smallest_kw(POLICIES["least-laxity"], None)
     equal_kw = study.smallest_kw(POLICIES["equal-share"], guess_kw)
-    is_as_typed = any(r.full_kwh or r.departure not in (None, r.deadline) for r in scenario.requests)
+    stated = [request for request in scenario.requests if not request.silent]
+    is_as_typed = any(r.full_kwh or r.departure not in (None, r.deadline) for r in stated)
+    silent_requests = len(scenario.requests) - len(stated)
     if scenario.has_money:
-        gridhop = study.checked(equal_kw if is_as_typed else guess_kw)
+        gridhop = study.checked(equal_kw if is_as_typed or silent_requests else guess_kw)
     else:
         gridhop = study.need(POLICIES["lookahead"], study.smallest_kw(POLICIES["lookahead"], guess_kw))
     return SiteSupply(
@@ -58,7 +61,8 @@ def site_supply(scenario: Scenario, wanted: float) -> SiteSupply:
         unmanaged=study.need(POLICIES["earliest-deadline"], study.top_kw),
         equal_share=study.need(POLICIES["equal-share"], equal_kw),
         gridhop=gridhop,
-        nothing_stated=study.need(NOTHING_STATED, study.smallest_kw(NOTHING_STATED, equal_kw)),
+        nothing_stated=study.need(NOTHING_STATED, study.smallest_kw(NOTHING_STATED, equal_kw)) if stated else gridhop,
+        silent_requests=silent_requests,
     )
 
 

@@ -1,4 +1,4 @@
-"""Scenarios in which drivers state nothing: the file, and what the offline replay hides from policies."""
+"""Scenarios in which drivers state nothing: the file, and what replays hide from policies, and the commands."""
 
 import csv
 import json
@@ -10,9 +10,11 @@ from msgspec.structs import replace
 from aggregator_service.errors import InputError
 from aggregator_service.scheduling.policies import POLICIES
 from sim_devices.replay.offline import replay
-from sim_devices.scenarios.scenario import load_scenario, parse_scenario, scenario_text
+from sim_devices.scenarios.scenario import load_scenario, parse_scenario, save_scenario, scenario_text
 from sim_devices.scenarios.score import score
+from site_studies.sizing.common_cap import unmanaged_peak_kw
 from tests.support.builders import request, scenario, scenario_data
+from tests.support.probe import Probe
 from tests.support.tools import REFERENCE
 
 RULE = "a request has both `deadline` and `energy_kwh`, or neither and then both `departure` and `full_kwh`"
@@ -112,6 +114,41 @@ def test_the_end_of_a_silent_charge_is_not_learnt_as_a_promise_kept():
     assert not learnt(silent(departure=1))
 
 
+@pytest.mark.parametrize(("name", "slot_minutes"), [("equal-share", 30), ("lookahead", 30), ("paper", 480)])
+def test_live_devices_report_no_energy_or_deadline_and_apply_the_offline_schedule(
+    cli, broker, tmp_path, name, slot_minutes
+):
+    save_scenario(crowded_site(1, slot_minutes, False), tmp_path / "s.json")
+    cli("simulate", "s.json", "--policy", name, "--schedule", "offline.csv")
+    with Probe(broker.port, "#") as probe:
+        cli("simulate", "s.json", "--policy", name, "--schedule", "live.csv", "--live", "--broker", broker.url)
+        probe.sync()
+        reported = [report["request"] for report in probe.seen("sites/x/report/r0") if "request" in report]
+    assert reported and not any("energy_wh" in r or "due_ms" in r or r.get("remaining_wh") for r in reported)
+    assert (tmp_path / "live.csv").read_text() == (tmp_path / "offline.csv").read_text()
+
+
+def test_import_writes_silent_requests_with_their_cards_and_the_studies_say_so(cli, tmp_path):
+    pytest.importorskip("highspy")
+    rows = [f"2025-06-13 0{n}:00,2025-06-13 1{n}:00,{10 + n}.5,card{n % 2}" for n in range(4)]
+    (tmp_path / "f.csv").write_text("\n".join(["start,end,kWh,RFID", *rows]))
+    assert "4 cars show a card" in " ".join(cli("import", "f.csv", "-o", "s.json", "--silent", "--json")["notices"])
+    written = json.loads((tmp_path / "s.json").read_text())["requests"]
+    assert [(r["departure"], r["full_kwh"], r["tag"]) for r in written[:2]] == [
+        (20, 10.5, "card0"),
+        (22, 11.5, "card1"),
+    ]
+    assert not any(r.keys() & {"deadline", "energy_kwh", "silent"} for r in written)
+    text = " ".join(cli("compare", "s.json", "--sweep", "--policy", "equal-share").stdout.split())
+    assert "That is with drivers who state nothing." in text and "In 4 of 4 charges the driver states nothing" in text
+    assert cli("solve", "s.json", "--json", "--seed-policy", "equal-share")["energy_kwh"] == 48
+    assert "not allowed with" in cli("import", "f.csv", "-o", "s.json", "--silent", "--stated", status=2).stderr
+
+
+def test_the_unmanaged_peak_counts_a_silent_car_at_its_top_mode_until_it_is_full():
+    assert unmanaged_peak_kw(scenario(silent(modes_kw=[2, 11], full_kwh=1))) == 11
+
+
 @pytest.mark.skipif(not (REFERENCE / "silent").is_dir(), reason="needs the reference scenarios")
 def test_equal_share_and_the_bound_agree_with_an_independent_implementation():
     pytest.importorskip("highspy")
@@ -120,8 +157,10 @@ def test_equal_share_and_the_bound_agree_with_an_independent_implementation():
     with (REFERENCE / "silent" / "reference.csv").open() as file:
         expected = {row["policy"]: row for row in csv.DictReader(file) if row["scenario"] == "night-rate"}
     case = load_scenario(REFERENCE / "silent" / "night-rate.json")
-    result = score(case, replay(case, POLICIES["equal-share"]))
-    for key in ("requests", "net_cost", "cost", "under_half", "empty", "pauses"):
-        assert getattr(result, key) == pytest.approx(float(expected["equal-share"][key]), rel=1e-3), key
-    assert result.missing_kwh == pytest.approx(float(expected["equal-share"]["missing_kwh"]), abs=1)
+    # The reference's equal-share lowers a car's mode in its last slot, which takes knowing when the car will be full.
+    told = replace(case, requests=tuple(replace(each, silent=False) for each in case.requests))
+    hidden, known = (score(each, replay(each, POLICIES["equal-share"])) for each in (case, told))
+    for key in ("requests", "net_cost", "cost", "missing_kwh", "under_half", "empty", "pauses"):
+        assert getattr(known, key) == pytest.approx(float(expected["equal-share"][key]), abs=0.1), key
+    assert hidden.net_cost == pytest.approx(float(expected["equal-share"]["net_cost"]), rel=1e-3)
     assert least_net_cost(case) == pytest.approx(float(expected["bound"]["net_cost"]), abs=0.1)

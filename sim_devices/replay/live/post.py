@@ -9,6 +9,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.protocol import topics
 from device_firmware.profile import Profile
 from sim_devices.device import SimulatedDevice
+from sim_devices.replay.live.silent_agent import SilentAgent
 from sim_devices.replay.live.site_process import STALL_S, SiteProcess
 
 BATCH = 400  # the most messages in flight to the sites; by default Mosquitto queues only 1,000
@@ -67,10 +68,14 @@ async def count_down(outstanding: Callable[[], int], stall_s: float = STALL_S) -
 
 
 class CountedDevice(SimulatedDevice):
-    def __init__(self, profile: Profile, broker: BrokerAddress, clock_ms: Callable[[], int], post: Post) -> None:
+    def __init__(
+        self, profile: Profile, broker: BrokerAddress, clock_ms: Callable[[], int], post: Post, *, is_silent: bool
+    ) -> None:
         self._post = post
         self._filters: list[str] = []
         super().__init__(profile, [broker], clock_ms)
+        if is_silent:
+            self.agent = SilentAgent(profile, self.agent.lease.boot, self.send, clock_ms())
 
     def send(self, topic: str, payload: bytes) -> None:
         self._post.device_sent(topic)

@@ -18,6 +18,7 @@ from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
 from sim_devices.replay.live.post import CountedDevice, Post, count_down
+from sim_devices.replay.live.silent_agent import SilentAgent
 from sim_devices.replay.live.site_process import SiteProcess
 from sim_devices.replay.market import ScenarioMarket
 from sim_devices.replay.names import wire_names
@@ -107,6 +108,8 @@ class _LiveReplay:
         self.now_ms = slot * self.slot_ms
         leaving = []
         for device, progress in self.devices.items():
+            if isinstance(device.agent, SilentAgent):
+                device.agent.count(progress, self.now_ms)
             if not progress.remaining_kwh:
                 self._finish(device.agent, progress)
                 leaving.append(device)
@@ -155,7 +158,7 @@ class _LiveReplay:
         for index, request in enumerate(requests, 1):
             name, progress = self.device_names[request.id], Progress(request)
             profile = Profile({"device": name, "site": self.site_names[request.site], "kind": "simulated"})
-            device = CountedDevice(profile, self.broker, lambda: self.now_ms, self.post)
+            device = CountedDevice(profile, self.broker, lambda: self.now_ms, self.post, is_silent=request.silent)
             due_ms = (request.deadline - request.arrival) * self.slot_ms
             device.agent.start(device_request(progress, name, due_ms), self.now_ms)
             device.follow()
