@@ -9,7 +9,7 @@ from msgspec import Struct, field, to_builtins
 from aggregator_service.protocol.units import MS_PER_HOUR
 from device_bridges.ocpp import calls
 from device_bridges.ocpp.car_meter import CarMeter
-from device_bridges.ocpp.charger_clock import AGREE_S, OLD_S
+from device_bridges.ocpp.charger_clock import AGREE_S, CONFIRM_S, OLD_S
 from device_bridges.ocpp.charges import Charge, Charges
 from device_bridges.ocpp.commissioning import View
 from device_bridges.ocpp.condition import condition
@@ -63,6 +63,7 @@ class Connector:
         self._steps_a = steps_a(config)
         self._status_ms = self._saved_ms = self._stepped_ms = self._asked_ms = self._heard_ms = now_ms
         self._start_ms: float = math.inf
+        self._recheck_ms: float = math.inf  # when to ask for the status, after one that seemed too old to believe
         self._scheduled_ms = now_ms  # `due_ms` as the last step left it
         self._saved_settings = (self.agent.safe_w, state.limit.disobeys)  # as last stored
         self._reads_only_on_request = False  # the charger sends readings only when triggered
@@ -83,7 +84,8 @@ class Connector:
         self._station.memory.store.put("connector", self.agent.profile.device, self.state, urgent=urgent)
 
     def hear_status(self, status: str, at_s: float, now_ms: int) -> None:
-        if at_s < self.status_s - OLD_S:
+        if at_s < self.status_s - OLD_S:  # it was queued, or else the charger's clock has just been set back
+            self._recheck_ms, self.due_ms = now_ms + 1000 * (CONFIRM_S + 1), now_ms
             return
         if status != self.status and not (status == "Occupied" and self.status in IN_USE):
             self.status, self._status_ms, self.due_ms = status, now_ms, now_ms
@@ -168,6 +170,9 @@ class Connector:
             self._start_ms = math.inf
             if station.starts_freely and not (charge and (charge.tag or station.version == "1.6")):
                 return calls.start(station.version, self.number, station.memory.next_number()), lambda *_: None
+        if now_ms >= self._recheck_ms:
+            self._recheck_ms = math.inf
+            return calls.trigger(station.version, "StatusNotification", self.number), lambda *_: None
         if not station.can_trigger or now_ms < max(self._asked_ms, self._heard_ms) + self._reading_wait_ms():
             return None
         self._asked_ms, is_unknown = now_ms, charge is None and station.version == "2.0.1"
@@ -190,7 +195,7 @@ class Connector:
 
     def _is_busy(self, now_ms: int) -> bool:
         """Whether something is in progress that needs the connector to be stepped every BUSY_MS."""
-        awaits_start = self._start_ms < math.inf
+        awaits_start = min(self._start_ms, self._recheck_ms) < math.inf
         awaits_record = bool(self.state.charges.ended)
         awaits_profile = bool(self.charge and self.limit.accepted_a is None and self.agent.granted_w)
         is_changing = self.limit.is_lowering or self._station.is_unsettled(now_ms) or self._is_testing
