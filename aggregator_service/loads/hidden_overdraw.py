@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from aggregator_service.loads.load import Load
 from aggregator_service.supply.metering import Meter, Metering
 from aggregator_service.supply.meters.reader import TOTAL
-from aggregator_service.supply.other_load import RAMP_MS, OtherLoad
+from aggregator_service.supply.other_load import RAMP_MS, USUAL_NOISE_W, OtherLoad
 
 log = logging.getLogger(__name__)
 
-LEAST_EXCESS_W = 500
+LEAST_CUT_W = 500  # a smaller lowering is no test of obedience
 FAIR_READINGS = 3  # this many readings in which the excess outlasts a suspect's stop clear the suspect
 WATCH_MS = 600_000  # how long a suspect that keeps running is watched
 FIRST_MEMORY_MS = 300_000  # how long a finding is remembered; doubles each time that the device is caught again
@@ -78,7 +78,7 @@ class HiddenOverdraw:
     def _keep_watching(self, device: Load, watch: _Watch, now_ms: int) -> bool:
         channel, traits = watch.channel, watch.meter.traits
         if channel.read_ms != watch.read_ms:
-            watch.read_ms, least_w = channel.read_ms, max(LEAST_EXCESS_W, 3 * (traits.noise_w or 0))
+            watch.read_ms, least_w = channel.read_ms, max(USUAL_NOISE_W, 3 * (traits.noise_w or 0))
             is_on = watch.stopped_ms is None
             if (
                 _ignores_a_cut(device, watch, channel, least_w)
@@ -101,22 +101,34 @@ class HiddenOverdraw:
         log.warning("%s takes about %d W whatever it is granted, by the site's meter", device, takes_w)
 
 
+def _excess_w(watch: _Watch, channel: OtherLoad, least_w: float) -> float:
+    """By how much the other load has risen since the device started.
+
+    Other devices' unused grants hide part of a rise. Once some rise is certain, its first estimate sees through them.
+    """
+    certain_w = channel.least_w - watch.other_w
+    return channel.likely_w - watch.other_w if certain_w > least_w / 2 and not watch.takes_w else certain_w
+
+
 def _ignores_a_cut(device: Load, watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
-    mode_w, excess_w = device.most_w(device.granted_w), channel.least_w - watch.other_w
+    mode_w, excess_w = device.most_w(device.granted_w), _excess_w(watch, channel, least_w)
     if excess_w <= least_w:
+        if channel.most_w < watch.other_w + least_w:  # the excess has gone while the device runs, so it was other load
+            watch.takes_w = watch.mode_w = 0
         return False
     cut_w, takes_w = watch.mode_w - mode_w, round(mode_w + excess_w)
-    if takes_w > watch.takes_w + max(cut_w, least_w) / 4:
+    if takes_w > watch.takes_w + max(cut_w, least_w, LEAST_CUT_W) / 4:
         watch.takes_w, watch.mode_w = takes_w, mode_w
         return False
-    return cut_w >= least_w and takes_w >= watch.takes_w - cut_w / 4
+    return cut_w >= max(least_w, LEAST_CUT_W) and takes_w >= watch.takes_w - cut_w / 4
 
 
 def _excess_left_with_it(watch: _Watch, channel: OtherLoad, least_w: float) -> bool:
     if not watch.takes_w:  # another meter's reading may have stopped the device before this meter showed the excess
-        if watch.mode_w and (excess_w := channel.least_w - watch.other_w) > least_w:
+        if watch.mode_w and (excess_w := _excess_w(watch, channel, least_w)) > least_w:
             watch.takes_w = round(watch.mode_w + excess_w)
         return False
     fair_w = watch.reading_w + watch.takes_w - watch.mode_w
     watch.fair_readings += abs((channel.reading_w or 0) - fair_w) <= watch.mode_w / 10
-    return channel.most_w < watch.other_w + least_w
+    # Devices that were stopped along with the suspect may still show in the reading, so not all of the excess must go.
+    return channel.most_w < watch.other_w + (watch.takes_w - watch.mode_w) / 2

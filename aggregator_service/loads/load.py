@@ -6,7 +6,7 @@ A meter's reading is corrected by the least, a plan counts with the expected, an
 from dataclasses import dataclass, field
 
 from aggregator_service.circuits.tree import Wiring
-from aggregator_service.loads.overdraw import Overdraw
+from aggregator_service.loads.overdraw import Overdraw, tolerance_w
 from aggregator_service.loads.switch_times import SwitchTimes
 from aggregator_service.loads.underdraw import Underdraw
 from aggregator_service.protocol.messages import Report
@@ -48,7 +48,7 @@ class Load(Grantee):
     @property
     def is_overdrawing(self) -> bool:
         """Whether it takes enough above its grant for an alarm."""
-        return self.overdraw.on_any_grant_w > 0 or self.overdraw.excess_w > self.report.mode_w // 10 + 100
+        return self.overdraw.on_any_grant_w > 0 or self.overdraw.excess_w > tolerance_w(self.report.mode_w)
 
     def switches_to(self, mode_w: int, now_ms: int) -> None:
         self.switched.note_grant(self.granted_w, mode_w, now_ms)
@@ -63,7 +63,10 @@ class Load(Grantee):
             self.switched.note_reported_mode(report.mode_w, now_ms)
         if report.draw_w is None:
             return False
-        known = self.underdraw.findings(), self.overdraw.excess_w
+        known = self._findings()
         self.overdraw.observe(before, report, report.draw_w, now_ms)
         self.underdraw.observe(before, report, report.draw_w, now_ms - self.switched.reported_ms, now_ms)
-        return (self.underdraw.findings(), self.overdraw.excess_w) != known
+        return self._findings() != known
+
+    def _findings(self) -> tuple[object, ...]:
+        return self.underdraw.findings(), self.overdraw.excess_w, self.overdraw.on_any_grant_w

@@ -18,20 +18,21 @@ class Draw(Struct, frozen=True, gc=False):
     assumed_w: float = 0  # the modes of devices without a sensor
     raised_w: float = 0  # the sum of all increases of `assumed_w` so far
     held_w: float = 0  # the most that all devices can be drawing
+    settling_w: float = 0  # recent decreases of `assumed_w` that the loads may not have followed yet
 
 
 class DeviceTallies:
     def __init__(self, tree: CircuitTree, held: Tally) -> None:
         self.measured, self.assumed, self.raised, self.held = Tally(tree), Tally(tree), Tally(tree), held
-        self._tree = tree
+        self.settling, self._tree = Tally(tree), tree
 
     @property
     def changes(self) -> int:
-        return self.measured.changes + self.assumed.changes + self.held.changes
+        return self.measured.changes + self.assumed.changes + self.held.changes + self.settling.changes
 
     def through(self, circuit: int, phase: int) -> Draw:
         """Return the devices' draw through one phase of a circuit. Phase 0 means all three together."""
-        tallies = (self.measured, self.assumed, self.raised, self.held)
+        tallies = (self.measured, self.assumed, self.raised, self.held, self.settling)
         if phase:
             return Draw(*(t.fuses_na[3 * circuit + phase - 1] / NA_PER_A * self._tree.volts for t in tallies))
         return Draw(*(t.circuits_w[circuit] if circuit else t.total_w for t in tallies))
@@ -44,10 +45,13 @@ class Extremes:
     least_assumed_w: float
     least_raised_w: float
     most_held_w: float
+    most_settling_w: float
+    most_likely_w: float  # like `most_held_w`, without what the sensors show to be unused
 
     @classmethod
     def of(cls, draw: Draw) -> "Extremes":
-        return cls(draw.measured_w, draw.measured_w, draw.assumed_w, draw.raised_w, draw.held_w)
+        measured_w, likely_w = draw.measured_w, draw.measured_w + draw.assumed_w + draw.settling_w
+        return cls(measured_w, measured_w, draw.assumed_w, draw.raised_w, draw.held_w, draw.settling_w, likely_w)
 
     def widen(self, other: "Extremes") -> None:
         self.least_measured_w = min(self.least_measured_w, other.least_measured_w)
@@ -55,6 +59,8 @@ class Extremes:
         self.least_assumed_w = min(self.least_assumed_w, other.least_assumed_w)
         self.least_raised_w = min(self.least_raised_w, other.least_raised_w)
         self.most_held_w = max(self.most_held_w, other.most_held_w)
+        self.most_settling_w = max(self.most_settling_w, other.most_settling_w)
+        self.most_likely_w = max(self.most_likely_w, other.most_likely_w)
 
 
 class DrawHistory:
