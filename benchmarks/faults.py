@@ -7,13 +7,20 @@ from collections import Counter
 from functools import partial
 
 from gridhop.terminal import progress
+from sim_devices.faults.allowances import summary
 from sim_devices.faults.bridge_trial import run_bridge_trial
+from sim_devices.faults.charger_loop_trial import run_charger_loop_trial
 from sim_devices.faults.loop_trial import run_loop_trial
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.trial import run_trial
 from site_studies.parallel import on_all_cores
 
-TRIALS = {"network": (run_trial, 10_000), "meters": (run_loop_trial, 20_000), "bridge": (run_bridge_trial, 2000)}
+TRIALS = {
+    "network": (run_trial, 10_000),
+    "meters": (run_loop_trial, 20_000),
+    "bridge": (run_bridge_trial, 2000),
+    "metered-chargers": (run_charger_loop_trial, 2000),
+}
 
 
 def attempt(name: str, seed: int) -> Counter[str] | str:
@@ -28,8 +35,7 @@ def report(name: str, seeds: range) -> bool:
     with progress(name, len(seeds)) as on_done:
         results = on_all_cores(partial(attempt, name), seeds, on_done)
     violations = [result for result in results if isinstance(result, str)]
-    counts = sum((result for result in results if isinstance(result, Counter)), Counter[str]())
-    print(*violations[:40], ", ".join(f"{count:,} {what}" for what, count in counts.most_common()), sep="\n")
+    print(*violations[:40], *summary(result for result in results if isinstance(result, Counter)), sep="\n")
     print(f"{name}: {len(violations)} of {len(seeds):,} seeds broke a promise", flush=True)
     return bool(violations)
 

@@ -13,19 +13,18 @@ from aggregator_service.settings.chargers import ChargerConfig, OcppConfig, Quir
 from aggregator_service.settings.config import Config, SiteConfig
 from aggregator_service.settings.relays import RelayConfig
 from aggregator_service.settings.standing import StandingRequest
-from sim_devices.chargers.outlet import Outlet
+from sim_devices.chargers.outlet import LEAST_A, Outlet, Transaction
 from sim_devices.chargers.traits import ChargerTraits, Quirk
 from sim_devices.faults.charging_site import STEP_MS, ChargingSite
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.network import Weather
-from sim_devices.faults.outages import SHARED_FAULTS, set_fault
 from sim_devices.physics.car import Car, CarTraits
 from sim_devices.physics.wires import VOLTS, Wires
 
 LEASE_MS = 80_000
 COMMISSIONING_MS = 10_000
 STORM_MS = 240_000
-CALM_MS = 400_000  # at most
+CALM_MS = 400_000  # the longest wait for a car whose fuses have room
 # With these quirks no software can both protect the fuse and serve the car. Separate tests cover them.
 _UNMANAGEABLE_QUIRKS = (
     "ignores_profiles",
@@ -91,11 +90,13 @@ class BridgeTrial:
         config = Config(1, (site,), timezone="UTC", chargers=chargers, relays=relays, ocpp=ocpp)
         self.rig = ChargingSite(config, traits, rng, is_strict=seed % 20 == 0)
         self.rig.network.in_order |= self.rig.relays.keys()
+        self._outlets = [(id, outlet) for id, charger in self.rig.chargers.items() for outlet in charger.outlets]
         self._has_endless = any("relative_only" in each.quirks for each in traits.values())
         self._faults_until_ms: dict[tuple[str, str], int] = {}
         self._began_wh: dict[Outlet, float] = {}
         self._charged_wh: dict[str, float] = {}  # for each tag
         self._stores_intact = True
+        self._forgotten: list[Transaction] = []  # no message can tell the bridge of these again
 
     def run(self) -> None:
         rig, rng = self.rig, self.rng
@@ -110,13 +111,9 @@ class BridgeTrial:
                 self._plug_or_unplug()
             self._step()
         rig.network.weather = Weather()
-        while self._faults_until_ms or not self._is_served():
-            if rig.network.now_ms > STORM_MS + CALM_MS:
-                raise ViolationError("service did not resume")
+        while self._faults_until_ms:
             self._step()
-        for id, charger in rig.chargers.items():
-            for outlet in (outlet for outlet in charger.outlets if outlet.car):
-                self._unplug(id, outlet)
+        self._serve_every_car()
         self._check_records()
         self.counts["switchings of relays"] += sum(relay.switchings for relay in rig.relays.values())
 
@@ -129,27 +126,51 @@ class BridgeTrial:
             key for key, until_ms in self._faults_until_ms.items() if until_ms <= self.rig.network.now_ms
         ]:
             del self._faults_until_ms[fault, name]
-            self._set_fault(fault, name, active=False)
+            self.rig.set_fault(fault, name, active=False)
         self.rig.step()
         for fuse, amps in self.rig.currents_a().items():
             if amps * VOLTS > self.rig.wires.max_w[fuse] + 1:
                 raise ViolationError(f"the cars draw {amps:.1f} A, over the fuse {fuse}")
 
-    def _is_served(self) -> bool:
-        """Whether every car is drawing, or some fuse has no room for another car."""
+    def _serve_every_car(self) -> None:
+        """Check that each charger works again. A car may wait only for room on its own fuses.
+
+        Every free connector gets a car. Once all are served or rightly waiting, those that draw leave, and so on.
+        """
+        for id, outlet in self._outlets:
+            if outlet.transaction in self._forgotten:
+                self._unplug(id, outlet)
+                self.counts["cars that had to be plugged in again, after the bridge lost its store"] += 1
+            if not outlet.car:
+                self._plug_in(id, outlet)
+        while present := [(id, outlet) for id, outlet in self._outlets if outlet.car]:
+            ends_ms = self.rig.network.now_ms + CALM_MS
+            while unserved := self._unserved(present):
+                if self.rig.network.now_ms > ends_ms:
+                    raise ViolationError(f"service did not resume: {', '.join(unserved)} could draw, and does not")
+                self._step()
+            for id, outlet in present:
+                if any(outlet.currents_a):
+                    self._unplug(id, outlet)
+                    self.counts["cars served after the storm"] += 1
+
+    def _unserved(self, present: list[tuple[str, Outlet]]) -> list[str]:
+        """The chargers whose car draws nothing, though every fuse above the charger has room for the least current."""
         rig = self.rig
         currents_a = rig.currents_a([id for id, each in rig.chargers.items() if "no_readings" in each.traits.quirks])
-        spare_a = min(rig.wires.max_w[fuse] / VOLTS - amps for fuse, amps in currents_a.items())
-        cars = [outlet.car for charger in rig.chargers.values() for outlet in charger.outlets if outlet.car]
-        return spare_a < 7 or all(car.draw_w for car in cars)
+        spare_a = {fuse: rig.wires.max_w[fuse] / VOLTS - amps for fuse, amps in currents_a.items()}
+        waiting = (id for id, outlet in present if not any(outlet.currents_a))
+        return [id for id in waiting if all(spare_a[fuse] > LEAST_A - 0.01 for fuse in rig.wires.fuses(rig.wired[id]))]
 
     def _plug_or_unplug(self) -> None:
         id = self.rng.choice(list(self.rig.chargers))
+        if not (outlet := self.rng.choice(self.rig.chargers[id].outlets)).car:
+            self._plug_in(id, outlet)
+        elif self.rng.random() < 0.4:
+            self._unplug(id, outlet)
+
+    def _plug_in(self, id: str, outlet: Outlet) -> None:
         rng, charger = self.rng, self.rig.chargers[id]
-        if (outlet := rng.choice(charger.outlets)).car:
-            if rng.random() < 0.4:
-                self._unplug(id, outlet)
-            return
         phases = min(charger.traits.phases, rng.choice((1, 3)))
         car = CarTraits(
             up_delay_ms=rng.choice((0, 5000)), down_delay_ms=rng.choice((0, 3000, 11_000)), top_w=32 * VOLTS * phases
@@ -176,9 +197,16 @@ class BridgeTrial:
             tag == true_tag and abs(wh - true_wh) <= 35
             for (tag, wh), (true_tag, true_wh) in zip(recorded, expected, strict=True)
         )
+        self.counts["seeds that lost a store, whose records are not checked"] += not self._stores_intact
         if self._stores_intact and not is_right:
             raise ViolationError(f"the site has recorded {recorded}, not {expected}")
         self.counts["charges recorded"] += len(rows)
+
+    def _unnamed_transactions(self) -> list[Transaction]:
+        """In OCPP 1.6 only a meter reading names a running transaction, and these chargers send none."""
+        chargers = [each for each in self.rig.chargers.values() if each.traits.version == "1.6"]
+        silent = (outlet for each in chargers if "no_readings" in each.traits.quirks for outlet in each.outlets)
+        return [outlet.transaction for outlet in silent if outlet.transaction]
 
     def _inject_fault(self) -> None:
         rng = self.rng
@@ -195,20 +223,8 @@ class BridgeTrial:
                 return
             self.rig.machines[name].lose_store()
             fault, self._stores_intact = "crash", False
+            self._forgotten += self._unnamed_transactions() if name == self.rig.bridge.name else []
         if (fault, name) not in self._faults_until_ms:
             self._faults_until_ms[fault, name] = self.rig.network.now_ms + rng.choice((STEP_MS, 5000, 30_000, 100_000))
-            self._set_fault(fault, name, active=True)
+            self.rig.set_fault(fault, name, active=True)
             self.counts[f"{fault} of the {name}" if fault == "crash" else fault] += 1
-
-    def _set_fault(self, fault: str, name: str, *, active: bool) -> None:
-        rig, network = self.rig, self.rig.network
-        if fault in SHARED_FAULTS:
-            set_fault(fault, name, network, rig.machines, active=active)
-        elif fault == "lag":
-            rig.sockets[name].lag_ms = 3000 * active
-        elif fault == "hang":
-            rig.sockets[name].is_hung = active
-        elif fault == "cut":
-            rig.sockets[name].is_cut = active
-        elif active:
-            rig.chargers[name].reboot()

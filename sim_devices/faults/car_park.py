@@ -1,44 +1,21 @@
-"""A random car park for the closed-loop trial: circuits, other load, meters, and cars behind the firmware's agent."""
+"""A random car park for the closed-loop trial: circuits, a building, and cars behind the firmware's agent."""
 
 import math
 import random
 from collections import deque
-from typing import Literal
-
-from msgspec import Struct
 
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.policies import STUDIED_POLICIES
-from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.site_settings import SiteSettings
 from device_firmware.profile import Profile
 from device_firmware.request import Request
+from sim_devices.faults.building import STEP_MS, Building, Day
 from sim_devices.faults.machines import DeviceMachine
 from sim_devices.faults.network import Network
 from sim_devices.physics.car import Car, CarTraits
-from sim_devices.physics.meter import MeterPhysics, SimulatedMeter
 from sim_devices.physics.wires import VOLTS, Outlet, Wires
 
-STEP_MS = 500
-RUN_MS = 180_000
 MAX_UP_MS = 26_000  # delay and ramp together
-
-Day = Literal["steady", "lively", "stormy", "unruly"]
-
-
-class Appliance(Struct, frozen=True):
-    """A load that the site does not control, or solar generation if negative. On for `on_ms` of every `cycle_ms`."""
-
-    outlet: Outlet
-    power_w: float
-    from_ms: float = -math.inf
-    on_ms: float = math.inf
-    cycle_ms: float = math.inf
-
-    def draw_w(self, now_ms: int) -> float:
-        since_ms = now_ms - self.from_ms
-        is_on = since_ms == math.inf or (since_ms >= 0 and since_ms % self.cycle_ms < self.on_ms)
-        return self.power_w if is_on else 0.0
 
 
 class Bay:
@@ -112,28 +89,10 @@ class Bay:
 
 class CarPark:
     def __init__(self, day: Day, network: Network, rng: random.Random) -> None:
-        self._rng = rng
         self.wires = Wires.random_tree(rng, (20, 25, 35, 50, 63), (16, 20, 32))
         places = {f"d{number}": self.wires.random_outlet(rng) for number in range(rng.randint(1, 5))}
         self.bays = [Bay(name, outlet, day, network, rng) for name, (outlet, _) in places.items()]
-        # Other load is placed only on metered circuits.
-        metered = [self.wires.main, *(circuit.id for circuit in self.wires.circuits[1:] if rng.random() < 0.3)]
-        is_steady = day in ("steady", "unruly") or (day == "stormy" and rng.random() < 0.6)
-        self.appliances = [a for circuit in metered for a in self._appliances(circuit, is_steady=is_steady)]
-        self.physics = MeterPhysics(
-            period_ms=rng.choice((1000, 1000, 2000, 5000, 10_000, 15_000)),
-            age_ms=rng.choice((0, 1000, 3000, 8000)),
-            noise_w=rng.choice((0, 0, 30, 100)),
-            changes_only=rng.random() < 0.3,
-        )
-        period_steps = self.physics.period_ms // STEP_MS
-        self.meters = {
-            circuit: SimulatedMeter(self.physics, rng, STEP_MS, rng.randrange(period_steps) * STEP_MS)
-            for circuit in metered
-        }
-        self.includes_devices = day == "unruly" or rng.random() < 0.85
-        # The site is given the meter's true lag, period and noise, rather than using its defaults.
-        self.is_told = rng.random() < 0.7
+        self.building = Building(self.wires, day, rng)
         main_w = 3 * self.wires.max_w[self.wires.main, 1]
         self.settings = SiteSettings(
             id="yard",
@@ -144,32 +103,5 @@ class CarPark:
             settle_ms=max(bay.settle_ms for bay in self.bays),
             circuits=self.wires.circuits,
             wiring={name: told for name, (_, told) in places.items() if told},
-            meters=tuple(self._meter_settings(circuit) for circuit in metered),
-        )
-
-    def _appliances(self, circuit: str, *, is_steady: bool) -> list[Appliance]:
-        rng, fuse_w = self._rng, self.wires.max_w[circuit, 1]
-        appliances = [Appliance(Outlet(circuit, (phase,)), fuse_w * rng.uniform(0, 0.4)) for phase in (1, 2, 3)]
-        if rng.random() < 0.15:
-            appliances.append(Appliance(Outlet(circuit, (1, 2, 3)), -fuse_w * rng.uniform(0.5, 2)))
-        for _ in range(0 if is_steady else rng.randint(1, 2)):
-            outlet, on_ms = Outlet(circuit, rng.choice(((1,), (2,), (1, 2, 3)))), rng.randint(10_000, 90_000)
-            power_w = min(fuse_w, 32 * VOLTS) * rng.uniform(0.03, 0.35) * len(outlet.phases)
-            cycle_ms = rng.choice((math.inf, 2 * on_ms))
-            appliances.append(Appliance(outlet, power_w, rng.randrange(RUN_MS * 2 // 3), on_ms, cycle_ms))
-        return appliances
-
-    def _meter_settings(self, circuit: str) -> MeterSettings:
-        physics, peaks_w = self.physics, self.wires.flows_w((a.outlet, max(0, a.power_w)) for a in self.appliances)
-        return MeterSettings(
-            topic=f"meters/{circuit}",
-            circuit=circuit,
-            power=("0", "1", "2"),
-            includes_devices=self.includes_devices,
-            worst_case_a=max(peaks_w[circuit, phase] for phase in (1, 2, 3)) / VOLTS + 1,
-            max_age_seconds=None if physics.changes_only else 3 * physics.period_ms / 1000 + 2,
-            changes_only=physics.changes_only,
-            lag_seconds=physics.age_ms / 1000 if self.is_told else None,
-            period_seconds=physics.period_ms / 1000 if self.is_told else None,
-            noise_w=physics.noise_w if self.is_told else None,
+            meters=self.building.meter_settings,
         )

@@ -10,6 +10,7 @@ from sim_devices.chargers.traits import ChargerTraits
 from sim_devices.faults.bridge_machine import BridgeMachine
 from sim_devices.faults.machines import SiteMachine
 from sim_devices.faults.network import Network
+from sim_devices.faults.outages import SHARED_FAULTS, set_fault
 from sim_devices.faults.socket import Socket
 from sim_devices.physics.wires import VOLTS, Fuse, Outlet, Wires
 from sim_devices.relays import SimulatedShelly, SimulatedTasmota
@@ -20,10 +21,16 @@ _RELAYS: dict[str, type[SimulatedShelly | SimulatedTasmota]] = {"shelly": Simula
 
 class ChargingSite:
     def __init__(
-        self, config: Config, traits: dict[str, ChargerTraits], rng: random.Random, *, is_strict: bool
+        self,
+        config: Config,
+        traits: dict[str, ChargerTraits],
+        rng: random.Random,
+        *,
+        is_strict: bool,
+        network: Network | None = None,
     ) -> None:
         """`config` must have exactly one site, and that site must have circuits."""
-        self.config, self.network = config, Network(rng)
+        self.config, self.network = config, network or Network(rng)
         self.site = SiteMachine(config.site_settings(config.sites[0].id), self.network, rng)
         self.bridge = BridgeMachine(config, self.network, self.site.date_s)
         self.wires, began_s = Wires(config.sites[0].circuits), self.site.date_s
@@ -33,10 +40,8 @@ class ChargingSite:
         }
         self.sockets = {id: Socket(id, charger) for id, charger in self.chargers.items()}
         self.machines: dict[str, SiteMachine | BridgeMachine] = {self.site.name: self.site, "bridge": self.bridge}
-        self._terminals = {
-            entry.id: [Outlet(entry.circuit or self.wires.main, (phase,)) for phase in entry.phases]
-            for entry in config.chargers
-        }
+        self.wired = {entry.id: Outlet(entry.circuit or self.wires.main, entry.phases) for entry in config.chargers}
+        self._terminals = {id: [Outlet(at.circuit, (phase,)) for phase in at.phases] for id, at in self.wired.items()}
         self.relays = {
             entry.id: _RELAYS[entry.kind](entry.topic, entry.kw * 1000, partial(self.network.publish, entry.id))
             for entry in config.relays
@@ -59,6 +64,19 @@ class ChargingSite:
             self.machines[name].step()
             for socket in self.sockets.values() if name == "bridge" else ():
                 socket.step(self.bridge.bridge, now_ms)
+
+    def set_fault(self, fault: str, name: str, *, active: bool) -> None:
+        """Start or end a fault of a machine, of the broker, or of a charger or its socket."""
+        if fault in SHARED_FAULTS:
+            set_fault(fault, name, self.network, self.machines, active=active)
+        elif fault == "lag":
+            self.sockets[name].lag_ms = 3000 * active
+        elif fault == "hang":
+            self.sockets[name].is_hung = active
+        elif fault == "cut":
+            self.sockets[name].is_cut = active
+        elif fault == "reboot" and active:
+            self.chargers[name].reboot()
 
     def deliver(self, client: str, topic: str, payload: bytes, retained: bool) -> None:
         if client in self.relays:

@@ -17,7 +17,8 @@ class MeterPhysics(Struct, frozen=True, kw_only=True):
 class SimulatedMeter:
     def __init__(self, physics: MeterPhysics, rng: random.Random, step_ms: int, first_ms: int = 0) -> None:
         self.physics = physics
-        self._rng, self._due_ms = rng, first_ms
+        self.measured_ms: int | None = None  # the instant that this step's measurement shows, whether or not it is sent
+        self._rng, self._step_ms, self._due_ms = rng, step_ms, first_ms
         self._past: deque[Sequence[float]] = deque(maxlen=physics.age_ms // step_ms + 1)
         self._last_sent_w: Sequence[float] | None = None
         self._last_age = 0
@@ -25,13 +26,13 @@ class SimulatedMeter:
     def read(self, phases_w: Sequence[float], now_ms: int) -> list[float] | None:
         """Call at every step with the true power of each phase. Returns the reading sent now, if any."""
         self._past.appendleft(phases_w)
-        self._last_age += 1
+        self._last_age, self.measured_ms = self._last_age + 1, None
         if now_ms < self._due_ms:
             return None
         self._due_ms = now_ms + self.physics.period_ms
         oldest = len(self._past) - 1
         self._last_age = min(self._last_age, self._rng.randint(oldest // 2, oldest))  # readings stay in order
-        measured_w = self._past[self._last_age]
+        measured_w, self.measured_ms = self._past[self._last_age], now_ms - self._last_age * self._step_ms
         if self.physics.changes_only and measured_w == self._last_sent_w:
             return None
         self._last_sent_w, error_w = measured_w, self.physics.noise_w / 3

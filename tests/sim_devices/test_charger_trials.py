@@ -1,0 +1,58 @@
+"""Trials with OCPP chargers: they pass, and fail if the site or the bridge is broken."""
+
+from collections import Counter
+
+import pytest
+
+from aggregator_service.supply.device_draw import DrawHistory
+from aggregator_service.supply.other_load import OtherLoad
+from device_bridges.ocpp.connector import Connector
+from device_bridges.ocpp.limit import Limit
+from sim_devices.faults.bridge_trial import run_bridge_trial
+from sim_devices.faults.charger_loop_trial import run_charger_loop_trial
+from sim_devices.faults.machines import ViolationError
+
+
+def starve_one_charger(self, charge, now_ms, wanted=Connector._wanted_limit):
+    return None if self.agent.profile.device == "cp1" else wanted(self, charge, now_ms)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_charger_that_never_gets_power_fails_the_bridge_trial(monkeypatch, seed):
+    monkeypatch.setattr(Connector, "_wanted_limit", starve_one_charger)
+    with pytest.raises(ViolationError, match="service did not resume"):
+        run_bridge_trial(seed)
+
+
+def test_behind_a_meter_no_fuse_is_overloaded_and_steady_days_are_calm():
+    counts = sum(map(run_charger_loop_trial, range(24)), Counter())
+    assert min(counts["overloads"], counts["faults"], counts["steady days checked for unused power"]) > 0
+    assert counts["stops on lively days"] < counts["cars"] / 3
+
+
+def test_a_seed_always_gives_the_same_outcome():
+    assert run_charger_loop_trial(2) == run_charger_loop_trial(2)
+
+
+def lowered_when_sent(self, amps, lease_ms, ends_ms, send=Limit.send):
+    is_raise = send(self, amps, lease_ms, ends_ms)
+    self.state.amps = amps
+    return is_raise
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "seed", "complaint"),
+    [
+        (OtherLoad, "_rise_if_certain", lambda _: None, 8, "not ended in time"),
+        (Limit, "send", lowered_when_sent, 8, "over the fuse"),
+        (DrawHistory, "add", lambda *_: False, 3, "while nothing changes"),
+        (Connector, "_wanted_limit", starve_one_charger, 30, "stay unused"),
+    ],
+    ids=["no cut", "raise before lower", "own draw taken for other load", "starved"],
+)
+def test_without_any_one_rule_a_trial_behind_a_meter_fails(monkeypatch, owner, name, broken, seed, complaint):
+    """Each seed is the lowest that fails without its rule. When the trials change, search for the seeds again."""
+    run_charger_loop_trial(seed)
+    monkeypatch.setattr(owner, name, broken)
+    with pytest.raises(ViolationError, match=complaint):
+        run_charger_loop_trial(seed)
