@@ -26,6 +26,7 @@ SETTLE_MS = 2000
 START_MS = 2000  # how long a driver has to show a card before the charge starts without one
 RESUME_MS = 120_000
 ASK_MS = 2500  # between requests for a meter reading, while a lowered limit awaits confirmation
+RAMP_MS = 25_000  # how long a car may take to follow a raise
 SAVE_MS = 60_000
 GONE = ("Available", "Unavailable", "Reserved")
 IN_USE = ("Charging", "SuspendedEV", "SuspendedEVSE")
@@ -173,7 +174,7 @@ class Connector:
         if now_ms >= self._recheck_ms:
             self._recheck_ms = math.inf
             return calls.trigger(station.version, "StatusNotification", self.number), lambda *_: None
-        if not station.can_trigger or now_ms < max(self._asked_ms, self._heard_ms) + self._reading_wait_ms():
+        if not station.can_trigger or now_ms < self._reading_due_ms():
             return None
         self._asked_ms, is_unknown = now_ms, charge is None and station.version == "2.0.1"
         message = "TransactionEvent" if is_unknown else "MeterValues"
@@ -183,7 +184,8 @@ class Connector:
         self.due_ms = self.agent.due_ms(now_ms)
         if not self._is_at_rest(now_ms):
             wait_ms = BUSY_MS if self._is_busy(now_ms) else max(BUSY_MS, self.agent.lease_ms // 15)
-            self.due_ms = min(self.due_ms, now_ms + wait_ms)
+            reading_ms = self._reading_due_ms() if self._station.can_trigger else math.inf
+            self.due_ms = min(self.due_ms, now_ms + round(min(wait_ms, max(BUSY_MS, reading_ms - now_ms))))
         self._scheduled_ms = self.due_ms
 
     def _is_at_rest(self, now_ms: int) -> bool:
@@ -200,6 +202,13 @@ class Connector:
         awaits_profile = bool(self.charge and self.limit.accepted_a is None and self.agent.granted_w)
         is_changing = self.limit.is_lowering or self._station.is_unsettled(now_ms) or self._is_testing
         return awaits_start or awaits_record or awaits_profile or is_changing
+
+    def _reading_due_ms(self) -> float:
+        """When to ask for a reading: when one is overdue, or once the car has had time to follow a new limit."""
+        latest_ms, followed_ms = max(self._asked_ms, self._heard_ms), self.limit.accepted_ms + RAMP_MS
+        is_rare = self._station.reading_ms > RAMP_MS
+        is_unread = is_rare and self.charge and self.limit.accepted_a and latest_ms < followed_ms
+        return min(latest_ms + self._reading_wait_ms(), followed_ms if is_unread else math.inf)
 
     def _reading_wait_ms(self) -> float:
         """How long to wait for a meter reading before asking the charger for one."""
