@@ -62,7 +62,7 @@ class Load(Grantee):
         if report.mode_w != before.mode_w:
             self.switched.note_reported_mode(report.mode_w, now_ms)
         if report.draw_w is None:
-            return False
+            return self.underdraw.lose_sight()
         known = self._findings()
         self.overdraw.observe(before, report, report.draw_w, now_ms)
         self.underdraw.observe(before, report, report.draw_w, now_ms - self.switched.reported_ms, now_ms)

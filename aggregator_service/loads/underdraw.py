@@ -23,7 +23,10 @@ def draws_nothing(draw_w: int, mode_w: int) -> bool:
 class Underdraw:
     uptake: float = 1.0  # the share of its mode that the device draws
     ceiling_w: int | None = None  # the device has no use for a higher mode
-    idle_until_ms: float = -math.inf  # until then it gets only what the others leave
+    is_idle: bool = False  # it drew nothing when it last had a mode
+    idle_until_ms: float = -math.inf  # then an idle device is tried again
+    _lowest_w: int = 0
+    _patience_ms: int = IDLE_AFTER_MS
     _ceiling_until_ms: float = math.inf
     _still_since_ms: float = math.inf  # since when it has had a mode and not drawn
     _idle_for_ms: int = MEMORY_MS
@@ -42,24 +45,39 @@ class Underdraw:
         if not (report.mode_w and request):
             self._still_since_ms = math.inf
         elif draws_nothing(draw_w, lowest_w := min(request.modes_w)):
-            self._note_no_draw(lowest_w, report.ramp_ms, now_ms)
+            self._lowest_w, self._patience_ms = lowest_w, max(report.ramp_ms, IDLE_AFTER_MS)
+            self._still_since_ms = min(self._still_since_ms, now_ms)
+            self._note_no_draw(now_ms)
         else:
             self._stop_idling()
             if at_mode_ms >= max(report.ramp_ms, JUDGE_AFTER_MS):
                 self._note_draw(report.mode_w, draw_w, request.modes_w, now_ms)
 
-    def forget_old(self, now_ms: int) -> None:
+    @property
+    def idle_from_ms(self) -> float:
+        """When the device will count as idle, or be found idle again, unless it starts to draw."""
+        return max(self._still_since_ms + self._patience_ms, self.idle_until_ms)
+
+    def review(self, now_ms: int) -> None:
+        """A device reports when its draw changes, so time without a report counts too."""
+        self._note_no_draw(now_ms)
         if now_ms >= self._ceiling_until_ms:
             self.ceiling_w, self.uptake, self._ceiling_until_ms = None, 1.0, math.inf
 
+    def lose_sight(self) -> bool:
+        """A report without a draw is no sign of an idle device. Returns whether the device counted as idle."""
+        was_idle = self.is_idle
+        self._stop_idling()
+        return was_idle
+
     def _stop_idling(self) -> None:
         self._still_since_ms, self.idle_until_ms, self._idle_for_ms = math.inf, -math.inf, MEMORY_MS
+        self.is_idle = False
 
-    def _note_no_draw(self, lowest_w: int, ramp_ms: int, now_ms: int) -> None:
-        self._still_since_ms = min(self._still_since_ms, now_ms)
-        if now_ms - self._still_since_ms >= max(ramp_ms, IDLE_AFTER_MS) and now_ms >= self.idle_until_ms:
+    def _note_no_draw(self, now_ms: int) -> None:
+        if now_ms >= self.idle_from_ms:
             self.idle_until_ms = self._ceiling_until_ms = now_ms + self._idle_for_ms
-            self.uptake, self.ceiling_w = 1.0, lowest_w
+            self.is_idle, self.uptake, self.ceiling_w = True, 1.0, self._lowest_w
             self._idle_for_ms = min(LONGEST_IDLE_MS, 2 * self._idle_for_ms)
 
     def _note_draw(self, mode_w: int, draw_w: int, modes_w: tuple[int, ...], now_ms: int) -> None:

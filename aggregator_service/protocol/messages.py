@@ -253,6 +253,16 @@ class SupplyStatus(Struct, frozen=True):
     meters: tuple[MeterStatus, ...] = ()
 
 
+class Assumed(Struct, frozen=True):
+    """What a site assumes of a car whose driver has stated no ready-by time."""
+
+    leaves_s: float  # the time at which such a car usually leaves
+    energy_wh: int  # that it usually takes in all
+    is_habit: bool  # these are the card's own habits, not those of the site's cars
+    may_wait: bool  # for a lower price
+    opted_out: bool
+
+
 class SitePlan(Struct, frozen=True):
     """A site's published plan for the slots ahead. The lists start with the present slot, which began at `from_s`."""
 
@@ -267,15 +277,29 @@ class SitePlan(Struct, frozen=True):
     cost_so_far: dict[str, float] = {}
     peak_w: int = 0
     fault: str = ""
+    assumed: dict[str, Assumed] = {}
+
+
+class PastVisit(Struct, frozen=True, array_like=True):
+    """A charge from imported records, for a site to learn from."""
+
+    arrived_h: Annotated[float, Meta(ge=0, le=10**7)]  # by the local clock, in hours since 1970
+    stay_h: Annotated[float, Meta(ge=0.001, le=10**5)]
+    kwh: Annotated[float, Meta(ge=0.001, le=10**6)]
+    top_kw: Annotated[float, Meta(ge=0.001, le=10**6)]
+    tag: Tag = ""
+    stated_h: Annotated[float, Meta(ge=0, le=10**5)] = 0
+    stated_kwh: Annotated[float, Meta(ge=0, le=10**6)] = 0
 
 
 class Command(Struct, frozen=True):
-    do: Literal["set_cap", "clear_cap", "forget", "finished", "load", "quote", "reserve"]
+    do: Literal["set_cap", "clear_cap", "forget", "finished", "load", "quote", "reserve", "learn", "opt_out", "opt_in"]
     ref: Annotated[str, Meta(max_length=48)] = ""
     cap_w: Watts | None = None
     device: Annotated[str, Meta(max_length=48)] = ""
     before: Annotated[int, Meta(ge=0, le=2**62)] = 2**62
     ask: Ask | None = None
+    visits: tuple[PastVisit, ...] = ()
 
 
 class Finished(Struct, frozen=True):

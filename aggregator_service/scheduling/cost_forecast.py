@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 HORIZON_HOURS = 36
 MAX_SLOTS = 288
-MAX_DRIVERS = 5000
+UNSTATED_WORTH = 4  # times the highest price ahead: what a kWh is taken to be worth where the operator has not said
 STEPS = 10  # the number of steps into which a stated stay, and a stated energy, are divided
 
 Series = NDArray[np.float64]
@@ -29,6 +29,23 @@ class TariffTerms(Struct, frozen=True, kw_only=True):
     # The loss for each kWh that a car leaves without; None if deadlines outrank cost.
     worth_per_kwh: float | None = None
     margin_slots: float = 0  # how long before each deadline charging should be done
+    known_slots: float = math.inf  # the prices after this many slots are guesses
+
+    @property
+    def car_worth(self) -> float:
+        """What a kWh that a car leaves without is taken to cost."""
+        if self.worth_per_kwh is not None:
+            return self.worth_per_kwh
+        return UNSTATED_WORTH * float(np.abs(self.price_per_kwh).max()) or 1.0
+
+
+class PeakCosts(Struct, frozen=True):
+    """What the cars of a usual day cost under each limit on the import, above what they cost with no limit."""
+
+    levels_kw: Series
+    day_cost: Series
+    days: int  # that this was learnt from
+    other_peak_kw: float  # of the usual other load
 
 
 class Driver(Struct, array_like=True):
@@ -58,3 +75,5 @@ class CostForecast(Struct, frozen=True, kw_only=True):
     staying: Series  # the share of cars that are still there, at even steps from arrival to the deadline
     taking: Series  # the share that are not yet full, at even steps from nothing to all that they asked for
     drivers: Mapping[str, Driver] = {}  # by tag
+    peak_costs: PeakCosts | None = None  # None without a demand charge
+    elapsed: float = 0  # the share of the present slot that has passed

@@ -22,6 +22,11 @@ class Headroom:
                 room.take(request.wiring, kw)
         return room
 
+    def copy(self) -> "Headroom":
+        room = Headroom.__new__(Headroom)
+        room.spare_kw, room.fuses_a, room._most_kw = self.spare_kw, self.fuses_a.copy(), {}
+        return room
+
     def for_kw(self, wiring: Wiring | None, least_kw: float = 0.0) -> float:
         """The most that a request with this wiring could add. Below `least_kw` the answer need not be exact."""
         if wiring is None:

@@ -1,11 +1,12 @@
 """What a policy sees and what it returns. Time is counted in slots, so no policy needs a clock."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, Protocol
 
 from msgspec import Struct
 
 from aggregator_service.circuits.tree import USUAL_VOLTS, Wiring
+from aggregator_service.scheduling.car_odds import CarOdds
 from aggregator_service.scheduling.cost_forecast import CostForecast, Series
 
 TOLERANCE_KW = 1e-9
@@ -30,6 +31,13 @@ class Waiting(Struct, frozen=True, gc=False):
     pauses: int = 0  # how many times the request has been paused
     at_once: bool = False  # the request does not wait for a lower price
     tag: str = ""  # the driver's card
+    odds: CarOdds | None = None  # None if the site takes what is stated for certain
+    taken_kwh: float = 0  # by the car so far, on the scale of its odds
+    may_wait: bool = True  # False if it is not to wait for a lower price on a guess
+    floor_kw: float = 0  # a mode that it must keep, such as its safe mode; all floors together fit the supply
+    is_resting: bool = False  # it may not be switched on yet
+    is_idle: bool = False  # it drew nothing when it last had a mode, so it is probably full
+    is_impossible: bool = False  # what it states could not be met even with the site to itself
 
 
 class Arrival(Struct, frozen=True, gc=False, order=True):
@@ -60,9 +68,33 @@ MoveRule = Literal["never", "when_late", "reserve"]
 Order = Literal["deadline", "laxity", "energy", "share"]
 
 
+class Outlook(Struct, frozen=True):
+    """What a policy expects to do from now on. Each array has a row for each request of the snapshot."""
+
+    kwh: Series  # in each slot, beginning with the rest of the present one
+    finish_slots: Series  # from now, by which it should be ready; infinite if that is not in sight
+    shortfall_kwh: Series  # at its deadline
+
+
+class Decision(Protocol):
+    """A plan that has heeded each request's floor, rest and idleness, and can explain itself."""
+
+    modes_kw: dict[str, float]
+    served_last: set[str]  # the requests that get only what the others leave
+
+    def held_by(self, request: Waiting, mode_kw: float) -> str:
+        """For a request that gets less than it could take: "price", "peak", or "" where the supply is short."""
+
+    def outlook(self, plan: Plan) -> Outlook | None:
+        """None if the requests are simply served in the policy's `order`."""
+
+
 class Policy(Struct, frozen=True):
     name: str
     plan: Callable[[Snapshot], Plan]
     moves: MoveRule = "never"
     order: Order = "deadline"  # roughly the order of service, for telling devices when they will finish
-    bookings_kwh: Callable[[Snapshot], Mapping[str, Series]] = lambda _site: {}  # for a policy that defers charging
+    decide: Callable[[Snapshot], Decision] | None = (
+        None  # without it, a live site applies floors and rests around `plan`
+    )
+    is_even: bool = False  # it shares alike whatever drivers state, so overstating must not put a driver last

@@ -17,13 +17,13 @@ DEFAULT_POLICY = "lookahead"
 POLICIES = {
     policy.name: policy
     for policy in (
-        Policy("lookahead", lookahead.plan, "reserve", "laxity", lookahead.bookings_kwh),
+        Policy("lookahead", lookahead.plan, "reserve", "laxity", lookahead.Decision),
         Policy("paper", paper.plan, "when_late", "share"),
         Policy("paper-paced", paper_paced.plan, "when_late", "share"),
         Policy("earliest-deadline", earliest_deadline.plan),
         Policy("highest-power", highest_power.plan, order="energy"),
         Policy("least-laxity", least_laxity.plan, order="laxity"),
-        Policy("equal-share", equal_share.plan, order="share"),
+        Policy("equal-share", equal_share.plan, order="share", is_even=True),
     )
 }
 # The policies that the paper's benchmarks compare. The fault trials draw from this fixed list too, so that a seed

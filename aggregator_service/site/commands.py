@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from aggregator_service.protocol.messages import Answer, Command, Finished, LoadSample, RefusedError, decode
 from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.site.planning.quotes import Quotes
+from aggregator_service.site.replanning import Replanning
+from aggregator_service.site.requests.visit_log import VisitLog
 from aggregator_service.storage.store import Store
 from aggregator_service.supply.available import Supply
 
@@ -15,7 +17,16 @@ PAGE_ROWS = 1000
 
 
 class Commands:
-    def __init__(self, supply: Supply, in_lease: DevicesInLease, quotes: Quotes, store: Store) -> None:
+    def __init__(
+        self,
+        supply: Supply,
+        in_lease: DevicesInLease,
+        quotes: Quotes,
+        visits: VisitLog | None,
+        replanning: Replanning,
+        store: Store,
+    ) -> None:
+        self._visits, self._replanning = visits, replanning
         self._supply, self._in_lease, self._quotes, self._store = supply, in_lease, quotes, store
 
     def obey(self, operator: str, payload: bytes, now_ms: int) -> Answer:
@@ -36,7 +47,9 @@ class Commands:
             return Answer(True, command.ref, load=[row for _, row in load], next=_next(load))
         if command.do in ("quote", "reserve"):
             return self._quotes.answer(command, now_ms)
-        if command.do == "forget":
+        if command.do in ("learn", "opt_out", "opt_in"):
+            self._teach(command)
+        elif command.do == "forget":
             self._in_lease.forget(command.device, now_ms)
         elif command.do == "set_cap" and command.cap_w is None:
             raise RefusedError("missing field `cap_w`")
@@ -46,6 +59,20 @@ class Commands:
             "%s ordered %s %s", operator, command.do, command.device or ("" if command.cap_w is None else command.cap_w)
         )
         return Answer(True, command.ref)
+
+    def _teach(self, command: Command) -> None:
+        """Add imported records to what the site has learnt, or set whether the card at a device waits on a guess."""
+        if self._visits is None:
+            raise RefusedError("this site learns nothing: it has neither chargers nor a tariff")
+        if command.do == "learn":
+            self._visits.learn(command.visits)
+        else:
+            entry = device.entry if (device := self._in_lease.devices.get(command.device)) else None
+            if entry is None or not entry.tag:
+                raise RefusedError("device: it has no open request with a card")
+            self._visits.set_opted_out(entry.tag, is_out=command.do == "opt_out")
+            entry.odds = None
+        self._replanning.ask("what the site knows of its drivers has changed")
 
 
 def _next(rows: Sequence[tuple[int, object]]) -> int | None:

@@ -37,8 +37,9 @@ from aggregator_service.site.planning.quotes import Quotes
 from aggregator_service.site.replanning import Replanning
 from aggregator_service.site.reporting.status_publisher import SiteParts, StatusPublisher
 from aggregator_service.site.requests.costs import ChargeCosts
-from aggregator_service.site.requests.driver_history import DriverHistory
 from aggregator_service.site.requests.open_requests import OpenRequests
+from aggregator_service.site.requests.visit_log import VisitLog
+from aggregator_service.site.site_clock import SiteClock
 from aggregator_service.site.throttle import BURST, RATE_A_SECOND, Throttle
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
@@ -80,8 +81,8 @@ class Site:
         if self.tariff and costs:
             forecaster = forecaster or TariffForecaster(settings, self.tariff, costs, store, clock)
         self.forecaster = forecaster
-        drivers = DriverHistory(forecaster.history, settings.speed, store, clock) if forecaster else None
-        self.open_requests = OpenRequests(settings, self._is_impossible, drivers, costs, store, clock, now_ms)
+        visits = VisitLog(settings, forecaster.history, store, SiteClock(settings, clock)) if forecaster else None
+        self.open_requests = OpenRequests(settings, self._is_impossible, visits, costs, store, clock, now_ms)
         self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
         self.in_lease = DevicesInLease(
@@ -89,11 +90,11 @@ class Site:
         )
         self._overdraw = HiddenOverdraw(self.supply.metering)
         self._standing = StandingRequests(settings, self.in_lease, store, clock)
-        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, forecaster, now_ms)
+        self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, forecaster, visits, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         quotes = Quotes(settings, self.wiring.tree, self._planner, self.open_requests, self._neighbours)
-        self._commands = Commands(self.supply, self.in_lease, quotes, store)
+        self._commands = Commands(self.supply, self.in_lease, quotes, visits, self.replanning, store)
         self._outbox: list[Message] = []
         self._planned_ms = self._advised_ms = self._answered_ms = self._topped_up_ms = now_ms - settings.lease_ms
         self._has_more_to_share = False  # the supply has grown since the plan, and a device could use more
@@ -183,6 +184,7 @@ class Site:
             now_ms + self._clock.until_step_ms(min(QUARTER_S, settings.slot_s), now_ms),
             self._planned_ms + settings.slot_ms / settings.speed,
             self._planner.lapse_ms,
+            self.replanning.due_ms,
             self._grants.due_ms(),
             self._status.due_ms(),
         )
@@ -267,6 +269,8 @@ class Site:
             return False
         if now_ms >= self._planner.lapse_ms:
             self.replanning.ask("a minimum on or off time, or a like rule, has ended")
+        if now_ms >= self.replanning.due_ms:
+            self.replanning.ask("a device has drawn nothing for a minute")
         if since_ms * settings.speed >= settings.slot_ms:
             self.replanning.ask("a slot has passed")
         return bool(self.replanning.reason)
@@ -276,7 +280,7 @@ class Site:
         return is_wanted and now_ms - self._topped_up_ms >= self._plan_gap_ms()
 
     def _plan(self, now_ms: int) -> None:
-        reason, self._planned_ms = self.replanning.take_reason(), now_ms
+        reason, self._planned_ms = self.replanning.take_reason(now_ms), now_ms
         log.debug("%s: makes a new plan, because %s", self.settings.id, reason or "the supply has fallen")
         for device_id, request in self.open_requests.arrivals:
             if not (self._neighbours and self._neighbours.release(device_id)):  # a guest is no sign of local demand

@@ -29,4 +29,4 @@ def known_arrival(request: Request, slot_hours: float) -> Arrival:
 
 @lru_cache(maxsize=4096)
 def _completed(top_kw: float, taken_wh: int) -> messages.Request:
-    return completed(messages.StatedRequest("r", (milli_up(top_kw),)), taken_wh, usual_wh=None, usual_due_ms=None)
+    return completed(messages.StatedRequest("r", (milli_up(top_kw),)), taken_wh)

@@ -17,7 +17,7 @@ def replay(scenario: Scenario, policy: Policy, on_slot: Callable[[int], None] | 
     """The schedule that `policy` makes. Slots and sites with no waiting request are skipped."""
     run = Replay(scenario, policy)
     for slot in range(scenario.slots):
-        if run.busy or slot in run.coming:
+        if run.busy or slot in run.coming or slot + 1 in run.leaving:
             run.play(slot)
             if on_slot:
                 on_slot(slot + 1)
@@ -33,7 +33,7 @@ class Replay:
         self.rows: list[Row] = []
         self.busy: dict[str, OfflineSite] = {}
         self.coming: dict[int, list[Progress]] = defaultdict(list)  # by the slot in which they reach a site
-        self._leaving: dict[int, list[Progress]] = defaultdict(list)
+        self.leaving: dict[int, list[Progress]] = defaultdict(list)
         for request in scenario.requests:
             self.coming[request.arrival].append(Progress(request))
 
@@ -42,10 +42,8 @@ class Replay:
             request, site = progress.request, self.sites[progress.site]
             if request.arrival == slot and self.policy.moves == "reserve":
                 site.history.add(known_arrival(request, self.scenario.slot_hours))
-            if request.arrival == slot and site.market:
-                site.market.experience.note_arrival(known_arrival(request, self.scenario.slot_hours))
             if request.arrival == slot and request.departure:
-                self._leaving[request.departure].append(progress)
+                self.leaving[request.departure].append(progress)
             if slot < self.scenario.leaves_at(request):
                 site.present[request.id] = progress
                 progress.wiring = request.wiring_at(site.site, has_moved=progress.has_moved)
@@ -62,8 +60,8 @@ class Replay:
                 self._start_move(progress, route, slot)
         for id, plan in plans.items():
             self._draw(id, plan, slot)
-        for progress in self._leaving.pop(slot + 1, ()):
-            self.sites[progress.site].close(progress, slot + 1)
+        for progress in self.leaving.pop(slot + 1, ()):
+            self.sites[progress.site].note_departure(progress, slot + 1)
         self.busy = {id: site for id, site in self.busy.items() if site.present}
 
     def _start_move(self, progress: Progress, route: Route, slot: int) -> str:
@@ -91,6 +89,6 @@ class Replay:
             taken_kwh -= served.remaining_kwh
             self.rows.append(Row(slot, id, site, mode_kw))
             if not served.remaining_kwh:
-                self.sites[site].close(served, slot + 1)
+                self.sites[site].note_full(served, slot + 1)
         if market := self.sites[site].market:
-            market.experience.note_import(self.sites[site].site.other_at(slot) + taken_kwh / hours)
+            market.peak_kw = max(market.peak_kw, self.sites[site].site.other_at(slot) + taken_kwh / hours)

@@ -92,7 +92,6 @@ def _silent_waiting(progress: Progress, slot: int, slot_hours: float, trip_kwh: 
         wiring=progress.wiring,
         waited_slots=slot - request.arrival,
         pauses=progress.pauses,
-        at_once=True,
         tag=request.tag,
     )
 
@@ -112,25 +111,39 @@ class OfflineSite:
         return Snapshot(
             cap_kw=self.site.left_kw(slot),
             slot_hours=self._slot_hours,
-            requests=waiting(self.present.values(), slot, self._slot_hours),
+            requests=self._requests(slot),
             slot=slot,
             arrivals=self.history.recent(slot),
             later_caps_kw=later_caps_kw(self.site, slot),
             fuses_a=self.site.left_a(slot),
             volts=self.site.volts,
-            prospects=self.market.prospects(slot) if self.market else None,
+            prospects=self.market.forecast(slot) if self.market else None,
         )
 
-    def close(self, progress: Progress, boundary: int) -> None:
-        """Remove a request that is full or has left. The site's history learns how a stated request turned out."""
-        request = progress.request
-        if self.present.pop(request.id, None) and self.market and not request.silent:
-            self.market.experience.note_end(
-                stayed=(boundary - request.arrival) / (request.deadline - request.arrival),
-                taken=(request.need_kwh - progress.remaining_kwh) / request.energy_kwh,
-                tag=request.tag,
-                is_full=not progress.remaining_kwh,
+    def _requests(self, slot: int) -> list[Waiting]:
+        requests, market = waiting(self.present.values(), slot, self._slot_hours), self.market
+        if market is None:
+            return requests
+        return [
+            replace(
+                request,
+                odds=(odds := market.odds(progress)),
+                taken_kwh=max(0, round(progress.request.need_kwh - progress.remaining_kwh, 6)),
+                may_wait=odds.may_wait(market.wait_for),
             )
+            for request, progress in zip(requests, self.present.values(), strict=True)
+        ]
+
+    def note_full(self, progress: Progress, boundary: int) -> None:
+        """A car stays plugged in until its departure. If it has none, this is all that the site learns of it."""
+        del self.present[progress.request.id]
+        if self.market and progress.request.departure is None:
+            self.market.note_visit(progress, boundary, has_left=False)
+
+    def note_departure(self, progress: Progress, boundary: int) -> None:
+        is_here = self.present.pop(progress.request.id, None) or not progress.remaining_kwh
+        if self.market and is_here:
+            self.market.note_visit(progress, boundary, has_left=True)
 
     def load(self, slot: int) -> Load:
         self.reserved = {id: entry for id, entry in self.reserved.items() if entry[2] > slot}

@@ -1,14 +1,15 @@
 """Where a request is and what it still needs: the physics that replay and scoring share."""
 
 from aggregator_service.circuits.tree import Wiring
+from aggregator_service.scheduling.car_odds import CarOdds
 from aggregator_service.scheduling.model import TOLERANCE_KWH
 from sim_devices.scenarios.scenario import Request, Route
 
 
 class Progress:
     __slots__ = (
-        "has_moved", "mode_kw", "onboard_kwh", "pauses", "ready", "remaining_kwh", "request", "site", "unneeded_kwh",
-        "wiring",
+        "has_moved", "mode_kw", "odds", "onboard_kwh", "pauses", "ready", "remaining_kwh", "request", "site",
+        "unneeded_kwh", "wiring",
     )  # fmt: skip
 
     def __init__(self, request: Request) -> None:
@@ -21,6 +22,7 @@ class Progress:
         self.onboard_kwh = request.initial_kwh
         self.mode_kw = 0.0
         self.has_moved = False
+        self.odds: tuple[int, CarOdds] | None = None  # set by a replay, after the number of visits behind them
         self.wiring: Wiring | None = None  # set by a replay, on arrival
 
     def draw(self, mode_kw: float, hours: float) -> None:

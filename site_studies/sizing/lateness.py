@@ -179,7 +179,7 @@ class _Run:
         top_kw = _top_useful_kw(progress, hours)
         progress.draw(highest_fitting_kw(request.modes_kw, min(top_kw, site.site.left_kw(slot))), hours)
         if not progress.remaining_kwh:
-            site.close(progress, slot + 1)
+            site.note_full(progress, slot + 1)
             self._replay.busy.clear()
         return True
 

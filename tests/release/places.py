@@ -9,12 +9,7 @@ from aggregator_service.site_claim import Claim
 from aggregator_service.storage.store import Store
 from sim_devices.scenarios.scenario import save_scenario
 
-__all__ = ["Claim", "Config", "Store", "learnt_history", "load_config", "messages", "save_scenario", "store_move"]
-
-
-def learnt_history(store):
-    """What a site with slots of 15 minutes has last saved of its arrivals, stays and drivers. No topic shows these."""
-    return store.read("experience", dict)["900000"]
+__all__ = ["Claim", "Config", "Store", "load_config", "messages", "save_scenario", "store_move"]
 
 
 def store_move(config, tag, **terms):

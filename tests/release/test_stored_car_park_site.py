@@ -5,9 +5,9 @@ from contextlib import closing
 import pytest
 
 from tests.release.car_park import DAY_S, FRIDAY_S, HOUR_S, MONDAY_S, RESUMED_S
-from tests.release.places import Store, learnt_history
+from tests.release.places import Store
 from tests.release.sites import command, configured_site
-from tests.support.builders import HOUR_MS, need, report
+from tests.support.builders import need, report
 
 CLOSED = ("device", "name", "request", "tag", "outcome", "energy_wh", "delivered_wh", "cost", "cost_at_once")
 DATES = ("asked_s", "deadline_s", "ended_s")
@@ -90,23 +90,23 @@ def test_the_last_meter_readings_and_cap_signal_hold_in_place_of_the_worst_case(
 
 
 def test_a_cards_habits_fill_in_what_its_driver_does_not_state(site):
-    """Anna has stayed 8 hours on each of four days, and taken at most 14 kWh. The site knows nothing of Eva."""
-    assumed = {}
+    """Anna has left at 16:00 on each of four days, with 10 to 14 kWh. The site knows nothing of Eva."""
     for tag in ("ANNA", "EVA"):
         site.say(tag, report(request={"id": "r", "modes_w": [4000], "tag": tag, "delivered_wh": 0}))
-        assumed[tag] = command(site, do="quote", device=tag)["request"]
-    assert assumed["ANNA"]["energy_wh"] == 14_000 != assumed["EVA"]["energy_wh"]
-    assert 6 * HOUR_MS <= assumed["ANNA"]["due_ms"] <= 8 * HOUR_MS
+    site.tick(1000)
+    assumed = site.last["sites/x/plan"]["assumed"]
+    assert (assumed["ANNA"]["is_habit"], assumed["EVA"]["is_habit"]) == (True, False)
+    assert 10_000 <= assumed["ANNA"]["energy_wh"] <= 14_000
+    assert assumed["ANNA"]["leaves_s"] == pytest.approx(FRIDAY_S + 16 * HOUR_S, abs=300)
 
 
-def test_learnt_arrivals_stays_and_drivers_are_kept_and_added_to(site):
-    site.say("newcomer", report(request=need(energy_wh=7700)))
-    site.tick(HOUR_MS // 4)  # the site saves its history once a slot
-    history = learnt_history(site.store)
-    assert [arrival["energy_kwh"] for arrival in history["arrivals"]] == [20, 20, 20, 10, 20, 7.7]
-    assert history["stays"]["ended"] == [0] * 7 + [1, 0, 0]  # Bo left after three of the four hours that he stated
-    assert history["appetites"]["reached"] == pytest.approx([1] * 4 + [0] * 6, abs=1e-3)  # with 4 of 10 kWh
-    assert history["drivers"] == {"BO": pytest.approx([1, 0.151, 0, 0], abs=1e-3)}
+def test_learnt_arrivals_stays_and_drivers_are_kept(site):
+    site.tick(0)
+    forecast = site.site.forecaster.forecast(0)
+    assert [visit.need_kwh for visit in site.site.forecaster.history.visits.of_card("ANNA")] == [10, 14, 12, 11]
+    assert forecast.coming_kw.max() > 0
+    assert forecast.drivers["BO"].left == 1  # Bo left after three of the four hours that he stated
+    assert forecast.staying[-1] < forecast.staying[7]
 
 
 def test_the_bridges_long_leases_stay_held_until_they_have_run_out(site):

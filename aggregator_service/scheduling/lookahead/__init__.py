@@ -1,1 +1,1 @@
-"""The default policy; docs/lookahead.md explains it. `packing` chooses modes, `room` chooses moves."""
+"""The default policy; docs/lookahead.md explains it. `policy.py` chooses modes, and `advice.py` chooses moves."""

@@ -1,80 +1,151 @@
-"""Each request, least laxity first, books the slots in which its energy is expected to cost least."""
+"""Each car, least laxity first, books the slots in which its energy is expected to cost least.
+
+A kWh in a later slot costs that slot's price if the car is still there, and the kWh's worth if the car has gone.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from aggregator_service.scheduling.cost_forecast import CostForecast, Series
-from aggregator_service.scheduling.lookahead.needs import Needs
+from aggregator_service.scheduling.lookahead.cars import Car
 from aggregator_service.scheduling.model import Snapshot
 
+HALF_WORTH = 3  # times the usual worth, for a kWh of a car's first half
+SLIP = 0.01  # the chance that energy booked just before a deadline does not come; it fades over an hour
+COMING_SHARE = 1.0  # of the forecast load of cars still to come, for which room is left
+CROWDED = 0.7  # the share of a slot that is booked or forecast, above which later cars may displace a booking
 MORE_SUN = 0.1  # the chance that a sunny slot has a surplus beyond its forecast
-SLIP = 0.03  # the chance that energy booked just before a deadline does not come; it fades over an hour
-UNSTATED_WORTH = 3  # times the highest price: what a kWh is taken to be worth if its car leaves early
 
 
-def book(site: Snapshot, prospects: CostForecast, needs: Needs, level_kw: float) -> Series:
-    """Return the kWh booked for each request in each slot.
+def may_pay_to_wait(forecast: CostForecast, cars: Sequence[Car]) -> bool:
+    """Whether some later kWh could cost less than one now, or the present price is above a kWh's worth."""
+    terms, slots = forecast.terms, booked_slots(forecast, cars)
+    prices = terms.price_per_kwh[:slots]
+    return bool(prices[0] > min(prices.min(), terms.car_worth) or forecast.other_kw[:slots].min() < 0)
 
-    The present slot may be overbooked, since `sharing.share` decides who gets it.
-    """
-    hours, slots = site.slot_hours, min(len(prospects.other_kw), max(1, math.ceil(needs.due_slots.max())))
-    price, worth = prospects.terms.price_per_kwh[:slots], prospects.terms.worth_per_kwh
-    orders = _costs(prospects, needs, slots, hours).argsort(axis=1, kind="stable")
-    spans = np.where(needs.due_slots > 0, needs.due_slots, 1)[:, None] - np.arange(slots)
-    tops_kwh = spans.clip(0, 1) * needs.top_kwh[:, None]
-    free_kwh, sun_kwh, free_ah = _room(site, prospects, level_kw, slots)
-    is_dear = None if worth is None or price.max() <= worth else price > worth
-    booked_kwh, offered_kwh = np.zeros((len(orders), slots)), np.empty(2 * slots)
-    own_kwh, bought_kwh, needs_kwh = offered_kwh[0::2], offered_kwh[1::2], needs.kwh.tolist()
-    for number in (needs.due_slots - needs.kwh / needs.top_kwh).argsort(kind="stable").tolist():
-        most_kwh, order = np.minimum(tops_kwh[number], free_kwh), orders[number]
-        if wiring := needs.requests[number].wiring:
+
+def booked_slots(forecast: CostForecast, cars: Sequence[Car]) -> int:
+    last_slots = max(car.last_slots for car in cars) + forecast.elapsed
+    return max(1, math.ceil(min(len(forecast.other_kw), last_slots) - 1e-9))
+
+
+class Calendar:
+    """What is still free in each slot: under the cap and the limit on the import, of the surplus, and on each fuse."""
+
+    def __init__(self, site: Snapshot, forecast: CostForecast, level_kw: float, slots: int) -> None:
+        hours, terms, other_kw = site.slot_hours, forecast.terms, forecast.other_kw[:slots]
+        self._hours, self._worth, self._is_strict = hours, terms.car_worth, terms.worth_per_kwh is None
+        self.begins = np.maximum(0, np.arange(slots) - forecast.elapsed)  # from now, in slots
+        self.ends = np.arange(1, slots + 1) - forecast.elapsed
+        self._middles_h = (self.begins + self.ends) * (hours / 2)
+        self._middles_h[0] = 0
+        lengths_h, coming_kw = (self.ends - self.begins) * hours, COMING_SHARE * forecast.coming_kw[:slots]
+        caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")
+        more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])  # the caps and fuses leave out the present's
+        self._free_kwh = np.maximum(0, np.minimum(caps_kw - more_other_kw, level_kw - other_kw) - coming_kw) * lengths_h
+        self._sun_kwh = np.maximum(0, -other_kw - coming_kw) * lengths_h if other_kw.min() < 0 else None
+        main_kw = sum(site.fuses_a[:3]) * site.volts / 1000
+        fuse_share = (1 - (coming_kw + more_other_kw) / main_kw).clip(0, 1) * lengths_h if main_kw else lengths_h
+        self._free_ah = [amps * fuse_share for amps in site.fuses_a]
+        self._whole = [caps_kw * lengths_h, *(amps * lengths_h for amps in site.fuses_a)]
+        self._prices = prices = terms.price_per_kwh[:slots]
+        if self._sun_kwh is not None:  # then each slot makes two offers: its surplus, and what is bought
+            export = terms.export_per_kwh[:slots]
+            bought = prices - MORE_SUN * np.maximum(0, prices - export) * (other_kw < 0)
+            bought[0] = prices[0]
+            # Surplus is used before anything is bought, so where it is the dearer, a car pays for a mix of both.
+            own = np.minimum(1, self._sun_kwh / lengths_h / max((r.modes_kw[-1] for r in site.requests), default=1))
+            mixed = bought + own * (export - bought)
+            offers = np.where(export > bought, mixed, (export, bought))
+            self._prices = offers.T.ravel()
+
+    def is_contested(self, slots: int) -> bool:
+        """Whether a booking up to this slot could yet move: there is a surplus, or some slot is nearly full."""
+        if self._sun_kwh is not None:
+            return True
+        return any(
+            (free[1:slots] < (1 - CROWDED) * whole[1:slots]).any()
+            for free, whole in zip((self._free_kwh, *self._free_ah), self._whole, strict=True)
+        )
+
+    def open_present(self) -> None:
+        """Let the present slot be overbooked, since who gets it is decided apart."""
+        for free in (self._free_kwh, *self._free_ah):
+            free[0] = math.inf
+
+    def book(self, car: Car, now_kwh: float | None = None) -> Series:
+        """Book the car's energy, and return it for each slot. `now_kwh` is for the present slot, if that is settled."""
+        request, sun_kwh = car.request, self._sun_kwh
+        offers_kwh, need_kwh, half_kwh = self._offers_kwh(car, car.last_slots), car.booked_kwh, car.half_kwh
+        if now_kwh is not None:
+            offers_kwh[0], need_kwh, half_kwh = 0, need_kwh - now_kwh, half_kwh - now_kwh
+        if sun_kwh is not None:
+            own_kwh = np.minimum(offers_kwh, sun_kwh)
+            offers_kwh = np.column_stack((own_kwh, offers_kwh - own_kwh)).ravel()
+        left_kwh = offers_kwh.copy()
+        if request.at_once or not request.may_wait:
+            _take(left_kwh, np.arange(len(left_kwh)), need_kwh)
+        else:
+            arrives = self._arrives(car)
+            if (half_kwh := min(half_kwh, need_kwh)) > 0 and car.may_leave_short:
+                _take(left_kwh, self._order(arrives, HALF_WORTH * self._worth), half_kwh)
+                need_kwh -= (offers_kwh - left_kwh).sum()
+            order = self._order(arrives, self._worth)
+            _take(left_kwh, order if self._is_strict else order[self._prices[order] <= self._worth], need_kwh)
+        booked_kwh = offers_kwh - left_kwh
+        if sun_kwh is not None:
+            booked_kwh = booked_kwh[0::2] + booked_kwh[1::2]
+        if now_kwh is not None:
+            booked_kwh[0] = now_kwh
+        self._occupy(car, booked_kwh)
+        return booked_kwh
+
+    def book_late(self, car: Car, booked_kwh: Series, left_kwh: float) -> None:
+        """Add to a car's booking what did not fit into it, in the earliest slots after it that have room."""
+        offers_kwh = np.maximum(0, np.minimum(self._offers_kwh(car, math.inf), car.top_kwh - booked_kwh))
+        offers_kwh[: max(1, len(np.trim_zeros(booked_kwh, "b")) - 1)] = 0
+        if not self._is_strict and car.request.may_wait and not car.request.at_once:
+            offers_kwh *= self._prices[:: len(self._prices) // len(offers_kwh)] <= self._worth
+        added_kwh = np.minimum(offers_kwh, np.maximum(0, left_kwh + offers_kwh - offers_kwh.cumsum()))
+        self._occupy(car, added_kwh)
+        booked_kwh += added_kwh
+
+    def _offers_kwh(self, car: Car, last_slots: float) -> Series:
+        """The most that the car could have in each slot. A late car takes what it can get now."""
+        spans = np.maximum(0, np.minimum(self.ends, last_slots if last_slots > 0 else self.ends[0]) - self.begins)
+        offers_kwh: Series = np.minimum(spans * car.top_kwh, self._free_kwh)
+        if wiring := car.request.wiring:
+            free_ah = self._free_ah[wiring.fuses[0]]
+            for fuse in wiring.fuses[1:]:
+                free_ah = np.minimum(free_ah, self._free_ah[fuse])
+            offers_kwh = np.minimum(offers_kwh, free_ah / wiring.amps_per_kw)
+        return np.maximum(offers_kwh, 0)
+
+    def _occupy(self, car: Car, kwh: Series) -> None:
+        self._free_kwh -= kwh
+        if self._sun_kwh is not None:
+            self._sun_kwh -= np.minimum(self._sun_kwh, kwh)
+        if wiring := car.request.wiring:
+            taken_ah = kwh * wiring.amps_per_kw
             for fuse in wiring.fuses:
-                np.minimum(most_kwh, free_ah[fuse] / wiring.amps_per_kw, out=most_kwh)
-        np.minimum(most_kwh, sun_kwh, out=own_kwh)
-        np.subtract(most_kwh, own_kwh, out=bought_kwh)
-        if is_dear is not None and not needs.requests[number].at_once:
-            bought_kwh[is_dear] = 0
-        ranked_kwh = offered_kwh[order]
-        offered_kwh[order] = np.maximum(0, np.minimum(ranked_kwh, needs_kwh[number] + ranked_kwh - ranked_kwh.cumsum()))
-        sun_kwh -= own_kwh
-        free_kwh -= np.add(own_kwh, bought_kwh, out=booked_kwh[number])
-        if wiring:
-            taken_ah = booked_kwh[number] * wiring.amps_per_kw
-            for fuse in wiring.fuses:
-                free_ah[fuse] -= taken_ah
-    return booked_kwh
+                self._free_ah[fuse] -= taken_ah
+
+    def _arrives(self, car: Car) -> Series:
+        """For each offer, the chance that energy booked on it reaches the car."""
+        request, hours = car.request, self._hours
+        arrives: Series = 1 - SLIP * np.exp(np.minimum(0, self._middles_h - car.last_slots * hours))
+        if request.odds:
+            arrives *= request.odds.staying(request.waited_slots * hours, self._middles_h)
+        return arrives if self._sun_kwh is None else arrives.repeat(2)
+
+    def _order(self, arrives: Series, worth: float) -> np.ndarray:
+        """The offers, cheapest first. Equal ones are taken in the order of time."""
+        return (arrives * (self._prices - max(worth, 0))).round(9).argsort(kind="stable")
 
 
-def _costs(prospects: CostForecast, needs: Needs, slots: int, hours: float) -> Series:
-    """Return each request's expected cost of a kWh in each slot: first from solar surplus, then from the grid.
-
-    A kWh that comes too late costs its worth.
-    """
-    terms = prospects.terms
-    price, export = terms.price_per_kwh[:slots], terms.export_per_kwh[:slots]
-    bought = price - MORE_SUN * (price - export) * (prospects.other_kw[:slots] < 0)
-    bought[0] = price[0]
-    offers = np.column_stack((np.minimum(export, bought), bought)).ravel()
-    worth = UNSTATED_WORTH * np.abs(price).max() if terms.worth_per_kwh is None else terms.worth_per_kwh
-    arrives = needs.staying(slots) * (
-        1 - SLIP * np.exp((np.arange(slots) - needs.due_slots[:, None]).clip(max=0) * hours)
-    )
-    costs: Series = (worth + arrives.repeat(2, axis=1) * (offers - worth)).round(9)
-    costs[[request.at_once for request in needs.requests]] = 0  # equal costs are taken in the order of time
-    return costs
-
-
-def _room(site: Snapshot, prospects: CostForecast, level_kw: float, slots: int) -> tuple[Series, Series, list[Series]]:
-    """Return what is free in each slot after the expected arrivals: total kWh, surplus kWh, and each fuse's Ah."""
-    hours, other_kw, coming_kw = site.slot_hours, prospects.other_kw[:slots], prospects.coming_kw[:slots]
-    caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")
-    # The present other load is already taken off the caps and fuses.
-    more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])
-    free_kwh = np.maximum(0, np.minimum(caps_kw - more_other_kw, level_kw - other_kw) - coming_kw) * hours
-    sun_kwh = np.minimum(free_kwh, np.maximum(0, -other_kw - coming_kw) * hours)
-    main_kw = sum(site.fuses_a[:3]) * site.volts / 1000
-    free_ah = np.outer(site.fuses_a, (1 - (coming_kw + more_other_kw) / (main_kw or 1)).clip(0, 1) * hours)
-    free_kwh[0] = free_ah[:, 0] = np.inf
-    return free_kwh, sun_kwh, list(free_ah)
+def _take(offers_kwh: Series, order: np.ndarray, need_kwh: float) -> None:
+    """Take the need off the offers, in this order."""
+    ranked_kwh = offers_kwh[order]
+    offers_kwh[order] = np.minimum(ranked_kwh, np.maximum(0, ranked_kwh.cumsum() - need_kwh))

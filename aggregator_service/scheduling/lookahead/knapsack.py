@@ -33,10 +33,12 @@ class Step(Struct, gc=False, order=True):
     added_kw: float
 
 
-def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int, float]:
-    """Return the chosen mode by request index. `usable_kw` is the most that each request can use in this slot."""
+def choose(steps: list[Step], settled: dict[int, float], usable_kw: list[float], cap_kw: float) -> dict[int, float]:
+    """Return the chosen mode by request index, beginning with the `settled` ones, which `cap_kw` leaves out.
+
+    `usable_kw` is the most that each request can use in this slot.
+    """
     steps.sort()
-    settled: dict[int, float] = {}
     spare_kw = cap_kw + TOLERANCE_KW
     misfit = _take(steps, settled.copy(), spare_kw, stop_at_misfit=True)[1]
     margin = max(0, misfit - MARGIN_STEPS)
@@ -62,13 +64,14 @@ def choose(steps: list[Step], usable_kw: list[float], cap_kw: float) -> dict[int
     return best
 
 
-def choose_on_fuses(steps: list[Step], wirings: list[Wiring | None], room: Headroom) -> dict[int, float]:
+def choose_on_fuses(
+    steps: list[Step], modes_kw: dict[int, float], wirings: list[Wiring | None], room: Headroom
+) -> dict[int, float]:
     """Choose modes greedily within the fuses.
 
     No swaps are tried, since a gap under the cap means nothing once fuses are the limit.
     """
     steps.sort()
-    modes_kw: dict[int, float] = {}
     for step in steps:
         added_kw, wiring = step.mode_kw - modes_kw.get(step.number, 0.0), wirings[step.number]
         if 0 < added_kw <= room.for_kw(wiring, added_kw) + TOLERANCE_KW:

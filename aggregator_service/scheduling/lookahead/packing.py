@@ -1,7 +1,8 @@
-"""Plans by deadlines as a multiple-choice knapsack, by ranking each step from one mode of a request to the next."""
+"""Shares scarce power as a multiple-choice knapsack, by ranking each step from one mode of a request to the next."""
 
 import math
 from bisect import bisect_right
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from aggregator_service.scheduling.headroom import Headroom, within_main_fuse
 from aggregator_service.scheduling.lookahead.arrival_forecast import forecast_arrivals
 from aggregator_service.scheduling.lookahead.knapsack import Step, Tier, choose, choose_on_fuses
 from aggregator_service.scheduling.lookahead.waste import avoidable_waste_kw
-from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Plan, Snapshot, Waiting
+from aggregator_service.scheduling.model import HORIZON_SLOTS, TOLERANCE_KW, Snapshot, Waiting
 from aggregator_service.scheduling.modes import by_id, top_useful_kw
 
 USUAL_CRITICALITY = 1.8
@@ -21,25 +22,46 @@ PATIENCE_SLOTS = 2  # how much later than the worst certain delay a late request
 BACKLOG_PATIENCE = 2  # slots of patience for each slot that the late backlog would take
 WASTE_WEIGHT = 3  # above 1, since power that a late request wastes holds up the whole backlog
 MAX_QUOTAS = 12
+MAX_STEPS = 8
+COARSE_STEPS = 4
 
 
-def plan(site: Snapshot) -> Plan:
+def share(site: Snapshot, wants_kw: Mapping[str, float], modes_kw: dict[str, float], room: Headroom) -> None:
+    """Raise `modes_kw` towards what each of the site's requests wants, as far as `room` goes, and take it off that."""
     hours = site.slot_hours
-    useful_kw = {request.id: top_useful_kw(request, hours) for request in site.requests}
-    if sum(useful_kw.values()) <= site.cap_kw + TOLERANCE_KW and _fits_the_fuses(site, useful_kw):
-        return useful_kw
-    peak_kw = max(site.cap_kw, *site.later_caps_kw, 0) + TOLERANCE_KW
-    room, site = Headroom(site), within_main_fuse(site)
+    if _all_fit(site.requests, wants_kw, modes_kw, room):
+        chosen_kw = {request.id: wants_kw[request.id] for request in site.requests}
+    else:
+        chosen_kw = _choose(site, wants_kw, modes_kw, room.copy(), hours)
+    for request in site.requests:
+        if (added_kw := chosen_kw.get(request.id, 0) - modes_kw.get(request.id, 0)) > 0:
+            modes_kw[request.id] = chosen_kw[request.id]
+            room.take(request.wiring, added_kw)
+
+
+def _all_fit(
+    requests: Sequence[Waiting], wants_kw: Mapping[str, float], modes_kw: dict[str, float], room: Headroom
+) -> bool:
+    room = room.copy()
+    for request in requests:
+        room.take(request.wiring, max(0, wants_kw[request.id] - modes_kw.get(request.id, 0)))
+    return min([room.spare_kw, *room.fuses_a]) >= -TOLERANCE_KW
+
+
+def _choose(
+    site: Snapshot, wants_kw: Mapping[str, float], held_kw: Mapping[str, float], room: Headroom, hours: float
+) -> dict[str, float]:
+    peak_kw, site = max(site.cap_kw, *site.later_caps_kw, 0) + TOLERANCE_KW, within_main_fuse(site)
     peaks_kw = {wiring: _peak_kw(site, wiring, peak_kw) for wiring in {r.wiring for r in site.requests}}
     requests = by_id(r for r in site.requests if r.modes_kw[0] <= peaks_kw[r.wiring])
-    if not requests or site.cap_kw <= 0:
+    if not requests or site.cap_kw <= 0 or room.spare_kw <= TOLERANCE_KW:
         return {}
     modes = [r.modes_kw[: bisect_right(r.modes_kw, peaks_kw[r.wiring])] for r in requests]
     delays, quotas_kw = _look_ahead(site, requests, modes)
     timely: list[Step] = []
     late: list[Step] = []
     for number, request in enumerate(requests):
-        ladder = [kw for kw in modes[number] if kw <= useful_kw[request.id]]
+        ladder = _ladder(modes[number], min(wants_kw[request.id], top_useful_kw(request, hours)))
         if request.due_slots > 0:
             delay = delays[min(math.ceil(request.due_slots), len(delays) - 1)]
             timely += _timely_steps(request, number, ladder, modes[number], hours, delay)
@@ -47,15 +69,20 @@ def plan(site: Snapshot) -> Plan:
             late += _late_steps(request, number, ladder, modes[number][-1], hours)
     _work_ahead(timely, [_busy_slots(r, kw[-1] * hours) for r, kw in zip(requests, modes, strict=True)], quotas_kw)
     _sort_out_overdue(late, requests, delays, site.cap_kw)
+    settled_kw = {number: held_kw[r.id] for number, r in enumerate(requests) if r.id in held_kw}
     if site.fuses_a:
-        chosen_kw = choose_on_fuses(timely + late, [request.wiring for request in requests], room)
+        chosen_kw = choose_on_fuses(timely + late, settled_kw, [request.wiring for request in requests], room)
     else:
-        chosen_kw = choose(timely + late, [request.remaining_kwh / hours for request in requests], site.cap_kw)
-    return {requests[number].id: kw for number, kw in sorted(chosen_kw.items())}
+        chosen_kw = choose(timely + late, settled_kw, [r.remaining_kwh / hours for r in requests], room.spare_kw)
+    return {requests[number].id: kw for number, kw in chosen_kw.items()}
 
 
-def _fits_the_fuses(site: Snapshot, plan: Plan) -> bool:
-    return not site.fuses_a or min(Headroom.after(site, plan).fuses_a) >= -TOLERANCE_KW
+def _ladder(modes_kw: tuple[float, ...], top_kw: float) -> Sequence[float]:
+    """The modes that are ranked. Of many, only a few are: the power that this leaves is shared out afterwards."""
+    ladder = modes_kw[: bisect_right(modes_kw, top_kw + TOLERANCE_KW)]
+    if len(ladder) <= MAX_STEPS:
+        return ladder
+    return [ladder[step * (len(ladder) - 1) // (COARSE_STEPS - 1)] for step in range(COARSE_STEPS)]
 
 
 def _peak_kw(site: Snapshot, wiring: Wiring | None, cap_kw: float) -> float:
@@ -84,7 +111,7 @@ def _look_ahead(site: Snapshot, requests: list[Waiting], modes: list[tuple[float
 
 
 def _timely_steps(
-    request: Waiting, number: int, ladder: list[float], modes_kw: tuple[float, ...], hours: float, delay: float
+    request: Waiting, number: int, ladder: Sequence[float], modes_kw: tuple[float, ...], hours: float, delay: float
 ) -> list[Step]:
     """Return the steps of a request that is not yet late, ranked by its laxity if it does not get the step.
 
@@ -111,7 +138,7 @@ def _timely_steps(
     return result
 
 
-def _late_steps(request: Waiting, number: int, ladder: list[float], top_kw: float, hours: float) -> list[Step]:
+def _late_steps(request: Waiting, number: int, ladder: Sequence[float], top_kw: float, hours: float) -> list[Step]:
     """Return a late request's steps, ranked by the loss exponent that its last kWh reaches without the step.
 
     A raise that would be only partly used ranks lower, so the request finishes in a smaller mode a slot later.

@@ -1,5 +1,7 @@
 """The devices that are in lease at a site: each report is taken in here, step by step."""
 
+import math
+
 from msgspec.structs import replace
 
 from aggregator_service.circuits.tally import Tally
@@ -115,6 +117,8 @@ class DevicesInLease:
         before = device.report
         if device.learn_from(report, now_ms):
             self._replanning.ask("a device draws more or less than was expected")
+        if not device.underdraw.is_idle:
+            self._replanning.ask_at(device.id, device.underdraw.idle_from_ms)
         if report.boot != before.boot or report.phases != before.phases:
             device.granted_w, device.wiring = report.mode_w, self._ledger.wiring.of(device.id, report.phases)
             device.target_w, device.planned = report.mode_w if device.entry else 0, False
@@ -154,6 +158,7 @@ class DevicesInLease:
 
     def _drop(self, device_id: str) -> None:
         self._grants.forget(device_id)
+        self._replanning.ask_at(device_id, math.inf)
         self.least_draw.drop(device_id)
         device = self.devices.pop(device_id, None)
         if device and (device.entry or device.overdraw.excess_w or device.report.fixed_w):

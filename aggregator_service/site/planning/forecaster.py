@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Iterable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from aggregator_service.loads.load import Load
 from aggregator_service.protocol.units import MS_PER_HOUR
-from aggregator_service.scheduling.cost_forecast import CostForecast, Series, TariffTerms, horizon_slots
-from aggregator_service.scheduling.lookahead.site_history import SiteHistory
+from aggregator_service.scheduling.cost_forecast import CostForecast, Series, TariffTerms
+from aggregator_service.scheduling.history.site_history import SiteHistory
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.requests.costs import ChargeCosts
-from aggregator_service.site.requests.driver_history import MARGIN_MS
+from aggregator_service.site.site_clock import SiteClock
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.supply.available import Supply
 from aggregator_service.tariffs.site_tariff import SiteTariff
 
+MARGIN_MS = 600_000  # charging is planned to end this long before a deadline, since real cars start late and taper
 SAMPLE_MS = 5000
 SMOOTH_MS = 300_000  # the other load is averaged over this, so that a cloud or a kettle moves no mode
 NEWS_KW = 0.5  # a change of the smoothed other load that is worth a plan, at most once in `NEWS_MS`
@@ -27,9 +28,6 @@ PRICE_STEP_S = 900  # prices change on the quarter of an hour
 
 class Forecaster(Protocol):
     history: SiteHistory
-
-    def slot(self, now_ms: int) -> float:
-        """The present, on the scale of the history's arrivals."""
 
     def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
         """Returns the reason for a new plan, if there is one."""
@@ -43,13 +41,16 @@ class TariffForecaster:
     ) -> None:
         self._settings, self._tariff, self._costs, self._store, self._clock = settings, tariff, costs, store, clock
         hours = settings.slot_ms / MS_PER_HOUR
-        self.history = store.read("experience", SiteHistory).get(str(settings.slot_ms), SiteHistory(slot_hours=hours))
+        stored = store.read("experience", dict[str, Any]).get(str(settings.slot_ms), {})
+        self._stored, self._site_clock = stored, SiteClock(settings, clock)
+        self.history = SiteHistory(hours, usual_other_kw=stored.get("usual_other_kw"))
         self._other_kw = self._planned_other_kw = self._import_kw = 0.0
         self._sampled_ms, self._news_ms = -math.inf, -math.inf
+        self._slot_prices: dict[int, float] = {}
         self._noted_slot: int | None = None
         self._priced: tuple[tuple[float, int], Series] | None = None  # the prices, after their step and revision
 
-    def slot(self, now_ms: int) -> float:
+    def _slot(self, now_ms: int) -> float:
         return self._clock.date_s(now_ms) / self._settings.slot_s
 
     def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
@@ -67,7 +68,7 @@ class TariffForecaster:
 
     def forecast(self, now_ms: int) -> CostForecast:
         tariff, prices = self._tariff, self._prices(now_ms)
-        self.history.peak_kw, charge_per_kw = tariff.demand.terms()
+        peak_kw, charge_per_kw = tariff.demand.terms()
         terms = TariffTerms(
             price_per_kwh=prices,
             export_per_kwh=np.full(len(prices), float(tariff.settings.export_per_kwh)),
@@ -75,8 +76,11 @@ class TariffForecaster:
             billed_slots=tariff.demand.left_s(self._clock.date_s(now_ms)) / self._settings.slot_s,
             worth_per_kwh=tariff.settings.worth_per_kwh,
             margin_slots=MARGIN_MS / self._settings.slot_ms,
+            known_slots=tariff.prices.known_s(self._clock.date_s(now_ms)) / self._settings.slot_s
+            if tariff.settings.feed
+            else math.inf,
         )
-        return self.history.prospects(self.slot(now_ms), self._other_kw, terms)
+        return self.history.forecast(self._slot(now_ms), self._site_clock.hour(now_ms), self._other_kw, peak_kw, terms)
 
     def _sample(self, other_kw: float, devices_kw: float, now_ms: int) -> None:
         """Add to the month's peak, to the smoothed other load and, once a slot, to the history."""
@@ -85,11 +89,12 @@ class TariffForecaster:
             self._tariff.demand.add(self._import_kw, since_ms / 1000, date_s - since_ms / 1000)
         self._other_kw += (other_kw - self._other_kw) * min(1, since_ms * self._settings.speed / SMOOTH_MS)
         self._sampled_ms, self._import_kw = now_ms, other_kw + devices_kw
-        if (slot := math.floor(self.slot(now_ms))) != self._noted_slot:
+        if (slot := math.floor(self._slot(now_ms))) != self._noted_slot:
             if self._settings.meters and self._noted_slot is not None:
-                self.history.note_other(slot, self._other_kw)
+                self.history.other_load.note(slot, self._other_kw)
+                self._stored["usual_other_kw"] = self.history.other_load.stored_kw()
+                self._store.put("experience", str(self._settings.slot_ms), self._stored, urgent=False)
             self._noted_slot = slot
-            self._store.put("experience", str(self._settings.slot_ms), self.history, urgent=False)
 
     def _has_other_load_moved(self, now_ms: int) -> bool:
         """The other load bears on costs only where there is a surplus or a demand charge."""
@@ -102,8 +107,10 @@ class TariffForecaster:
 
     def _prices(self, now_ms: int) -> Series:
         if self._priced is None or self._priced[0] != self._price_key(now_ms):
-            first, slots = math.floor(self.slot(now_ms)), horizon_slots(self.history.slot_hours)
-            middles_s = ((first + ahead + 0.5) * self._settings.slot_s for ahead in range(1, slots))
-            prices = [self._tariff.prices.at(date_s) for date_s in (self._clock.date_s(now_ms), *middles_s)]
-            self._priced = self._price_key(now_ms), np.array(prices)
+            first, prices, slot_s = math.floor(self._slot(now_ms)), self._tariff.prices, self._settings.slot_s
+            known = self._slot_prices if self._priced and self._priced[0][1] == prices.revision else {}
+            later = range(first + 1, first + self.history.slots)
+            self._slot_prices = {n: known[n] if n in known else prices.at((n + 0.5) * slot_s) for n in later}
+            series = np.array([prices.at(self._clock.date_s(now_ms)), *self._slot_prices.values()])
+            self._priced = self._price_key(now_ms), series
         return self._priced[1]

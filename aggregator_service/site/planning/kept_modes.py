@@ -12,13 +12,15 @@ from aggregator_service.scheduling.headroom import Headroom
 from aggregator_service.scheduling.model import TOLERANCE_KW, Plan, Policy, Snapshot, Waiting
 from aggregator_service.site.devices.device import Device
 
+TRIAL_MS = 70_000  # an idle device that is tried again gets its lowest mode, and is looked at after this
+
 
 @dataclass
 class KeptModes:
     floors_w: dict[str, int] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)  # for each floor
     resting: set[str] = field(default_factory=set)  # devices within their minimum off time
-    served_last: set[str] = field(default_factory=set)  # devices that get only what the others leave
+    idle: set[str] = field(default_factory=set)  # devices that drew nothing, and are not yet due for another try
     lapse_ms: float = math.inf  # when the first of these rules ends
 
 
@@ -41,8 +43,11 @@ def find_kept_modes(
     for device in devices.values():
         if (entry := device.entry) is None:
             continue
-        _note_waits(device, kept, now_ms, is_impossible=entry.impossible)
+        _note_waits(device, kept, now_ms)
         floors += _running_floors(device, entry.request, now_ms)
+        if device.underdraw.is_idle and device.id not in kept.idle and device.id not in kept.resting:
+            ends_ms = max(now_ms + 1000, min(device.underdraw.idle_from_ms, now_ms + TRIAL_MS))
+            floors.append(_Floor(6, math.inf, device.id, device.most_w(min(entry.request.modes_w)), "", ends_ms))
         if keep_all and device.target_w:
             floors.append(_Floor(5, device.switched.on_ms, device.id, device.most_w(device.target_w), ""))
         if device.id in essential and device.id not in kept.resting:
@@ -58,12 +63,11 @@ def find_kept_modes(
     return kept
 
 
-def _note_waits(device: Device, kept: KeptModes, now_ms: int, *, is_impossible: bool) -> None:
-    """Note whether the device must rest, or is served last."""
+def _note_waits(device: Device, kept: KeptModes, now_ms: int) -> None:
+    """Note whether the device must rest, or is idle."""
     if now_ms < (idle_until_ms := device.underdraw.idle_until_ms):
-        kept.lapse_ms = min(kept.lapse_ms, idle_until_ms)
-    if is_impossible or now_ms < idle_until_ms:
-        kept.served_last.add(device.id)
+        kept.idle.add(device.id)
+        kept.lapse_ms = min(kept.lapse_ms, math.inf if device.granted_w else idle_until_ms)
     rested_ms = device.switched.off_ms + device.report.min_off_ms
     if not device.granted_w and device.report.min_off_ms and now_ms < rested_ms:
         kept.resting.add(device.id)
@@ -87,13 +91,26 @@ def _running_floors(device: Device, request: Request, now_ms: int) -> list[_Floo
     return floors
 
 
-def plan_within(policy: Policy, site: Snapshot, kept: KeptModes) -> Plan:
-    """Floors come first; the policy shares the rest; impossible and idle requests get what is left."""
-    if not (kept.floors_w or kept.resting or kept.served_last):
+def with_kept_modes(site: Snapshot, kept: KeptModes) -> Snapshot:
+    """For a policy that heeds floors and rests itself."""
+    if not (kept.floors_w or kept.resting):
+        return site
+    requests = [
+        replace(r, floor_kw=kept.floors_w.get(r.id, 0) / 1000, is_resting=r.id in kept.resting)
+        if r.id in kept.floors_w or r.id in kept.resting
+        else r
+        for r in site.requests
+    ]
+    return replace(site, requests=requests)
+
+
+def plan_within(policy: Policy, site: Snapshot, kept: KeptModes, served_last: Collection[str]) -> Plan:
+    """For the paper's policies and the baselines: floors come first, and the policy shares the rest in two rounds."""
+    if not (kept.floors_w or kept.resting or served_last):
         return policy.plan(site)
     modes_kw = {id: floor_w / 1000 for id, floor_w in kept.floors_w.items()}
     for last in (False, True):
-        chosen = (r for r in site.requests if r.id not in kept.resting and (r.id in kept.served_last) == last)
+        chosen = (r for r in site.requests if r.id not in kept.resting and (r.id in served_last) == last)
         above = [_above(request, modes_kw.get(request.id, 0)) for request in chosen]
         taken_kw = sum(modes_kw.values())
         cap_kw, *later_kw = (max(0, round(kw - taken_kw, 3)) for kw in (site.cap_kw, *site.later_caps_kw))

@@ -12,17 +12,18 @@ from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.scheduling.headroom import spare_for_guests_kw
 from aggregator_service.scheduling.lookahead.arrival_forecast import RecentArrivals
-from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
+from aggregator_service.scheduling.model import Arrival, Decision, Plan, Snapshot, Waiting
 from aggregator_service.scheduling.policies import policy_named
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.devices.device import Device
 from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.site.planning.forecaster import Forecaster
-from aggregator_service.site.planning.kept_modes import find_kept_modes, plan_within
+from aggregator_service.site.planning.kept_modes import KeptModes, find_kept_modes, plan_within, with_kept_modes
 from aggregator_service.site.planning.published_plan import PublishedPlan
 from aggregator_service.site.planning.reasons import Reasons
 from aggregator_service.site.planning.restart import Restart
 from aggregator_service.site.requests.open_request import OpenRequest
+from aggregator_service.site.requests.visit_log import VisitLog
 from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
@@ -42,10 +43,11 @@ class Planner:
         supply: Supply,
         ledger: Ledger,
         forecaster: Forecaster | None,
+        visits: VisitLog | None,
         now_ms: int,
     ) -> None:
         self.policy = policy_named(settings.policy)
-        self._forecaster = forecaster
+        self._forecaster, self.visits = forecaster, visits
         self.published: PublishedPlan | None = None
         self.published_ms = now_ms  # when the published plan was made
         self.spare_w = self.late = 0
@@ -64,8 +66,6 @@ class Planner:
         if request.due_ms > 0:
             window = request.due_ms / self._settings.slot_ms
             self._arrivals.add(Arrival(self._slot(now_ms), window, request.remaining_wh / 1000))
-            if forecaster := self._forecaster:
-                forecaster.history.note_arrival(Arrival(forecaster.slot(now_ms), window, request.remaining_wh / 1000))
 
     def fits(self) -> bool:
         """Whether the plan can stand under the supply as it is now."""
@@ -106,25 +106,19 @@ class Planner:
                 if device.entry and device.earlier_w and not device.target_w:
                     device.entry.pauses += 1
                 device.earlier_w = device.target_w
-                device.underdraw.forget_old(now_ms)
+                device.underdraw.review(now_ms)
         site = self.snapshot(now_ms)
         kept = find_kept_modes(devices, site, self._essential, now_ms, keep_all=only_raise)
-        if self._in_lease.has_new_requests:
-            self._restart.end()
-        self.lapse_ms = kept.lapse_ms
-        if (plan := self._restart.present_plan(site, devices, now_ms)) is None:
-            plan = plan_within(self.policy, site, kept)
+        plan, served_last, decision = self._decide(site, kept, now_ms)
+        if outlook := decision and decision.outlook(plan):
+            finish_slots, shortfall_kwh = outlook.finish_slots, outlook.shortfall_kwh
         else:
-            self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
-        finish_slots, shortfall_kwh = estimate_finishes(site, plan, self.policy.order, kept.served_last)
-        self.published, self.published_ms = (
-            PublishedPlan(site, plan, self.policy.bookings_kwh(site), finish_slots),
-            now_ms,
-        )
-        ends = self.published.booked_ends()
+            finish_slots, shortfall_kwh = estimate_finishes(site, plan, self.policy.order, served_last)
+        self.published = PublishedPlan(site, plan, outlook.kwh if outlook else None, finish_slots)
+        self.published_ms = now_ms
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self.is_anyone_short = self._set_aside(), False
-        reasons = Reasons(self._wiring.tree, site, kept, plan)
+        reasons = Reasons(self._wiring.tree, site, kept, plan, served_last, decision)
         self.late = sum(request.due_slots <= 0 for request in site.requests)
         log.debug(
             "%s: %g kW for %d requests, %d W spare", self._settings.id, site.cap_kw, len(site.requests), self.spare_w
@@ -135,19 +129,36 @@ class Planner:
             told = device.urgent_news()
             device.target_w, device.planned = _own_mode_w(device, round(mode_kw * 1000)), True
             self._wanted.add(device.wiring, round(mode_kw * 1000))
-            self.is_anyone_short |= mode_kw < request.modes_kw[-1]
+            if mode_kw < request.modes_kw[-1]:
+                self.is_anyone_short = True
             device.may_move = self.policy.moves == "when_late" and request.mobile and not mode_kw
             device.reason, device.limit = reasons.of(device, request, mode_kw)
             device.finish_ms, device.shortfall_wh = None, 0
             if device.entry and not device.entry.assumed_energy:
                 if slots < math.inf:
-                    slots = max(slots, min(ends.get(request.id, 0), request.due_slots))
                     device.finish_ms = now_ms + round(min(MAX_TIME_MS, slots * real_slot_ms))
                 if not device.entry.assumed_deadline:
                     device.shortfall_wh = min(MAX_ENERGY_WH, round(short_kwh * 1000 * device.underdraw.uptake))
             if device.urgent_news() != told:
                 changed.append(device)
         return changed
+
+    def _decide(self, site: Snapshot, kept: KeptModes, now_ms: int) -> tuple[Plan, set[str], Decision | None]:
+        """The plan, the requests that it serves last, and the policy's account of it if the policy gives one."""
+        policy, self.lapse_ms = self.policy, kept.lapse_ms
+        if decision := policy.decide and policy.decide(with_kept_modes(site, kept)):
+            served_last = decision.served_last
+        else:
+            served_last = kept.idle | {
+                r.id for r in site.requests if r.is_impossible and not (policy.is_even and r.odds)
+            }
+        if self._in_lease.has_new_requests:
+            self._restart.end()
+        if (plan := self._restart.present_plan(site, self._in_lease.devices, now_ms)) is not None:
+            self.lapse_ms = min(self.lapse_ms, self._restart.lapse_ms())
+        else:
+            plan = decision.modes_kw if decision else plan_within(policy, site, kept, served_last)
+        return plan, served_last, decision
 
     def _set_aside(self) -> Tally:
         """Power that no plan can share: safe modes without a request, overdraws, fixed draws, silent holders."""
@@ -184,6 +195,11 @@ class Planner:
             pauses=entry.pauses,
             at_once=entry.at_once,
             tag=entry.tag,
+            odds=self.visits.odds(entry) if self.visits else None,
+            taken_kwh=max(0, entry.counted_wh + since_wh) / 1000,
+            may_wait=self.visits.may_wait(entry) if self.visits else True,
+            is_idle=use.is_idle,
+            is_impossible=entry.impossible,
         )
 
     def _slot(self, now_ms: int) -> float:

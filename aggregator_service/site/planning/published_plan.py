@@ -1,7 +1,5 @@
 """The plan as people see it: the load ahead, when each device will charge, and what that will cost."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from aggregator_service.protocol.messages import SitePlan
@@ -10,23 +8,20 @@ from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot
 
 
 class PublishedPlan:
-    def __init__(self, site: Snapshot, plan: Plan, bookings_kwh: Mapping[str, Series], finish_slots: Series) -> None:
-        """Where nothing is booked, each request is taken to charge evenly up to its expected finish."""
-        self._site, self._plan, self._bookings_kwh, self._finish_slots = site, plan, bookings_kwh, finish_slots
-
-    def booked_ends(self) -> dict[str, int]:
-        """The boundary at which each device's last booking ends."""
-        if not self._bookings_kwh:
-            return {}
-        is_booked = np.array(list(self._bookings_kwh.values())) > TOLERANCE_KWH
-        ends = (is_booked * np.arange(1, is_booked.shape[1] + 1)).max(axis=1)
-        return dict(zip(self._bookings_kwh, ends.tolist(), strict=True))
+    def __init__(self, site: Snapshot, plan: Plan, booked_kwh: Series | None, finish_slots: Series) -> None:
+        """Where the policy books nothing, each request is taken to charge evenly up to its expected finish."""
+        self.site, self._plan, self._booked_kwh, self._finish_slots = site, plan, booked_kwh, finish_slots
 
     def message(self, date_s: float, slot_s: float, cap_w: list[int], other_w: int) -> SitePlan:
         """`date_s` is when the plan was made. The last of `cap_w` holds from then on."""
-        site, prospects, slots = self._site, self._site.prospects, horizon_slots(self._site.slot_hours)
+        site, prospects, slots = self.site, self.site.prospects, horizon_slots(self.site.slot_hours)
         ids = [request.id for request in site.requests]
-        kw = self._booked_kw(ids, slots) if self._bookings_kwh else self._even_kw(slots, date_s % slot_s / slot_s)
+        elapsed, hours = date_s % slot_s / slot_s, site.slot_hours
+        if (kwh := self._booked_kwh) is None:
+            kwh = self._even_kw(slots, elapsed) * hours
+            kwh[:, 0] *= 1 - elapsed
+        kw = kwh / hours
+        kw[:, 0] = [self._plan.get(id, 0) for id in ids]
         charging: dict[str, list[tuple[int, int]]] = {id: [] for id in ids}
         rows, edges = np.diff(kw > TOLERANCE_KWH, prepend=False, append=False).nonzero()
         for row, start, end in zip(rows[::2].tolist(), edges[::2].tolist(), edges[1::2].tolist(), strict=True):
@@ -39,26 +34,12 @@ class PublishedPlan:
             load_w=_watts(kw.sum(axis=0)),
             charging=charging,
             price_per_kwh=prospects.terms.price_per_kwh.round(5).tolist() if prospects else [],
-            cost_ahead=dict(zip(ids, self._costs(kw).round(3).tolist(), strict=False)),
+            cost_ahead=dict(zip(ids, self._costs(kw, kwh).round(3).tolist(), strict=False)),
         )
-
-    def _booked_kw(self, ids: list[str], slots: int) -> Series:
-        kw = np.zeros((len(ids), slots))
-        booked_kwh = np.array([self._bookings_kwh[id] for id in ids])
-        kw[:, : booked_kwh.shape[1]] = booked_kwh / self._site.slot_hours
-        kw[:, 0] = [self._plan.get(id, 0) for id in ids]
-        # What does not fit before a deadline follows it.
-        left_kw = np.array([r.remaining_kwh for r in self._site.requests]) / self._site.slot_hours - kw.sum(axis=1)
-        starts = np.maximum(1, ((kw > TOLERANCE_KWH) * np.arange(1, slots + 1)).max(axis=1))
-        ends = np.ceil(np.nan_to_num(self._finish_slots, posinf=0))
-        is_late = (ends > [r.due_slots for r in self._site.requests]) & (ends > starts) & (left_kw > TOLERANCE_KWH)
-        follows = (starts[:, None] <= np.arange(slots)) & (np.arange(slots) < ends[:, None]) & is_late[:, None]
-        kw += follows * (left_kw / np.maximum(1, ends - starts))[:, None]
-        return kw
 
     def _even_kw(self, slots: int, elapsed: float) -> Series:
         """Each request charges evenly up to its finish. A waiting request starts as late as its top mode allows."""
-        site, ends = self._site, np.minimum(self._finish_slots, 1e9)
+        site, ends = self.site, np.minimum(self._finish_slots, 1e9)
         rows = [(r.remaining_kwh, r.modes_kw[-1], self._plan.get(r.id, 0)) for r in site.requests]
         left_kwh, top_kw, now_kw = np.array(rows, float).reshape(-1, 3).T
         starts = np.where(now_kw > 0, 0, np.maximum(1, ends - left_kwh / top_kw / site.slot_hours))
@@ -69,16 +50,18 @@ class PublishedPlan:
         kw[:, 0] = now_kw
         return kw
 
-    def _costs(self, kw: Series) -> Series:
+    def _costs(self, kw: Series, kwh: Series) -> Series:
         """The cost of each request's remaining energy, with its share of the surplus at the export price."""
-        site, prospects = self._site, self._site.prospects
+        site, prospects = self.site, self.site.prospects
         if prospects is None:
             return np.zeros(0)
         own = (np.maximum(0, -prospects.other_kw) / np.maximum(kw.sum(axis=0), 1e-9)).clip(max=1)
         prices = own * prospects.terms.export_per_kwh + (1 - own) * prospects.terms.price_per_kwh
         left_kwh = np.array([request.remaining_kwh for request in site.requests], float)
-        kwh = np.diff(np.minimum(kw.cumsum(axis=1) * site.slot_hours, left_kwh[:, None]), prepend=0)
-        costs: Series = kwh @ prices
+        kwh = np.diff(np.minimum(kwh.cumsum(axis=1), left_kwh[:, None]), prepend=0)
+        is_stated = [not request.odds or request.odds.stated_kwh > 0 for request in site.requests]
+        beyond_kwh = np.maximum(0, left_kwh - kwh.sum(axis=1)) * is_stated  # what the horizon does not hold
+        costs: Series = kwh @ prices + beyond_kwh * prices.mean()
         return costs
 
 

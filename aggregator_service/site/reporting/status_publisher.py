@@ -7,8 +7,10 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from aggregator_service.protocol import topics
-from aggregator_service.protocol.messages import LoadSample, Message, SitePlan, Status, SupplyStatus, encode
+from aggregator_service.protocol.messages import Assumed, LoadSample, Message, SitePlan, Status, SupplyStatus, encode
 from aggregator_service.safety.ledger import Ledger
+from aggregator_service.scheduling.car_odds import REGULAR_VISITS
+from aggregator_service.scheduling.model import Snapshot
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.site.planning.neighbours import Neighbours
@@ -48,6 +50,7 @@ class StatusPublisher:
         self._serial = self._held_w = 0
         self._plan_sent_ms, self._countdown_ms = now_ms - PLAN_MS, now_ms
         self._sent_plan: PublishedPlan | None = None
+        self._message: SitePlan | None = None
         self._costs_when_planned: dict[str, float] = {}
         self._room: tuple[float, tuple[int, ...]] = (now_ms, ())  # until when, and the room
         self._alarms: tuple[str, ...] = ()
@@ -57,7 +60,8 @@ class StatusPublisher:
         return self._settings.plan_gap_ms * max(5, len(self._parts.in_lease.devices) // 50)
 
     def due_ms(self) -> int:
-        is_news = self.is_wanted or self._parts.ledger.held.total_w != self._held_w
+        has_new_plan = self._parts.planner.published is not self._sent_plan
+        is_news = self.is_wanted or has_new_plan or self._parts.ledger.held.total_w != self._held_w
         usual_ms = self._settings.lease_ms // 3
         return self._sent_ms + (min(usual_ms, self.gap_ms()) if is_news else usual_ms)
 
@@ -109,7 +113,12 @@ class StatusPublisher:
             return None
         self._plan_sent_ms, self._sent_plan = now_ms, planner.published
         date_s, slot_s = self._clock.date_s(planner.published_ms), settings.slot_s
-        plan = planner.published.message(date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w)
+        if is_new or self._message is None:
+            self._message = planner.published.message(
+                date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w
+            )
+            self._message = replace(self._message, assumed=self._assumed(planner.published.site, date_s))
+        plan = self._message
         if (tariff := self._parts.tariff) is None:
             return plan
         plan = replace(plan, peak_w=round(tariff.demand.billed_kw * 1000), fault=tariff.prices.fault)
@@ -119,6 +128,21 @@ class StatusPublisher:
         self._costs_when_planned = costs if is_new else self._costs_when_planned
         ahead = {id: round(plan.cost_ahead[id] + self._costs_when_planned.get(id, 0) - costs[id], 3) for id in costs}
         return replace(plan, cost_so_far=costs, cost_ahead=ahead)
+
+    def _assumed(self, site: Snapshot, date_s: float) -> dict[str, Assumed]:
+        """The middle of the odds of each car whose driver has stated no ready-by time."""
+        visits, assumed = self._parts.planner.visits, {}
+        for request in site.requests if visits and self._parts.planner.policy.decide else ():
+            if visits and (odds := request.odds) and not odds.has_deadline:
+                stay_h = odds.stay_h(request.waited_slots * site.slot_hours, 0.5) or 0
+                assumed[request.id] = Assumed(
+                    leaves_s=round(date_s + 3600 * stay_h / self._settings.speed),
+                    energy_wh=round(1000 * odds.likely_need_kwh(request.taken_kwh, is_full=False)),
+                    is_habit=odds.own_visits >= REGULAR_VISITS,
+                    may_wait=request.may_wait and not request.at_once,
+                    opted_out=request.tag in visits.opted_out,
+                )
+        return assumed
 
     def _room_wh(self, neighbours: Neighbours, now_ms: int) -> tuple[int, ...]:
         """Where no route leads to the site, its room is only shown to the operator, and is worked out once a slot."""

@@ -7,12 +7,11 @@ USUAL_ENERGY_WH = 20_000
 USUAL_TIME_MS = 4 * MS_PER_HOUR  # always from now, so that an assumed deadline is never missed
 
 
-def completed(stated: StatedRequest, delivered_wh: int, usual_wh: int | None, usual_due_ms: int | None) -> Request:
-    """The request with its gaps filled: from the driver's usual energy and time if known, or else by defaults."""
-    energy_wh, remaining_wh = stated.energy_wh, stated.remaining_wh
-    due_ms = usual_due_ms if stated.due_ms is None else stated.due_ms
+def completed(stated: StatedRequest, delivered_wh: int) -> Request:
+    """The request with its gaps filled, for policies and neighbours that know no odds."""
+    energy_wh, remaining_wh, due_ms = stated.energy_wh, stated.remaining_wh, stated.due_ms
     if remaining_wh is None:  # the car never counts as done: an hour at its top mode always remains
-        remaining_wh = max((usual_wh or USUAL_ENERGY_WH) - delivered_wh, max(stated.modes_w))
+        remaining_wh = max(USUAL_ENERGY_WH - delivered_wh, max(stated.modes_w))
     if energy_wh is None:
         energy_wh = max(1, min(MAX_ENERGY_WH, delivered_wh + remaining_wh))
     if due_ms is None:

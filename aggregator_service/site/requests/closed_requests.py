@@ -36,10 +36,10 @@ class ClosedRequests:
             )
         )
 
-    def add_own(self, device: str, name: str, closed: Closed, entry: OpenRequest | None) -> None:
-        """Store a record that the device has kept. It is on disk before the grant that acknowledges it goes out."""
+    def add_own(self, device: str, name: str, closed: Closed, entry: OpenRequest | None) -> bool:
+        """Store a device's own record before the grant that acknowledges it goes out. Returns whether it is new."""
         if closed.id in (recorded := self._recorded.get(device, [])):
-            return
+            return False
         self._recorded[device] = [*recorded, closed.id][-REMEMBERED:]
         self._store.put("recorded", device, self._recorded[device])
         energy_wh = closed.energy_wh or closed.delivered_wh
@@ -59,6 +59,7 @@ class ClosedRequests:
                 **_costs(entry),
             )
         )
+        return True
 
 
 def _costs(entry: OpenRequest | None) -> dict[str, float | None]:

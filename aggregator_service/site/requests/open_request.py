@@ -5,6 +5,7 @@ from typing import Any
 from msgspec import Struct
 
 from aggregator_service.protocol.messages import Request
+from aggregator_service.scheduling.car_odds import CarOdds
 
 
 class RequestFacts(Struct, kw_only=True, omit_defaults=True):
@@ -39,6 +40,7 @@ class OpenRequest(RequestFacts, kw_only=True):
     deadline_ms: float
     seen_ms: int
     saved_ms: int
+    odds: tuple[int, CarOdds] | None = None  # after the number of visits behind them
     drawing_w: int = 0  # by its last report
     seems_full: bool = False  # the car drew nothing when it last had a mode
 

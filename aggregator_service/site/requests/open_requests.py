@@ -10,8 +10,8 @@ from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.requests.assumed_needs import completed
 from aggregator_service.site.requests.closed_requests import ClosedRequests
 from aggregator_service.site.requests.costs import ChargeCosts
-from aggregator_service.site.requests.driver_history import DriverHistory
 from aggregator_service.site.requests.open_request import OpenRequest, StoredRequest
+from aggregator_service.site.requests.visit_log import VisitLog
 from aggregator_service.storage.store import Store
 from aggregator_service.storage.wall_clock import WallClock
 
@@ -24,14 +24,14 @@ class OpenRequests:
         self,
         settings: SiteSettings,
         is_impossible: Callable[[str, StatedRequest], bool],
-        drivers: DriverHistory | None,
+        visits: VisitLog | None,
         costs: ChargeCosts | None,
         store: Store,
         clock: WallClock,
         now_ms: int,
     ) -> None:
         self._settings, self._store, self._clock = settings, store, clock
-        self._is_impossible, self._drivers, self._costs, self._swept_ms = is_impossible, drivers, costs, now_ms
+        self._is_impossible, self._visits, self._costs, self._swept_ms = is_impossible, visits, costs, now_ms
         self._records = ClosedRequests(store, clock)
         self.entries = {
             device: OpenRequest(
@@ -52,22 +52,21 @@ class OpenRequests:
         stated, entry = report.request, self.entries.get(device)
         if report.moving or stated is None or not (entry or stated.is_open):
             return has_closed
-        usual_wh, usual_due_ms = self._drivers.usual(stated, entry, now_ms) if self._drivers else (None, None)
-        request = completed(stated, self._delivered_wh(stated, entry, now_ms), usual_wh, usual_due_ms)
-        at_once = stated.at_once or (stated.due_ms is None and usual_due_ms is None)
+        request = completed(stated, self._delivered_wh(stated, entry, now_ms))
         deadline_ms = now_ms + request.due_ms / self._settings.speed
         if entry is None:
             entry, is_changed = self._open(device, report, stated, request, now_ms), True
         else:
             is_changed = self._follow_terms(device, entry, report.boot, stated, deadline_ms)
-        is_changed = is_changed or at_once != entry.at_once or stated.tag != entry.tag
-        entry.deadline_ms, entry.at_once, entry.tag = deadline_ms - entry.lag_ms, at_once, stated.tag
+        if is_changed := is_changed or stated.at_once != entry.at_once or stated.tag != entry.tag:
+            entry.odds = None
+        entry.deadline_ms, entry.at_once, entry.tag = deadline_ms - entry.lag_ms, stated.at_once, stated.tag
         entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
         taken_wh = 0 if request.remaining_wh else self._taken_wh(entry, now_ms)
         self._follow_progress(entry, request, report, now_ms)
         if not request.remaining_wh:
-            if self._drivers:
-                self._drivers.note_end(entry, taken_wh, now_ms, is_full=True)
+            if self._visits and not entry.keeps_records:
+                self._visits.note_end(entry, taken_wh, now_ms, is_full=True, has_left=False)
             self.close(device, "finished", now_ms)
             return True
         if is_changed or now_ms - entry.saved_ms >= PROGRESS_MS:
@@ -89,12 +88,14 @@ class OpenRequests:
         if self._costs and entry:
             unseen_wh = max(0, closed.delivered_wh - entry.counted_wh) + max(0, entry.delivered_before_wh)
             self._costs.add(entry, unseen_wh, now_ms)
-        self._records.add_own(device, name, closed, entry)
+        if self._records.add_own(device, name, closed, entry) and self._visits and entry:
+            self._visits.note_record(entry, closed)
 
     def sweep(self, now_ms: int) -> None:
         if now_ms - self._swept_ms >= 60_000:
             self._swept_ms = now_ms
             for device in [device for device, entry in self.entries.items() if now_ms - entry.seen_ms >= LOST_MS]:
+                self._note_leaving(self.entries[device], self.entries[device].seen_ms)
                 self.close(device, "lost", now_ms)
 
     def _close_if_gone(self, device: str, report: Report, now_ms: int) -> bool:
@@ -102,10 +103,16 @@ class OpenRequests:
         entry, stated = self.entries.get(device), report.request
         if entry is None or (stated and stated.id == entry.request.id and not report.moving):
             return False
-        if self._drivers and not report.moving:
-            self._drivers.note_end(entry, self._taken_wh(entry, now_ms), now_ms, is_full=entry.seems_full)
+        if not report.moving:
+            self._note_leaving(entry, now_ms)
         self.close(device, "moved" if report.moving else "cancelled", now_ms)
         return True
+
+    def _note_leaving(self, entry: OpenRequest, left_ms: int) -> None:
+        if self._visits and not entry.keeps_records:
+            self._visits.note_end(
+                entry, self._taken_wh(entry, left_ms), left_ms, is_full=entry.seems_full, has_left=True
+            )
 
     def _open(self, device: str, report: Report, stated: StatedRequest, request: Request, now_ms: int) -> OpenRequest:
         if len(self.entries) >= 2 * self._settings.max_devices:

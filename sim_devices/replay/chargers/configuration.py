@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from aggregator_service.errors import InputError
 from aggregator_service.settings.config import FORMAT, Config
 from aggregator_service.settings.documents import to_record
+from sim_devices.replay.calendar import WeeklyPeriod, weekly_periods
 from sim_devices.replay.chargers.bays import Bay
-from sim_devices.replay.chargers.calendar import WeeklyPeriod, weekly_periods
 from sim_devices.replay.names import wire_names
 from sim_devices.scenarios.scenario import Scenario, Site
 

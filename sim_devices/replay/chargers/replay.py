@@ -13,9 +13,9 @@ from aggregator_service.protocol.messages import Finished
 from aggregator_service.settings.config import Config
 from aggregator_service.storage.store import MAX_FINISHED
 from sim_devices.chargers.traits import ChargerTraits
+from sim_devices.replay.calendar import start_s
 from sim_devices.replay.chargers import figures
 from sim_devices.replay.chargers.bays import Bay
-from sim_devices.replay.chargers.calendar import start_s
 from sim_devices.replay.chargers.configuration import site_names
 from sim_devices.replay.chargers.drivers import Drivers, Visit
 from sim_devices.replay.chargers.installation import Installation

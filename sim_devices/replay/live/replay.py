@@ -13,10 +13,12 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.protocol import messages
 from aggregator_service.protocol.units import milli_down, milli_up
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.settings.tariff import TariffSettings
 from aggregator_service.settings.wiring import WiringSettings
 from device_firmware.agent import Agent
 from device_firmware.profile import Profile
 from sim_devices.device import allow_connections
+from sim_devices.replay.calendar import start_s
 from sim_devices.replay.live.post import CountedDevice, Post, count_down
 from sim_devices.replay.live.silent_agent import SilentAgent
 from sim_devices.replay.live.site_process import SiteProcess
@@ -84,7 +86,7 @@ class _LiveReplay:
             self.sites[name] = await SiteProcess.launch(name)
         starts = [
             self.sites[self.site_names[site.id]].call(
-                "start", self._settings(site, policy), self.broker, bool(self.markets)
+                "start", self._settings(site, policy), self.broker, start_s(self.scenario)
             )
             for site in sorted(self.scenario.sites, key=lambda site: site.id)
         ]
@@ -147,6 +149,7 @@ class _LiveReplay:
             circuits=site.circuits,
             volts=site.volts,
             plan_gap_ms=0,
+            tariff=TariffSettings(worth_per_kwh=self.scenario.worth_per_kwh) if self.markets else None,
             advice_gap_ms=math.inf,  # the replay says when
         )
 
@@ -214,7 +217,7 @@ class _LiveReplay:
             caps_w = [milli_down(kw) for kw in (site.left_kw(slot), *later_caps_kw(site, slot))]
             child, newcomers = self.sites[self.site_names[site.id]], self.newcomers.pop(site.id, {})
             market = self.markets.get(site.id)
-            money = market and (market.terms(slot), market.new_others_kw(slot), market.experience.peak_kw)
+            money = market and (market.terms(slot), market.new_others_kw(slot), market.peak_kw)
             calls.append(child.call("tick", self.now_ms, caps_w, site.left_a(slot), newcomers, money, advise))
         for published in await asyncio.gather(*calls):
             self.post.sites_sent(published)
@@ -237,4 +240,4 @@ class _LiveReplay:
                 imports_kw[progress.site] += min(mode_kw, progress.remaining_kwh / hours)
                 progress.draw(mode_kw, hours)
         for id, market in self.markets.items():
-            market.experience.note_import(imports_kw[id])
+            market.peak_kw = max(market.peak_kw, imports_kw[id])

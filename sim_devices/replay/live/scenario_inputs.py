@@ -9,7 +9,7 @@ from aggregator_service.loads.load import Load
 from aggregator_service.protocol.messages import StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.cost_forecast import CostForecast, TariffTerms
-from aggregator_service.scheduling.lookahead.site_history import SiteHistory
+from aggregator_service.scheduling.history.site_history import SiteHistory
 from aggregator_service.site.throttle import Throttle
 from aggregator_service.supply.available import Supply
 from aggregator_service.supply.device_draw import DeviceTallies
@@ -33,25 +33,22 @@ class ScenarioSupply(Supply):
 
 
 class ScenarioForecaster:
-    def __init__(self, slot_ms: int) -> None:
-        self.history = SiteHistory(slot_hours=slot_ms / MS_PER_HOUR)
-        self._slot_ms, self._other_kw = slot_ms, 0.0
+    def __init__(self, slot_ms: int, start_h: float) -> None:
+        self.history = SiteHistory(slot_ms / MS_PER_HOUR)
+        self._slot_ms, self._start_h, self._other_kw = slot_ms, start_h, 0.0
 
     def set(self, terms: TariffTerms, others_kw: dict[int, float], peak_kw: float) -> None:
         """Set the prices ahead, and add the other load of the latest slots. The last of those is the present one."""
-        self._terms = terms
+        self._terms, self._peak_kw = terms, peak_kw
         for slot, self._other_kw in others_kw.items():
-            self.history.note_other(slot, self._other_kw)
-        self.history.note_import(peak_kw)
-
-    def slot(self, now_ms: int) -> float:
-        return now_ms / self._slot_ms
+            self.history.other_load.note(slot, self._other_kw)
 
     def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
         return ""
 
     def forecast(self, now_ms: int) -> CostForecast:
-        return self.history.prospects(self.slot(now_ms), self._other_kw, self._terms)
+        slot, hour = now_ms / self._slot_ms, self._start_h + now_ms / MS_PER_HOUR
+        return self.history.forecast(slot, hour, self._other_kw, self._peak_kw, self._terms)
 
 
 class NoThrottle(Throttle):

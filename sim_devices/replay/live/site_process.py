@@ -6,7 +6,6 @@ import logging
 import os
 import pickle
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -76,12 +75,13 @@ class _Child:
         self._sealed: list[tuple[str, bytes]] = []
         self._arrived = asyncio.Event()
 
-    async def start(self, settings: SiteSettings, broker: BrokerAddress, has_money: bool) -> list[str]:
+    async def start(self, settings: SiteSettings, broker: BrokerAddress, start_s: float) -> list[str]:
         await _refuse_if_served(settings.id, broker)
-        clock = WallClock(time.time, -settings.slot_ms)
+        self._now_ms = -settings.slot_ms
+        clock = WallClock(lambda: start_s + self._now_ms / 1000, -settings.slot_ms)
         store, tree = vouch(Store(None)), CircuitTree(settings.circuits, settings.volts)
         self._supply = ScenarioSupply(settings, tree, store, clock, -settings.slot_ms)
-        self._forecaster = ScenarioForecaster(settings.slot_ms) if has_money else None
+        self._forecaster = ScenarioForecaster(settings.slot_ms, start_s / 3600) if settings.tariff else None
         self._site = site = Site(
             settings,
             store,
@@ -120,6 +120,7 @@ class _Child:
     ) -> list[str]:
         """Give the site its messages and the scenario's present state. Returns the topics that it published on."""
         assert self.link
+        self._now_ms = now_ms
         if self._supply.set(caps_w, fuses_a):
             self._site.replanning.ask("the scenario's supply has changed")
         if money and self._forecaster:

@@ -10,7 +10,7 @@ from aggregator_service.scheduling.curves import ramps
 from aggregator_service.scheduling.finish_times import estimate_finishes
 from aggregator_service.scheduling.lookahead import advice, room
 from aggregator_service.scheduling.lookahead.arrival_forecast import forecast_arrivals
-from aggregator_service.scheduling.lookahead.packing import plan
+from aggregator_service.scheduling.lookahead.policy import plan
 from aggregator_service.scheduling.model import Arrival, Snapshot, Waiting
 from aggregator_service.scheduling.policies import POLICIES
 from device_firmware import move_rules

@@ -3,12 +3,10 @@
 import json
 from datetime import UTC, datetime
 
-import numpy as np
 import pytest
 
 from aggregator_service.protocol.messages import Finished
-from aggregator_service.scheduling.cost_forecast import TariffTerms
-from aggregator_service.scheduling.lookahead.site_history import SiteHistory
+from aggregator_service.scheduling.history.usual_load import UsualLoad
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.tariff import DemandStep, FeedSettings, PricePeriod, TariffSettings
 from aggregator_service.storage.store import Store
@@ -40,11 +38,11 @@ def test_a_car_waits_for_the_night_rate_is_told_why_and_its_cost_is_recorded():
     assert (car.modes[-1], car.grants[-1]["reason"], car.grants[-1]["limit"]) == (0, "waiting", "price")
     ((start, end),) = yard.plan["charging"]["car"]
     assert yard.plan["from_s"] + start * 900 == MIDNIGHT_S + 22 * 3600
-    assert yard.plan["load_w"][start] == 5000 and end - start in (8, 9)
+    assert yard.plan["load_w"][start] == 5000 and end - start in (16, 17)
     promised_h = 3 + car.grants[-1]["finish_ms"] / HOUR_MS
     promised_cost = yard.plan["cost_so_far"]["car"] + yard.plan["cost_ahead"]["car"]
-    yard.run(4 * 3600, 30)
-    assert car.finished_h == pytest.approx(promised_h, abs=0.3)
+    yard.run(6 * 3600, 30)
+    assert promised_h - 0.5 <= car.finished_h <= promised_h
     assert [mode for mode, _ in runs(car.modes)].count(0) <= 3
     ((_, row),) = yard.store.page(Finished, 2**62, 9)
     dear_kwh = sum(car.draws[: 4 * 120]) / 120_000
@@ -94,13 +92,6 @@ def test_case_25_two_cars_share_a_surplus_and_a_cloud_stops_neither():
     assert min(min(car.modes[30:]) for car in cars) > 0
 
 
-def test_a_request_without_a_deadline_does_not_wait_for_a_lower_price():
-    tariff = TariffSettings(0.9, (PricePeriod("01:00", "06:00", 0.1),), worth_per_kwh=0.5)
-    site = SiteDriver(date_s=MIDNIGHT_S, policy="lookahead", tariff=tariff)
-    site.say("car", report(request={"id": "r", "modes_w": [2000, 9000], "delivered_wh": 15_000}))
-    assert site.grant("car")["mode_w"] == 9000
-
-
 def test_now_outranks_the_price_until_it_is_taken_back():
     yard = priced(18, TariffSettings(0.3, (PricePeriod("22:00", "06:00", 0.1),)))
     car = yard.add("car").ask(30, 12, [2000, 8000])
@@ -112,23 +103,6 @@ def test_now_outranks_the_price_until_it_is_taken_back():
     assert modes_w[:2] == [0, 8000] and modes_w[2] < 8000
 
 
-def test_a_tag_that_always_stays_the_night_waits_for_the_night_rate_with_nothing_stated():
-    tariff = TariffSettings(0.3, (PricePeriod("22:00", "06:00", 0.1),))
-    site = SiteDriver(date_s=MIDNIGHT_S + 18 * 3600, policy="lookahead", tariff=tariff, lease_ms=HOUR_MS)
-
-    def visit(day, tag, hour=0):
-        request, now_ms = {"id": f"r{day}", "modes_w": [9000], "tag": tag}, (24 * day + hour) * HOUR_MS
-        site.say("cp", report(3 * day, request=request | {"delivered_wh": 10_000}), now_ms)
-        mode_w = site.grant("cp")["mode_w"]
-        site.say("cp", report(3 * day + 1, request=request | {"delivered_wh": 10_000}), now_ms + 12 * HOUR_MS)
-        site.say("cp", report(3 * day + 2, request=None), now_ms + 12 * HOUR_MS)
-        return mode_w
-
-    assert [visit(day, "regular") for day in range(5)] == [9000] * 4 + [0]
-    site = SiteDriver(store=site.store, date_s=site.date_s, policy="lookahead", tariff=tariff, lease_ms=HOUR_MS)
-    assert (visit(5, "regular"), visit(6, "stranger"), visit(7, "regular", hour=-6)) == (0, 9000, 9000)
-
-
 def test_the_plan_and_the_cost_of_a_request_that_will_be_late_go_on_to_its_end():
     yard = priced(0, TariffSettings(0.5), cap_w=5000)
     yard.add("car").ask(20, 2, [5000])
@@ -137,10 +111,8 @@ def test_the_plan_and_the_cost_of_a_request_that_will_be_late_go_on_to_its_end()
 
 
 def test_a_new_site_does_not_expect_the_sun_to_shine_all_night():
-    prospects = SiteHistory(slot_hours=1).prospects(
-        12, -9, TariffTerms(price_per_kwh=np.ones(24), export_per_kwh=np.ones(24))
-    )
-    assert prospects.other_kw[0] == -9 and prospects.other_kw[10] > -0.5
+    other_kw = UsualLoad(slot_hours=1, slots=24).forecast_kw(12, -9)
+    assert other_kw[0] == -9 and other_kw[10] > -0.5
 
 
 def test_a_site_without_a_tariff_publishes_a_plan_too():
