@@ -10,7 +10,6 @@ from msgspec import Meta, Struct, field
 from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback
 from aggregator_service.protocol.units import Amount
-from aggregator_service.scheduling.car_odds import WaitFor
 from aggregator_service.settings.foreign_topics import check_topic
 from aggregator_service.settings.timetable import DAYS, Day, is_within, minute_of_day
 
@@ -92,7 +91,8 @@ class TariffSettings(Struct, frozen=True):
     demand_minutes: Literal[15, 30, 60] = 15
     demand_days: Annotated[int, Meta(ge=1, le=10)] = 1
     currency: Annotated[str, Meta(pattern=r"^([A-Z]{3})?\Z")] = ""  # for display
-    wait_for: WaitFor | None = None  # by default regulars, or anyone if `worth_per_kwh` is set
+    # Whose car waits for a lower price. By default regulars', or anyone's if `worth_per_kwh` is set.
+    wait_for: Literal["stated", "regulars", "anyone"] | None = None
 
     def __post_init__(self) -> None:
         if self.demand_steps and self.demand_charge_per_kw:
