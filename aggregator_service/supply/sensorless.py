@@ -43,7 +43,7 @@ class SensorlessCredit:
         kept_w = self.credit_w - max(0, min(reported_w, min(self._rest_w, other_w) - (net_w - self.credit_w)))
         # The rest is no other load as far as a sensor's draw or a lowered load may account for it.
         settled_w = 0 if devices.most_settling_w else max(0, min(self._lowered_w, now.assumed_w - raised_w - kept_w))
-        explained_w = max(self._unsure_w, devices.most_measured_w - self._measured_w) + settled_w
+        explained_w = max(self._unsure_w, reported_w) + settled_w
         before_w = max(min(other_w, self._before_raise_w), self._rest_w - explained_w)
         # A delayed reading may include the highest recent draw of devices with a sensor, which is not a rise.
         self.credit_w = min(now.assumed_w, max(0, kept_w, reading_w - devices.most_measured_w - before_w))

@@ -65,6 +65,10 @@ def test_the_credit_of_a_full_car_does_not_pass_to_one_that_is_about_to_start():
     assert run_loop_trial(2111)["changes of mode on unruly days"]
 
 
+def test_a_car_that_ramps_ahead_of_its_sensor_earns_no_credit_for_another():
+    assert run_loop_trial(129)["changes of mode on lively days"]
+
+
 def test_an_overload_that_outlasts_the_stated_time_is_counted_under_its_cause():
     """The broker is down for 20 s while other load rises, so the site cannot lower the car."""
     counts = run_loop_trial(382)
