@@ -114,7 +114,8 @@ class Planner:
             finish_slots, shortfall_kwh = outlook.finish_slots, outlook.shortfall_kwh
         else:
             finish_slots, shortfall_kwh = estimate_finishes(site, plan, self.policy.order, served_last)
-        self.published = PublishedPlan(site, plan, outlook.kwh if outlook else None, finish_slots)
+        uptakes = [devices[request.id].underdraw.uptake for request in site.requests]
+        self.published = PublishedPlan(site, plan, outlook.kwh if outlook else None, finish_slots, uptakes)
         self.published_ms = now_ms
         self.spare_w = round(spare_for_guests_kw(site, plan) * 1000)
         self._wanted, self.is_anyone_short = self._set_aside(), False

@@ -8,8 +8,14 @@ from aggregator_service.scheduling.model import TOLERANCE_KWH, Plan, Snapshot
 
 
 class PublishedPlan:
-    def __init__(self, site: Snapshot, plan: Plan, booked_kwh: Series | None, finish_slots: Series) -> None:
-        """Where the policy books nothing, each request is taken to charge evenly up to its expected finish."""
+    def __init__(
+        self, site: Snapshot, plan: Plan, booked_kwh: Series | None, finish_slots: Series, uptakes: list[float]
+    ) -> None:
+        """Where the policy books nothing, each request is taken to charge evenly up to its expected finish.
+
+        `uptakes` has the share of its mode that each request draws, and so pays for.
+        """
+        self._uptakes = uptakes
         self.site, self._plan, self._booked_kwh, self._finish_slots = site, plan, booked_kwh, finish_slots
 
     def message(self, date_s: float, slot_s: float, cap_w: list[int], other_w: int) -> SitePlan:
@@ -61,7 +67,7 @@ class PublishedPlan:
         kwh = np.diff(np.minimum(kwh.cumsum(axis=1), left_kwh[:, None]), prepend=0)
         is_stated = [not request.odds or request.odds.stated_kwh > 0 for request in site.requests]
         beyond_kwh = np.maximum(0, left_kwh - kwh.sum(axis=1)) * is_stated  # what the horizon does not hold
-        costs: Series = kwh @ prices + beyond_kwh * prices.mean()
+        costs: Series = (kwh @ prices + beyond_kwh * prices.mean()) * self._uptakes
         return costs
 
 
