@@ -12,6 +12,8 @@ NAMES = [
     "bridge_load",
     "demo_start",
     "policy_quality",
+    "rehearsal_speed",
+    "real_sites",
     "faults",
     "board_heap",
     "board_boots",
