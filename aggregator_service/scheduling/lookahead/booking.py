@@ -14,7 +14,6 @@ from aggregator_service.scheduling.model import Snapshot
 
 HALF_WORTH = 3  # times the usual worth, for a kWh of a car's first half
 SLIP = 0.01  # the chance that energy booked just before a deadline does not come; it fades over an hour
-COMING_SHARE = 1.0  # of the forecast load of cars still to come, for which room is left
 CROWDED = 0.7  # the share of a slot that is booked or forecast, above which later cars may displace a booking
 MORE_SUN = 0.1  # the chance that a sunny slot has a surplus beyond its forecast
 
@@ -41,7 +40,7 @@ class Calendar:
         self.ends = np.arange(1, slots + 1) - forecast.elapsed
         self._middles_h = (self.begins + self.ends) * (hours / 2)
         self._middles_h[0] = 0
-        lengths_h, coming_kw = (self.ends - self.begins) * hours, COMING_SHARE * forecast.coming_kw[:slots]
+        lengths_h, coming_kw = (self.ends - self.begins) * hours, forecast.coming_kw[:slots]
         caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")
         more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])  # the caps and fuses leave out the present's
         self._free_kwh = np.maximum(0, np.minimum(caps_kw - more_other_kw, level_kw - other_kw) - coming_kw) * lengths_h
@@ -142,7 +141,7 @@ class Calendar:
 
     def _order(self, arrives: Series, worth: float) -> np.ndarray:
         """The offers, cheapest first. Equal ones are taken in the order of time."""
-        return (arrives * (self._prices - max(worth, 0))).round(9).argsort(kind="stable")
+        return (arrives * (self._prices - worth)).round(9).argsort(kind="stable")
 
 
 def _take(offers_kwh: Series, order: np.ndarray, need_kwh: float) -> None:
