@@ -60,6 +60,7 @@ class Snapshot(Struct, frozen=True):
     fuses_a: Sequence[float] = ()  # the current that each fuse has for requests, indexed by `Wiring.fuses`
     volts: float = USUAL_VOLTS
     prospects: CostForecast | None = None  # None at a site without a tariff
+    keeps_shares: bool = False  # only estimates have moved, so no request should take power from another
 
 
 # The mode in kW for each request id. A request that is left out draws nothing.

@@ -225,8 +225,8 @@ class Site:
         if self._planner.silent_holders_changed(now_ms):
             self.replanning.ask("a silent device holds power, or has stopped holding it")
         must_shed = self._follow_supply(now_ms)
-        if self.forecaster and (reason := self.forecaster.update(self.supply, self.in_lease.devices.values(), now_ms)):
-            self.replanning.ask(reason)
+        if self.forecaster:
+            self.forecaster.update(self.supply, self.in_lease.devices.values(), self.replanning, now_ms)
         if must_shed or self._plan_is_due(now_ms):
             self._plan(now_ms)
         elif self._top_up_is_due(now_ms):
@@ -280,6 +280,7 @@ class Site:
         return is_wanted and now_ms - self._topped_up_ms >= self._plan_gap_ms()
 
     def _plan(self, now_ms: int) -> None:
+        is_minor = self.replanning.is_minor
         reason, self._planned_ms = self.replanning.take_reason(now_ms), now_ms
         log.debug("%s: makes a new plan, because %s", self.settings.id, reason or "the supply has fallen")
         for device_id, request in self.open_requests.arrivals:
@@ -290,7 +291,7 @@ class Site:
             for entry in self.open_requests.entries.values():
                 if entry.tag:
                     self._neighbours.release(guest_id(entry.tag))
-        self._apply(self._planner.plan(now_ms))
+        self._apply(self._planner.plan(now_ms, is_minor=is_minor))
 
     def _apply(self, changed: list[Device]) -> None:
         self._has_more_to_share, self._status.is_wanted = False, True

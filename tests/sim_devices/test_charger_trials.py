@@ -30,10 +30,9 @@ def test_behind_a_meter_no_fuse_is_overloaded_and_steady_days_are_calm():
     assert counts["stops on lively days"] < counts["cars"] / 3
 
 
-@pytest.mark.xfail(raises=ViolationError, strict=True, reason="a new plan shares a crowded fuse out anew")
 @pytest.mark.parametrize("seed", [0, 21])
-def test_a_crowded_steady_day_is_calm(seed):
-    run_charger_loop_trial(seed)
+def test_a_crowded_fuse_is_not_shared_out_anew_when_only_estimates_move(seed):
+    assert run_charger_loop_trial(seed)["cars"] > 2
 
 
 def test_a_seed_always_gives_the_same_outcome():

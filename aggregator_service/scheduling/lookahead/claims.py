@@ -56,6 +56,15 @@ def first_claims(cars: Sequence[Car], wants_kw: dict[str, float], soon: set[str]
     return [*starts, *at_once, *paused_enough, *halves, *through_dear_slots]
 
 
+def present_claims(cars: Sequence[Car], wants_kw: dict[str, float], first: list[Claim]) -> list[Claim]:
+    """The modes that running cars have and still want. Lowest modes come first, so a shortage pauses nobody early."""
+    claimed = {car.request.id for car, kw in first if kw}
+    running = [car for car in cars if car.request.mode_kw and (wants_kw[car.request.id] or car.request.id in claimed)]
+    running.sort(key=lambda car: car.request.id not in claimed)
+    lowest = [(car, car.request.modes_kw[0]) for car in running]
+    return lowest + [(car, min(car.request.mode_kw, wants_kw[car.request.id])) for car in running]
+
+
 def deadline_claims(cars: Sequence[Car], hours: float) -> list[Claim]:
     """The modes without which cars would miss a stated deadline. Where deadlines come first, no peak limits these."""
     claims = []

@@ -95,7 +95,10 @@ class Decision:
                 self._raise(car.request, kw)
         beyond_kw = max(0, room.spare_kw - max(0, self._budget_kw - sum(self.modes_kw.values())))
         room.spare_kw -= beyond_kw
-        for car, kw in claims.first_claims(cars, wants_kw, self._soon, self._site.slot_hours):
+        first = claims.first_claims(cars, wants_kw, self._soon, self._site.slot_hours)
+        if self._site.keeps_shares and self._site.prospects:
+            first = claims.present_claims(cars, wants_kw, first) + first
+        for car, kw in first:
             self._raise(car.request, kw)
         for car in cars if self._is_on_surplus else ():
             self._raise(car.request, min(wants_kw[car.request.id], car.request.modes_kw[0]))

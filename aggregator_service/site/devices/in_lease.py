@@ -116,7 +116,7 @@ class DevicesInLease:
     def _update_device(self, device: Device, report: Report, now_ms: int) -> None:
         before = device.report
         if device.learn_from(report, now_ms):
-            self._replanning.ask("a device draws more or less than was expected")
+            self._replanning.ask("a device draws more or less than was expected", is_minor=True)
         if not device.underdraw.is_idle:
             self._replanning.ask_at(device.id, device.underdraw.idle_from_ms)
         if report.boot != before.boot or report.phases != before.phases:

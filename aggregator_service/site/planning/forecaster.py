@@ -11,6 +11,7 @@ from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.cost_forecast import CostForecast, Series, TariffTerms
 from aggregator_service.scheduling.history.site_history import SiteHistory
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.site.replanning import Replanning
 from aggregator_service.site.requests.costs import ChargeCosts
 from aggregator_service.site.site_clock import SiteClock
 from aggregator_service.storage.store import Store
@@ -29,8 +30,8 @@ PRICE_STEP_S = 900  # prices change on the quarter of an hour
 class Forecaster(Protocol):
     history: SiteHistory
 
-    def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
-        """Returns the reason for a new plan, if there is one."""
+    def update(self, supply: Supply, loads: Iterable[Load], replanning: Replanning, now_ms: int) -> None:
+        """Asks for a new plan if the forecast has changed."""
 
     def forecast(self, now_ms: int) -> CostForecast: ...
 
@@ -53,18 +54,19 @@ class TariffForecaster:
     def _slot(self, now_ms: int) -> float:
         return self._clock.date_s(now_ms) / self._settings.slot_s
 
-    def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
+    def update(self, supply: Supply, loads: Iterable[Load], replanning: Replanning, now_ms: int) -> None:
         has_new_prices = not self._priced or self._priced[0] != self._price_key(now_ms)
         if now_ms - self._sampled_ms < SAMPLE_MS and not has_new_prices:
-            return ""
+            return
         other_kw, devices_kw = supply.net_other_w(now_ms) / 1000, sum(load.expected_w for load in loads) / 1000
         self._sample(other_kw, devices_kw, now_ms)
         self._costs.note_surplus(max(0, -self._other_kw), now_ms)
         self._costs.note_price(float(self._prices(now_ms)[0]), max(0, -other_kw), devices_kw)
         if self._has_other_load_moved(now_ms):
             self._planned_other_kw, self._news_ms = self._other_kw, now_ms
-            return "the other load has changed"
-        return "the prices have changed" if has_new_prices else ""
+            replanning.ask("the other load has changed", is_minor=True)
+        if has_new_prices:
+            replanning.ask("the prices have changed")
 
     def forecast(self, now_ms: int) -> CostForecast:
         tariff, prices = self._tariff, self._prices(now_ms)

@@ -4,6 +4,8 @@ import logging
 import math
 from functools import lru_cache
 
+from msgspec.structs import replace
+
 from aggregator_service.circuits.tally import Tally
 from aggregator_service.circuits.tree import NA_PER_A
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Request
@@ -61,6 +63,7 @@ class Planner:
         self._wanted = Tally(ledger.wiring.tree)  # the present plan's modes, plus the power that is set aside
         self.is_anyone_short = False
         self._planned_ms: int | None = None
+        self._shared_slot = -math.inf  # when the power was last shared out anew
 
     def note_arrival(self, request: Request, now_ms: int) -> None:
         if request.due_ms > 0:
@@ -97,8 +100,11 @@ class Planner:
             prospects=self._forecaster.forecast(now_ms) if self._forecaster else None,
         )
 
-    def plan(self, now_ms: int, *, only_raise: bool = False) -> list[Device]:
-        """Set every device's target and expected finish. Returns the devices that must hear of a change."""
+    def plan(self, now_ms: int, *, only_raise: bool = False, is_minor: bool = False) -> list[Device]:
+        """Set every device's target and expected finish. Returns the devices that must hear of a change.
+
+        A minor plan follows a change of estimates alone. It shares the power out anew at most once a slot.
+        """
         devices = self._in_lease.devices
         if now_ms != self._planned_ms:  # a replay plans several times at one instant, and must get the same plan
             self._planned_ms = now_ms
@@ -108,6 +114,10 @@ class Planner:
                 device.earlier_w = device.target_w
                 device.underdraw.review(now_ms)
         site = self.snapshot(now_ms)
+        if is_minor and site.slot < self._shared_slot + 1:
+            site = replace(site, keeps_shares=True)
+        elif not only_raise:
+            self._shared_slot = site.slot
         kept = find_kept_modes(devices, site, self._essential, now_ms, keep_all=only_raise)
         plan, served_last, decision = self._decide(site, kept, now_ms)
         if outlook := decision and decision.outlook(plan):

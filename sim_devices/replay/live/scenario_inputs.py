@@ -10,6 +10,7 @@ from aggregator_service.protocol.messages import StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.cost_forecast import CostForecast, TariffTerms
 from aggregator_service.scheduling.history.site_history import SiteHistory
+from aggregator_service.site.replanning import Replanning
 from aggregator_service.site.throttle import Throttle
 from aggregator_service.supply.available import Supply
 from aggregator_service.supply.device_draw import DeviceTallies
@@ -43,8 +44,8 @@ class ScenarioForecaster:
         for slot, self._other_kw in others_kw.items():
             self.history.other_load.note(slot, self._other_kw)
 
-    def update(self, supply: Supply, loads: Iterable[Load], now_ms: int) -> str:
-        return ""
+    def update(self, supply: Supply, loads: Iterable[Load], replanning: Replanning, now_ms: int) -> None:
+        """The replay itself asks for each plan."""
 
     def forecast(self, now_ms: int) -> CostForecast:
         slot, hour = now_ms / self._slot_ms, self._start_h + now_ms / MS_PER_HOUR
