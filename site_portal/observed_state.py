@@ -18,6 +18,7 @@ from aggregator_service.protocol.messages import (
     RefusedError,
     Report,
     SitePlan,
+    StatedRequest,
     Status,
     SupplyStatus,
     decode,
@@ -41,7 +42,6 @@ class SeenSite:
     seen_ms: int = 0
     history: deque[tuple[float, int, int, int] | None] = field(default_factory=lambda: deque(maxlen=HISTORY_S))
     plan: SitePlan | None = None
-    planned_ms: int = 0
     # By device: [start, end] of each charge period.
     charged_s: dict[str, list[list[float]]] = field(default_factory=dict)
 
@@ -52,11 +52,27 @@ class SeenSite:
 
 
 @dataclass(slots=True)
+class SeenRequest:
+    """What the site has said about a device's current request."""
+
+    is_answered: bool = False  # by a grant. A plan from before that grant may be about the previous car
+    is_planned: bool = False  # the site's latest plan came after that grant
+    cost: float | None = None  # in the last plan that had the request; a plan leaves out a finished request
+    priced_wh: int = 0  # the energy that `cost` covers
+    price_per_kwh: float = 0  # at that time
+
+    def final_cost(self, finished: StatedRequest) -> float | None:
+        """The last plan's cost, and the energy of the few seconds after that plan."""
+        rest_kwh = max(0, _delivered_wh(finished) - self.priced_wh) / 1000
+        return None if self.cost is None else round(self.cost + rest_kwh * self.price_per_kwh, 3)
+
+
+@dataclass(slots=True)
 class SeenDevice:
     site: str
     report: Report
     seen_ms: int
-    requested_ms: int  # when the device's current request was first reported
+    request: SeenRequest = field(default_factory=SeenRequest)
     grant: Grant | None = None
     granted_ms: int = 0
     refusal: str = ""
@@ -92,6 +108,8 @@ class ObservedState:
                         seen.board = decode(payload, BoardReport).board
                 case ["devices", device, "grant", site] if (seen := self.devices.get(device)) and seen.site == site:
                     seen.grant, seen.granted_ms = decode(payload, Grant), now_ms
+                    if (seen.grant.boot, seen.grant.seq) == (seen.report.boot, seen.report.seq):
+                        seen.request.is_answered = True
                 case ["devices", device, "refusal", _] if seen := self.devices.get(device):
                     seen.refusal = decode(payload, Refusal).reason
                 case ["sites", site, "status"] if not payload:
@@ -106,8 +124,8 @@ class ObservedState:
                         known.status = status
                 case ["sites", site, "supply"] if site in self.sites:
                     self.sites[site].supply = decode(payload, SupplyStatus, MAX_SUPPLY_BYTES)
-                case ["sites", site, "plan"] if known_site := self.sites.get(site):
-                    known_site.plan, known_site.planned_ms = decode(payload, SitePlan, MAX_PLAN_BYTES), now_ms
+                case ["sites", site, "plan"] if site in self.sites:
+                    self._hear_plan(site, decode(payload, SitePlan, MAX_PLAN_BYTES))
                 case ["demo", "status"]:
                     self.demo = decode(payload, dict[str, Any])
 
@@ -130,6 +148,16 @@ class ObservedState:
     def status_of(self, site: str) -> Status:
         return self.sites[site].status if site in self.sites else Status(False)
 
+    def _hear_plan(self, site: str, plan: SitePlan) -> None:
+        self.sites[site].plan = plan
+        for id in plan.charging:
+            if (seen := self.devices.get(id)) and seen.site == site and seen.request.is_answered:
+                known, stated = seen.request, seen.report.request
+                known.is_planned = True
+                if id in plan.cost_so_far and stated and stated.is_open:
+                    known.cost, known.priced_wh = plan.cost_so_far[id], _delivered_wh(stated)
+                    known.price_per_kwh = next(iter(plan.price_per_kwh), 0)
+
     def _hear_report(self, site: str, device: str, report: Report, now_ms: int) -> None:
         seen = self.devices.get(device)
         if seen and report.boot == seen.report.boot and report.seq <= seen.report.seq:
@@ -141,11 +169,15 @@ class ObservedState:
         if seen is None or seen.site != site or report.moving:
             if seen or len(self.devices) < MAX_DEVICES:
                 carried = seen.report.request if seen and report.moving else report.request
-                self.devices[device] = SeenDevice(site, replace(report, request=carried), now_ms, now_ms)
+                self.devices[device] = SeenDevice(site, replace(report, request=carried), now_ms)
         else:
             if (report.request and report.request.id) != (seen.report.request and seen.report.request.id):
-                seen.requested_ms = now_ms
+                seen.request = SeenRequest()
             seen.report, seen.seen_ms = report, now_ms
+
+
+def _delivered_wh(request: StatedRequest) -> int:
+    return request.energy_wh - (request.remaining_wh or 0) if request.energy_wh else request.delivered_wh or 0
 
 
 def _note_charging(spans_s: list[list[float]], date_s: float) -> None:

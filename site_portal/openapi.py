@@ -7,7 +7,7 @@ import msgspec
 
 from aggregator_service.protocol.messages import LoadSample
 from site_portal.api import CapChange, DevicePage, DeviceQuery, Overview, RequestTerms
-from site_portal.drivers.routes import LinkPage, LinkQuery, MoveChoice, WishChange
+from site_portal.drivers.routes import LinkPage, LinkQuery, MoveChoice, OptOutChoice, WishChange
 from site_portal.drivers.view import DriverView
 from site_portal.site_routes import Month, TagQuery, Timeline
 
@@ -32,6 +32,7 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
     ("get", "/d/{link}/state", "The link's device, as its driver sees it", None, DriverView),
     ("post", "/d/{link}/wish", "Set the energy and the ready-by time, or charge now", WishChange, None),
     ("post", "/d/{link}/move", "Accept the offer of another site", MoveChoice, None),
+    ("post", "/d/{link}/opt-out", "Opt the charge's card out of guesses at every site, or back in", OptOutChoice, None),
     ("put", "/api/sites/{site}/cap", "Override the cap", CapChange, None),
     ("delete", "/api/sites/{site}/cap", "Go back to the configured cap", None, None),
     ("post", _REQUEST, "Start a request, with the device's defaults for what is left out", RequestTerms, None),

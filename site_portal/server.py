@@ -19,6 +19,7 @@ from aggregator_service.settings.config import Config
 from site_portal.access import access_middleware
 from site_portal.api import Api
 from site_portal.drivers.carry_over import RequestCarryOver
+from site_portal.drivers.opt_outs import OptOuts
 from site_portal.drivers.records import DriverRecords
 from site_portal.drivers.routes import DriverRoutes
 from site_portal.home_assistant.connection import HomeAssistant
@@ -54,13 +55,14 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
     operator: Operator = Operator(user, link.publish)
     link.subscribe([*ObservedState.FILTERS, topics.answers("+")])
     api, carry_over, home = Api(observed, operator, lambda: link.connected), RequestCarryOver(operator, records), None
+    opt_outs = OptOuts(operator, records)
     if config.home_assistant:
         address = config.home_assistant.address()
         home = HomeAssistant([address] if address else brokers, config.timezone or "UTC", observed, operator)
     app = web.Application(middlewares=[access_middleware(door.token)], client_max_size=MAX_MESSAGE_BYTES)
     app.add_routes([*api.routes(), web.get("/openapi.json", description)])
     app.add_routes(SiteRoutes(config, observed, operator).routes())
-    app.add_routes(DriverRoutes(config, observed, operator, records).routes())
+    app.add_routes(DriverRoutes(config, observed, operator, records, opt_outs).routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -76,6 +78,8 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
             observed.sample(time.time(), monotonic_ms())
             if records.choices or records.transfers:
                 carry_over.review(api.device_views())
+            if records.opted_out:
+                opt_outs.review(api.device_views())
             if home:
                 home.publish(api.device_views())
     finally:

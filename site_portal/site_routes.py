@@ -87,7 +87,7 @@ class SiteRoutes:
             now_s=time.time(),
             site=view,
             currency=tariff.currency if tariff else "",
-            plan=plan and replace(plan, charging={}, cost_ahead={}, cost_so_far={}),
+            plan=plan and replace(plan, charging={}, cost_ahead={}, cost_so_far={}, assumed={}),
             bars=bars,
             more_bars=len(ranked) - len(bars),
             unheard=[device for device in configured if device not in observed.devices],

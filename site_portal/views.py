@@ -15,6 +15,8 @@ STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idl
 
 LEAST_ROOM_W = 1380  # 6 A on one phase
 
+SAVING_LIMITS = ("price", "peak")  # a grant's limits that mean: there is room, but more power would cost more
+
 _REASONS = {
     "top": "At full power",
     "finishing": "Nearly done; less power is enough",
@@ -29,9 +31,10 @@ _REASONS = {
     "essential": "Essential device: gets its minimum power before others are served",
     "overdraw": "Draws more than its limit, and there is no room for the excess now",
     "ramping": "Ramping up",
-    "unused": "Limit lowered, because the device was not using the power",
+    "unused": "Limit lowered, because the device was not using the power; it may be full",
     "impossible": "Cannot be ready in time even if served alone, so it gets only spare power",
-    "price": "Held back for cheaper power, or to keep the month's peak down",
+    "price": "Held back for cheaper power or for the sun",
+    "peak": "Held back to keep the month's peak down",
     "switching_on": "Switching on",
     "switching_off": "Switching off",
     "unanswered": "The site has not answered yet",
@@ -195,7 +198,7 @@ def _reason_code(report: Report, grant: Grant | None) -> str:
         return "unanswered"
     if bool(grant.mode_w) != bool(report.mode_w):  # the device has not yet switched to the granted mode
         return "switching_on" if grant.mode_w else "switching_off"
-    return "price" if grant.limit == "price" else grant.reason
+    return grant.limit if grant.limit in SAVING_LIMITS else grant.reason
 
 
 def _state_and_reason(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed: int, now_ms: int) -> tuple[str, str]:
@@ -218,7 +221,7 @@ def _state_and_reason(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed:
     words = report.fault or _REASONS.get(why, why)
     if grant is None or why in ("fault", "unanswered", "switching_on", "switching_off"):
         return state, words
-    if grant.limit not in ("", "cap", "price"):
+    if grant.limit not in ("", "cap", *SAVING_LIMITS):
         fuse = f"the fuse {grant.limit}"
         words = words.replace("the cap", fuse) if "the cap" in words else f"{words} ({fuse})"
     return state, words + ("; looking for room elsewhere" if grant.move else "")

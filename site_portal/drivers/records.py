@@ -1,4 +1,4 @@
-"""The file `drivers.json` (format 1): the key that signs drivers' links, remembered choices, and pending transfers."""
+"""The file `drivers.json` (format 1): the key that signs drivers' links, their choices and opt-outs, and transfers."""
 
 import base64
 import hmac
@@ -37,6 +37,7 @@ class _File(Struct):
     revocations: dict[str, int] = field(default_factory=dict)  # how often each device's link has been replaced
     choices: dict[str, Wish] = field(default_factory=dict)  # by tag, the oldest first
     transfers: dict[str, Transfer] = field(default_factory=dict)  # by tag
+    opted_out: dict[str, bool] = field(default_factory=dict)  # by tag, the oldest first; False after opting back in
 
 
 class DriverRecords:
@@ -53,6 +54,10 @@ class DriverRecords:
     @property
     def transfers(self) -> dict[str, Transfer]:
         return self._file.transfers
+
+    @property
+    def opted_out(self) -> dict[str, bool]:
+        return self._file.opted_out
 
     def refresh(self) -> None:
         """Reload the file if it has changed, since another dashboard process may have revoked a link."""
@@ -80,6 +85,13 @@ class DriverRecords:
             self.choices[tag] = wish
         if len(self.choices) > MAX_CHOICES:
             del self.choices[next(iter(self.choices))]
+        self.save()
+
+    def set_opted_out(self, tag: str, *, is_out: bool) -> None:
+        self.opted_out.pop(tag, None)
+        self.opted_out[tag] = is_out
+        if len(self.opted_out) > MAX_CHOICES:
+            del self.opted_out[next(iter(self.opted_out))]
         self.save()
 
     def save(self) -> None:

@@ -12,6 +12,7 @@ from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import Id
 from aggregator_service.settings.config import Config
 from site_portal.drivers.offers import Offers
+from site_portal.drivers.opt_outs import OptOuts
 from site_portal.drivers.records import DriverRecords
 from site_portal.drivers.view import DriverView, driver_view
 from site_portal.drivers.wishes import Wish
@@ -36,6 +37,11 @@ class MoveChoice(Struct, forbid_unknown_fields=True):
     to: Id
 
 
+class OptOutChoice(Struct, forbid_unknown_fields=True):
+    request: Id
+    opted_out: bool
+
+
 class LinkQuery(Struct):
     site: str = ""
     device: str = ""
@@ -56,9 +62,11 @@ class LinkPage(Struct):
 
 
 class DriverRoutes:
-    def __init__(self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords) -> None:
+    def __init__(
+        self, config: Config, observed: ObservedState, operator: Operator, records: DriverRecords, opt_outs: OptOuts
+    ) -> None:
         self._config, self._observed, self._operator, self._records = config, observed, operator, records
-        self._offers = Offers(config, observed, operator, records)
+        self._offers, self._opt_outs = Offers(config, observed, operator, records), opt_outs
         # By device and whether for changes: the requests left, and when they were counted.
         self._rate_buckets: dict[tuple[str, bool], tuple[float, int]] = {}
         self._configured = {c.id: (c.name or c.id, c.site) for c in config.chargers}
@@ -71,6 +79,7 @@ class DriverRoutes:
             web.get("/d/{link}/state", self.state),
             web.post("/d/{link}/wish", self.wish),
             web.post("/d/{link}/move", self.move),
+            web.post("/d/{link}/opt-out", self.opt_out),
             web.get("/api/links", self.links),
             web.delete("/api/devices/{device}/link", self.revoke),
         ]
@@ -90,6 +99,8 @@ class DriverRoutes:
             transfer, view.remembered = self._records.transfers.get(device.tag), self._records.choices.get(device.tag)
             view.moving_to = transfer.to if transfer and transfer.request == device.request else None
             view.offer = None if view.moving_to else self._offers.latest(device)
+            if device.open and device.tag and (view.is_charger or device.site in self._currencies):  # the site learns
+                view.opted_out = self._records.opted_out.get(device.tag, bool(view.opted_out))
         return json_response(view)
 
     async def wish(self, request: web.Request) -> web.Response:
@@ -106,6 +117,12 @@ class DriverRoutes:
         id = self._authorize_link(request)
         choice = await body_of(request, MoveChoice)
         await self._offers.accept(self._device_with_request(id, choice.request), choice.to)
+        return web.Response(status=204)
+
+    async def opt_out(self, request: web.Request) -> web.Response:
+        id = self._authorize_link(request)
+        choice = await body_of(request, OptOutChoice)
+        await self._opt_outs.choose(self._device_with_request(id, choice.request), is_out=choice.opted_out)
         return web.Response(status=204)
 
     async def links(self, request: web.Request) -> web.Response:

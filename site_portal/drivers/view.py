@@ -1,13 +1,30 @@
 """The state of one device as shown to its driver. It never includes a card's tag, or a departed car's request."""
 
+from typing import Literal
+
 from msgspec import Struct
 
+from aggregator_service.protocol.messages import Assumed, SitePlan
 from site_portal.drivers.offers import Offer
 from site_portal.drivers.wishes import Wish
 from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView
 
+LEAST_POWER_W = 100
 _UNAVAILABLE = ("silent", "refused", "moving")
+_SHARING = ("peak", "waiting", "sharing")
+
+# The car waits for a lower price now; it is planned to later; the guess sets its turn among the cars; none of these.
+Effect = Literal["waits", "will_wait", "turn", "none"]
+
+
+class Guess(Struct):
+    """What the site assumes in place of a ready-by time, and what that does to the charge."""
+
+    leaves_ms: int
+    energy_wh: int | None  # None if the driver has stated an amount
+    is_habit: bool  # of the driver's card; otherwise of the site's cars
+    effect: Effect
 
 
 class DriverView(Struct, kw_only=True):
@@ -17,13 +34,13 @@ class DriverView(Struct, kw_only=True):
     site: str = ""
     is_charger: bool = False
     state: str  # idle, waiting, charging, finished or unavailable
-    why: str = ""  # a grant's reason; or price, fault, switching_on, switching_off or unanswered
+    why: str = ""  # a grant's reason; or price, peak, fault, switching_on, switching_off or unanswered
     request: str | None = None
     power_w: int = 0
     delivered_wh: int | None = None
     energy_wh: int | None = None
     due_ms: int | None = None
-    ready_ms: int | None = None
+    ready_ms: int | None = None  # the car should be ready by then, and may be ready sooner
     shortfall_wh: int = 0
     now: bool = False
     charging_ms: list[tuple[int, int]] = []
@@ -31,12 +48,15 @@ class DriverView(Struct, kw_only=True):
     first_ms: int = 0
     slot_ms: int = 0
     cost_so_far: float | None = None
-    cost: float | None = None
+    cost: float | None = None  # of the whole charge: expected, or final once it has finished
     currency: str = ""
     can_remember: bool = False
     remembered: Wish | None = None
     offer: Offer | None = None
     moving_to: str | None = None
+    expects_sun: bool = False
+    guess: Guess | None = None
+    opted_out: bool | None = None  # None if there is no card that could opt out
 
 
 def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> DriverView:
@@ -52,13 +72,41 @@ def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> D
     view.power_w = device.mode_w if seen.report.draw_w is None or not device.mode_w else seen.report.draw_w
     view.due_ms, view.ready_ms, view.shortfall_wh = device.due_ms, device.finish_ms, device.shortfall_wh
     plan = observed.sites[device.site].plan if device.site in observed.sites else None
-    # A plan made before this request began may be for the previous car.
-    if plan and device.open and observed.sites[device.site].planned_ms > seen.requested_ms:
-        view.slot_ms = round(plan.slot_s * device.speed * 1000)
-        view.first_ms, view.price_per_kwh = round((plan.from_s - date_s) * device.speed * 1000), plan.price_per_kwh
-        spans_ms = ([view.first_ms + slot * view.slot_ms for slot in span] for span in plan.charging.get(device.id, ()))
-        view.charging_ms = [(max(0, start_ms), end_ms) for start_ms, end_ms in spans_ms if end_ms > 0]
-        view.cost_so_far = plan.cost_so_far.get(device.id)
-        if view.cost_so_far is not None and device.energy_wh:
-            view.cost = round(view.cost_so_far + plan.cost_ahead.get(device.id, 0), 3)
+    if seen.report.request and not device.open:
+        view.cost = seen.request.final_cost(seen.report.request)
+    elif plan and seen.request.is_planned:
+        _add_plan(view, plan, device, date_s)
     return view
+
+
+def _add_plan(view: DriverView, plan: SitePlan, device: DeviceView, date_s: float) -> None:
+    view.slot_ms = round(plan.slot_s * device.speed * 1000)
+    view.first_ms, view.price_per_kwh = round((plan.from_s - date_s) * device.speed * 1000), plan.price_per_kwh
+    spans_ms = ([view.first_ms + slot * view.slot_ms for slot in span] for span in plan.charging.get(device.id, ()))
+    view.charging_ms = [(max(0, start_ms), end_ms) for start_ms, end_ms in spans_ms if end_ms > 0]
+    view.expects_sun, view.cost_so_far = min(plan.other_w, default=0) < 0, plan.cost_so_far.get(device.id)
+    if view.cost_so_far is not None and device.energy_wh and not _seems_full(view):
+        view.cost = round(view.cost_so_far + plan.cost_ahead.get(device.id, 0), 3)
+    if assumed := plan.assumed.get(device.id):
+        view.opted_out = assumed.opted_out if device.tag else None
+        view.guess = _guess(view, assumed, round((assumed.leaves_s - date_s) * device.speed * 1000))
+
+
+def _seems_full(view: DriverView) -> bool:
+    return view.why == "unused" and view.power_w < LEAST_POWER_W
+
+
+def _guess(view: DriverView, assumed: Assumed, leaves_ms: int) -> Guess | None:
+    """A card's own habit is shown for as long as the site uses it, and other cars' only if they affect this charge."""
+    if view.now or view.due_ms is not None or leaves_ms <= 0 or _seems_full(view):
+        return None
+    effect: Effect = "none"
+    if assumed.may_wait and view.why == "price":
+        effect = "waits"
+    elif view.why in _SHARING:
+        effect = "turn"
+    elif assumed.may_wait and view.price_per_kwh and any(start_ms for start_ms, _ in view.charging_ms):
+        effect = "will_wait"
+    elif not assumed.is_habit:
+        return None
+    return Guess(leaves_ms, None if view.energy_wh else assumed.energy_wh, assumed.is_habit, effect)

@@ -22,6 +22,7 @@ _ENTITIES: dict[str, dict[str, tuple[str, str, dict[str, Any]]]] = {
     },
     "device": {
         "mode_w": ("sensor", "Mode", _POWER),
+        "reason": ("sensor", "Reason", {}),
         "progress": ("sensor", "Progress", {"unit_of_measurement": "%", "state_class": "measurement"}),
         "finish": ("sensor", "Expected finish", {"device_class": "timestamp"}),
         "energy_kwh": ("sensor", "Energy", _ENERGY),

@@ -17,6 +17,7 @@ from site_portal.views import DeviceView, SiteView
 MAX_DEVICES = 500
 STEP_WH = 50  # while charging, energy is published in steps of this size, to spare Home Assistant's database
 MAX_REMEMBERED = 20_000
+MAX_STATE_CHARACTERS = 255  # Home Assistant refuses a longer state
 
 Key = tuple[str, str]  # "site" or "device", and its id
 
@@ -90,6 +91,7 @@ class States:
         return {
             "available": device.state != "silent",
             "mode_w": device.mode_w,
+            "reason": None if device.state == "silent" else device.reason[:MAX_STATE_CHARACTERS],
             "progress": max(0, round(100 - 100 * left)) if has_terms else None,
             "finish": None if device.finish_ms is None else moment(device.finish_ms // device.speed).isoformat(),
             "wanted_kwh": device.energy_wh / 1000 if device.energy_wh and device.open else None,

@@ -28,7 +28,7 @@ function editRequest(device) {
 
 function finish(device) {
   if (!isOpen(device)) return [];
-  const when = device.finish_ms !== null ? `in ${duration(device.finish_ms)}` : "unknown";
+  const when = device.finish_ms !== null ? `within ${duration(device.finish_ms)}` : "unknown";
   const short = device.shortfall_wh >= 50 && !device.late;
   return short ? [when, html("div", { class: "toned warn muted" }, `${kilo(device.shortfall_wh)} kWh short`)] : [when];
 }

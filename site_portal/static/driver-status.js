@@ -1,6 +1,6 @@
-// Draws the driver's page: the state of the charge, the planned charging times, and any offer of another site.
+// Draws the driver's page: the state of the charge, the site's guess, the planned times, and any offer of another site.
 import { bar, byId, html, pill, setChildren, svg } from "./dom.js";
-import { clock, kilo, length, money, say, texts } from "./words.js";
+import { clock, kilo, length, money, roughClock, say, texts } from "./words.js";
 
 const LEAST_POWER_W = 100;
 const LEAST_SHORT_WH = 200;
@@ -9,6 +9,11 @@ const LEAST_CHART_MS = 12 * 3_600_000;
 const line = (text, tone = "") => html("p", { class: tone }, text);
 const row = (...cells) => html("p", { class: "row" }, ...cells.map((cell) => html("span", {}, cell)));
 
+function reason(view) {
+  const why = view.why === "price" && view.expects_sun ? "sun" : view.why;
+  return (view.state === "charging" && texts.whySlow[why]) || texts.why[why];
+}
+
 export function drawStatus(view) {
   if (!view.request) {
     const hint = view.state === "idle" ? [line(say(view.is_charger ? "idleHint" : "idleDeviceHint"), "muted")] : [];
@@ -16,20 +21,30 @@ export function drawStatus(view) {
   }
   const [isOpen, state] = [view.state !== "finished", say(view.state === "charging" && view.power_w < LEAST_POWER_W ? "offered" : view.state, { kw: kilo(view.power_w) })];
   const isKnown = isOpen && view.ready_ms !== null;
-  const why = isOpen && texts.why[view.why === "price" && view.power_w ? "priceSlow" : view.why];
+  const isShort = view.shortfall_wh >= LEAST_SHORT_WH && view.due_ms > 0;
+  const why = isOpen && reason(view);
   const amounts = { done: kilo(view.delivered_wh ?? 0), wanted: kilo(view.energy_wh) };
   const cost = view.cost ?? view.cost_so_far;
   const parts = [
     isKnown && html("p", {}, pill(state, view.state)),
-    html("h2", {}, isKnown ? say("readyAt", { time: clock(view.ready_ms) }) : state),
+    html("h2", {}, isKnown ? say(isShort ? "readyLate" : "readyBy", { time: clock(view.ready_ms) }) : state),
     why && line(why),
     isOpen && !isKnown && line(say(view.energy_wh ? "readyNotInSight" : "readyUnknown"), "muted"),
     view.energy_wh && bar(view.delivered_wh / view.energy_wh, "good"),
     row(say(view.energy_wh ? "progress" : "delivered", amounts), view.due_ms === null ? "" : say("due", { time: clock(view.due_ms) })),
-    view.shortfall_wh >= LEAST_SHORT_WH && view.due_ms > 0 && line(say("short", { kwh: kilo(view.shortfall_wh) }), "toned warn"),
-    cost !== null && row(say(view.cost === null ? "costSoFar" : "cost"), html("b", { id: "cost" }, money(cost, view.currency))),
+    isShort && line(say("short", { kwh: kilo(view.shortfall_wh) }), "toned warn"),
+    cost !== null && row(say(view.cost === null ? "costSoFar" : isOpen ? "cost" : "finalCost"), html("b", { id: "cost" }, money(cost, view.currency))),
   ];
   setChildren(byId("status"), ...parts.filter(Boolean));
+}
+
+export function drawGuess({ guess }) {
+  byId("guess").hidden = !guess;
+  if (!guess) return;
+  const values = { time: roughClock(guess.leaves_ms), kwh: Math.max(1, Math.round(guess.energy_wh / 1000)) };
+  const assumption = say(`${guess.is_habit ? "habit" : "usual"}${guess.energy_wh === null ? "Time" : ""}`, values);
+  setChildren(byId("guess-words"), html("p", {}, html("b", {}, assumption)), line(texts.effect[guess.effect]));
+  byId("guess-now").hidden = guess.effect === "none";
 }
 
 export function drawMove({ offer, moving_to: movingTo }) {
@@ -58,9 +73,10 @@ function priceChart(view) {
   return [svg("svg", frame, ...bars), ends, line(say("priceLegend"), "muted")];
 }
 
-// Without a stated amount or time, the site's plan rests on a guess that the driver should not rely on.
+// Without a stated amount or time, the end of the charge is a guess. The plan is then shown only if it has a wait.
 export function drawPlan(view) {
-  byId("plan").hidden = !view.charging_ms.length || (view.state === "charging" && !view.energy_wh && view.due_ms === null);
+  const isStated = view.energy_wh || view.due_ms !== null;
+  byId("plan").hidden = !view.charging_ms.some(([from]) => isStated || from > 0);
   if (byId("plan").hidden) return;
   const spans = view.charging_ms.map(([from, to], index, all) => {
     const endsTheCharge = index === all.length - 1 && from < view.ready_ms && Math.abs(to - view.ready_ms) < view.slot_ms;

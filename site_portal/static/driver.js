@@ -1,7 +1,7 @@
 // The driver's page: shows one device, and sends the driver's choices. The signed URL is the only credential.
 import { toast } from "./dialogs.js";
 import { byId, html, setChildren } from "./dom.js";
-import { drawMove, drawPlan, drawStatus } from "./driver-status.js";
+import { drawGuess, drawMove, drawPlan, drawStatus } from "./driver-status.js";
 import { TEXTS } from "./texts.js";
 import { clock, kilo, language, say } from "./words.js";
 
@@ -16,6 +16,7 @@ const FAILURES = { 404: "invalid", 409: "outdated", 429: "tooFast" };
 let view = null;
 let chosen = {};
 let timer;
+let isOptingOut = false;
 
 async function call(path, body) {
   const options = body ? { method: "POST", body: JSON.stringify(body) } : {};
@@ -82,6 +83,8 @@ function drawChoices() {
   })));
   byId("now").setAttribute("aria-pressed", chosen.time ? Boolean(chosen.time.now) : view.now);
   byId("remember-label").hidden = !view.can_remember;
+  byId("opt").hidden = view.opted_out === null;
+  if (!isOptingOut) byId("opt-out").checked = Boolean(view.opted_out);
 }
 
 async function poll() {
@@ -95,7 +98,7 @@ async function poll() {
       byId("remember").checked = Boolean(view.remembered);
     }
     setChildren(byId("name"), (document.title = view.name));
-    for (const draw of [drawStatus, drawMove, drawPlan, drawChoices]) draw(view);
+    for (const draw of [drawStatus, drawGuess, drawMove, drawPlan, drawChoices]) draw(view);
   } catch (failure) {
     problem = failure.text ?? "offline";
   }
@@ -110,7 +113,13 @@ document.querySelectorAll("[data-text]").forEach((node) => (node.textContent = s
 setChildren(byId("status"), say("loading"));
 setChildren(byId("languages"), ...Object.keys(TEXTS).filter((code) => code !== language).map((code) =>
   html("a", { href: `?lang=${code}`, lang: code }, TEXTS[code].language)));
-byId("now").addEventListener("click", () => choose({ time: { now: true } }));
+for (const id of ["now", "guess-now"]) byId(id).addEventListener("click", () => choose({ time: { now: true } }));
+byId("opt-out").addEventListener("change", async ({ target }) => {
+  isOptingOut = true;
+  await act("opt-out", { opted_out: target.checked });
+  isOptingOut = false;
+  drawChoices();
+});
 byId("remember").addEventListener("change", () => (chosen.time || !byId("remember").checked) && send());
 byId("accept").addEventListener("click", () => act("move", { to: view.offer.to }));
 byId("other").addEventListener("submit", (event) => {

@@ -21,6 +21,13 @@ export function clock(inMs) {
   return date.toLocaleString(locale, { ...day, hour: "numeric", minute: "2-digit" });
 }
 
+// A guessed time `inMs` from now, to the quarter of an hour, with the weekday only if it is a day or more ahead.
+export function roughClock(inMs) {
+  const date = new Date(Math.round((Date.now() + inMs) / 900_000) * 900_000);
+  const day = inMs < 86_400_000 ? {} : { weekday: "short" };
+  return date.toLocaleString(locale, { ...day, hour: "numeric", minute: "2-digit" });
+}
+
 export function length(ms) {
   const minutes = Math.round(ms / 60_000);
   return say(minutes < 60 ? "minutes" : "hours", { hours: Math.floor(minutes / 60), minutes: minutes % 60 });

@@ -54,7 +54,7 @@ def test_the_openapi_description_is_valid_complete_and_true(running):
     description = running.get("/openapi.json")
     validate(description)
     config = load_config(running.path)
-    groups = Api(None, None, None), SiteRoutes(config, None, None), DriverRoutes(config, None, None, None)
+    groups = Api(None, None, None), SiteRoutes(config, None, None), DriverRoutes(config, None, None, None, None)
     routes = {
         (r.method.lower(), r.path.replace(":rush|cut", ""))
         for group in groups

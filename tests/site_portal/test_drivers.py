@@ -58,7 +58,8 @@ def test_a_driver_scans_chooses_and_sees_the_plan_change(parks, page, size):
     page.get_by_role("button", name="Charge now").click()
     expect(page.locator("#plan li")).to_have_count(1)
     expect(page.locator("#cost")).to_have_text(re.compile(r"€1[34]\.\d\d"))
-    assert (page.locator("h1").inner_text(), page.locator("img").count(), parks.amps("cp2")) == (MARKUP, 1, 16)
+    wait_for(lambda: parks.amps("cp2") == 16)  # up from the lowest current, which a waiting car gets as it arrives
+    assert (page.locator("h1").inner_text(), page.locator("img").count()) == (MARKUP, 1)
     assert "anna" not in json.dumps(parks.get(parks.link("cp2") + "/state"))
     page.get_by_text("Deutsch").click()
     expect(status).to_contain_text("Lädt mit 11 kW")

@@ -50,6 +50,8 @@ def test_home_assistant_discovers_each_entity_and_its_templates_give_values(runn
     )
     assert 0 <= int(entity("sensor/gridhop/device_sim-001_progress")) < 100
     assert datetime.fromisoformat(entity("sensor/gridhop/device_sim-001_finish")).tzinfo
+    shown = lambda: running.get("/api/devices?q=sim-001")["devices"][0]["reason"]  # noqa: E731
+    wait_for(lambda: entity("sensor/gridhop/device_sim-001_reason") == shown())
     running.site.kill()
     wait_for(lambda: entity("binary_sensor/gridhop/site_depot_alarm") == "ON")
     assert entity("sensor/gridhop/site_depot_load_w") == "None"
@@ -128,7 +130,7 @@ def test_a_real_core_on_its_own_broker_discovers_the_entities_and_changes_a_dead
 
     shows("sensor.cp1_mode", "11040")
     shows("switch.cp1_charge_now", "off")
-    wait_for(lambda: len(states().keys() - {"zone.home"}) == 2 * 4 + 3 * 7, what=states)
+    wait_for(lambda: len(states().keys() - {"zone.home"}) == 2 * 4 + 3 * 8, what=states)
     states("number", "set_value", {"entity_id": "number.cp1_energy_wanted", "value": 33})
     states("text", "set_value", {"entity_id": "text.cp1_ready_by", "value": (by := hour_from_now(10))})
     shows("text.cp1_ready_by", by)
