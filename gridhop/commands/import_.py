@@ -116,6 +116,8 @@ def run(options: argparse.Namespace) -> None:
         console.print(f"  skipped {count:,}: {reason}")
     console.print("Columns: " + ", ".join(f"{field} = {column}" for field, column in reading.columns.items()))
     console.print("\n  ".join(["Assumed:", *reading.notices]))
+    if not options.fold:
+        console.print(f"To teach a running site these charges: gridhop site learn SITE {options.output}")
     if options.json:
         counts = {"read": read, "imported": imported, "skipped": skipped, "energy_kwh": energy_kwh}
         shape = {"sites": len(scenario.sites), "slots": scenario.slots}
