@@ -21,7 +21,8 @@ from aggregator_service.tariffs.site_tariff import SiteTariff
 
 MARGIN_MS = 600_000  # charging is planned to end this long before a deadline, since real cars start late and taper
 SAMPLE_MS = 5000
-SMOOTH_MS = 300_000  # the other load is averaged over this, so that a cloud or a kettle moves no mode
+SMOOTH_MS = 60_000  # the other load is averaged over this, so that a meter's noise moves no mode
+LONGEST_GAP_MS = 300_000  # between two samples, over which the month's peak is still counted
 NEWS_KW = 0.5  # a change of the smoothed other load that is worth a plan, at most once in `NEWS_MS`
 NEWS_MS = 60_000
 PRICE_STEP_S = 900  # prices change on the quarter of an hour
@@ -87,7 +88,7 @@ class TariffForecaster:
     def _sample(self, other_kw: float, devices_kw: float, now_ms: int) -> None:
         """Add to the month's peak, to the smoothed other load and, once a slot, to the history."""
         date_s, since_ms = self._clock.date_s(now_ms), now_ms - self._sampled_ms
-        if since_ms <= SMOOTH_MS:
+        if since_ms <= LONGEST_GAP_MS:
             self._tariff.demand.add(self._import_kw, since_ms / 1000, date_s - since_ms / 1000)
         self._other_kw += (other_kw - self._other_kw) * min(1, since_ms * self._settings.speed / SMOOTH_MS)
         self._sampled_ms, self._import_kw = now_ms, other_kw + devices_kw
