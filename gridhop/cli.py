@@ -29,7 +29,7 @@ COMMANDS = {
     "dashboard": "serve the live dashboard and the HTTP API",
     "fleet": "run simulated devices",
     "user": "add, remove or list the logins of an installation",
-    "site": "change a running site's cap, or have it forget a device",
+    "site": "change a running site's cap, teach it old records, or have it forget a device",
     "health": "check that the broker, a site or a device is alive",
     "board": "put MicroPython, then the firmware and its settings, on an ESP32",
 }

@@ -1,9 +1,7 @@
 """`gridhop site learn`: from an export, through a real broker, into a running site and its store."""
 
 import json
-import sqlite3
 import time
-from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -14,7 +12,6 @@ from gridhop.past_visits import pages, past_visits
 from sim_devices.scenarios.scenario import parse_scenario
 from tests.support.builders import report
 from tests.support.secured import Secured
-from tests.support.tools import wait_for
 
 OSLO = ZoneInfo("Europe/Oslo")
 
@@ -56,8 +53,6 @@ def test_a_running_site_knows_a_cards_habit_from_an_export_also_after_a_restart(
     assert not assumed(1)["is_habit"]
     assert cli("site", "learn", "depot", "past.json").stdout.strip() == "Sent 300 charges and 2 cards to depot."
     watcher.wait("sites/depot/plan", lambda plan: plan["assumed"].get("sim-001", {}).get("is_habit"))
-    with closing(sqlite3.connect(tmp_path / "gridhop-state/depot.db")) as store:  # visits are written every few seconds
-        wait_for(lambda: store.execute("SELECT count(*) FROM state WHERE kind = 'visit'").fetchone() == (300,))
     site.terminate()
     site.wait()
     running.spawn("serve", "--site", "depot")

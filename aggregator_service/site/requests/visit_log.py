@@ -83,7 +83,7 @@ class VisitLog:
         )
         new = list({_key(visit): visit for visit in visits if _key(visit) not in self._stored}.values())
         self._history.add_past(new)
-        self._save(new)
+        self._save(new, urgent=True)
 
     def set_opted_out(self, tag: str, *, is_out: bool) -> None:
         """A card that opts out never waits on a guess, and the site forgets which visits were that card's."""
@@ -99,10 +99,10 @@ class VisitLog:
             self._stored[key] = replace(self._stored[key], tag="")
             self._store.put("visit", key, self._stored[key])
 
-    def _save(self, visits: Iterable[Visit]) -> None:
+    def _save(self, visits: Iterable[Visit], *, urgent: bool = False) -> None:
         for visit in visits:
             self._stored[key := _key(visit)] = visit
-            self._store.put("visit", key, visit, urgent=False)
+            self._store.put("visit", key, visit, urgent=urgent)
             if len(self._stored) > MAX_VISITS:
                 del self._stored[oldest := next(iter(self._stored))]
                 self._store.put("visit", oldest, None, urgent=False)
