@@ -29,7 +29,7 @@ class CarOdds(Struct, frozen=True, gc=False):
     needs_kwh: list[float]  # in all
     has_deadline: bool  # the driver stated one
     stated_kwh: float  # 0 if the driver stated no amount
-    own_visits: int  # the past visits of the same card
+    own_visits: int  # the past visits of the same card; 0 if several cars share it
 
     def stay_h(self, waited_h: float, chance_gone: float) -> float | None:
         """How much longer it stays, but for this chance. None if it has outstayed every car like it."""

@@ -47,8 +47,8 @@ export const TEXTS = {
     remember: "Remember this for my card",
     habit: "You usually leave at {time} and take about {kwh} kWh.",
     habitTime: "You usually leave at {time}.",
-    usual: "We assume that cars here usually leave at {time} and take about {kwh} kWh.",
-    usualTime: "We assume that cars here usually leave at {time}.",
+    usual: "We assume that you leave at {time} and take about {kwh} kWh.",
+    usualTime: "We assume that you leave at {time}.",
     effect: {
       waits: "On this guess, the rest of your charge is waiting for cheaper power. If you leave sooner, charge now or choose a time below.",
       will_wait: "On this guess, your car will wait for cheaper power later. If you leave sooner, charge now or choose a time below.",
@@ -138,8 +138,8 @@ export const TEXTS = {
     remember: "Für meine Karte merken",
     habit: "Sie fahren meist um {time} los und laden etwa {kwh} kWh.",
     habitTime: "Sie fahren meist um {time} los.",
-    usual: "Wir nehmen an, dass Autos hier meist um {time} losfahren und etwa {kwh} kWh laden.",
-    usualTime: "Wir nehmen an, dass Autos hier meist um {time} losfahren.",
+    usual: "Wir nehmen an, dass Sie um {time} losfahren und etwa {kwh} kWh laden.",
+    usualTime: "Wir nehmen an, dass Sie um {time} losfahren.",
     effect: {
       waits: "Aufgrund dieser Annahme wartet der Rest Ihrer Ladung auf günstigeren Strom. Wenn Sie früher fahren, laden Sie sofort oder wählen Sie unten eine Uhrzeit.",
       will_wait: "Aufgrund dieser Annahme wartet Ihr Auto später auf günstigeren Strom. Wenn Sie früher fahren, laden Sie sofort oder wählen Sie unten eine Uhrzeit.",

@@ -8,6 +8,7 @@ visits count most.
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from msgspec import Struct
@@ -19,6 +20,8 @@ from aggregator_service.scheduling.cost_forecast import Series
 MAX_VISITS = 20_000
 WEIGHED_VISITS = 1500  # the site's latest; a card's own count however old they are
 OWN_VISITS = 60
+OVERLAP_HOURS = 0.25  # a shorter overlap of a tag's visits may come from a charger's clock
+SHARED_OVERLAPS = 2
 LONGEST_GAP_DAYS = 5
 SITE_WEIGHT = 1.5  # the site's visits together count as this many of the card's own
 PRIOR_VISITS = 3  # the weight of what a site assumes before it has seen any car
@@ -84,6 +87,12 @@ def _row(visit: Visit) -> tuple[float, ...]:
     )
 
 
+def _is_shared(visits: list[Visit]) -> bool:
+    """Whether several cars use a tag, as with the fixed tag of chargers that ask for no card."""
+    overlaps_h = (min(one.arrived_h + one.stay_h - then.arrived_h, then.stay_h) for one, then in pairwise(visits))
+    return sum(hours > OVERLAP_HOURS for hours in overlaps_h) >= SHARED_OVERLAPS
+
+
 def _day_kind(hour: float) -> int:
     """Whether the day is a day of rest, or for an arrival from 15:00 on, whether the next day is."""
     return int(is_rest_day(hour + 9))
@@ -145,7 +154,7 @@ class Visits:
             needs_kwh=needs if stated_kwh is None else [share * stated_kwh for share in needs],
             has_deadline=stated_h is not None,
             stated_kwh=stated_kwh or 0,
-            own_visits=len(own),
+            own_visits=0 if _is_shared(own) else len(own),
         )
 
     def _weigh(

@@ -134,11 +134,11 @@ class StatusPublisher:
         visits, assumed = self._parts.planner.visits, {}
         for request in site.requests if visits and self._parts.planner.policy.decide else ():
             if visits and (odds := request.odds) and not odds.has_deadline:
-                stay_h = odds.stay_h(request.waited_slots * site.slot_hours, 0.5) or 0
+                stay_h = odds.stay_h(waited_h := request.waited_slots * site.slot_hours, 0.5) or 0
                 assumed[request.id] = Assumed(
                     leaves_s=round(date_s + 3600 * stay_h / self._settings.speed),
                     energy_wh=round(1000 * odds.likely_need_kwh(request.taken_kwh, is_full=False)),
-                    is_habit=odds.own_visits >= REGULAR_VISITS,
+                    is_habit=odds.own_visits >= REGULAR_VISITS and waited_h < (odds.stay_h(0, 0.5) or 0),
                     may_wait=request.may_wait and not request.at_once,
                     opted_out=request.tag in visits.opted_out,
                 )

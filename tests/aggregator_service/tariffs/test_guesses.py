@@ -137,6 +137,24 @@ def test_a_new_site_starts_with_what_old_records_teach_and_counts_each_once():
     assert history.forecast(12 * HOUR_MS).coming_kw.max() > 0.3
 
 
+@pytest.mark.parametrize(("cars", "mode_w"), [(1, 0), (2, 9000)])
+def test_a_tag_that_several_cars_use_at_once_is_no_regular(cars, mode_w):
+    park = CarPark()
+    park.say(0, None)
+    nights = [MONDAY_S / 3600 - 24 * 7 + 24 * day + 18 + car / 2 for day in range(4) for car in range(cars)]
+    assert park.command(do="learn", visits=[[hour, 12, 10, 9, "free"] for hour in nights])["ok"]
+    assert park.arrive(18, "free") == mode_w
+
+
+def test_a_regular_who_stays_past_the_usual_time_is_not_told_of_a_habit():
+    park = CarPark()
+    park.nights("regular")
+    park.arrive(LATER + 18, "regular")
+    assert park.assumed["is_habit"]
+    park.say(LATER + 32, park.request)
+    assert not park.assumed["is_habit"]
+
+
 def yard_at(hour, tariff, **settings):
     return Yard(MONDAY_S + 3600 * hour, policy="lookahead", tariff=tariff, lease_ms=180_000, **settings)
 
