@@ -20,6 +20,7 @@ from aggregator_service.scheduling.cost_forecast import Series
 MAX_VISITS = 20_000
 WEIGHED_VISITS = 1500  # the site's latest; a card's own count however old they are
 OWN_VISITS = 60
+PUNCTUAL_HOURS = 0.08  # a car that leaves this close to its stated time says nothing against statements
 OVERLAP_HOURS = 0.25  # a shorter overlap of a tag's visits may come from a charger's clock
 SHARED_OVERLAPS = 2
 LONGEST_GAP_DAYS = 5
@@ -76,9 +77,10 @@ class Columns:
 def _row(visit: Visit) -> tuple[float, ...]:
     stated_h, stated_kwh = visit.stated_h or 1, visit.stated_kwh or 1
     left_after_h = visit.stay_h if visit.has_left else NEVER
+    is_punctual = abs(visit.stay_h - stated_h) < PUNCTUAL_HOURS
     return (
         *(visit.arrived_h, visit.stay_h, visit.need_kwh, visit.top_kw, visit.stated_h, visit.stated_kwh),
-        left_after_h / stated_h if visit.has_left else math.inf,
+        (stated_h if is_punctual else left_after_h) / stated_h if visit.has_left else math.inf,
         min(1, visit.need_kwh / stated_kwh),
         math.log(stated_h),
         math.log(stated_kwh),
