@@ -36,6 +36,7 @@ class SiteHistory:
         visits, whole = self.visits, math.floor(slot + 1e-9)
         if has_grown(visits.count, self._shares_count) or hour // 24 != self._shares_day:
             self._shares, self._shares_count, self._shares_day = StatedShares(visits), visits.count, hour // 24
+            self._coming.day = None  # at a young site, this morning's departures are most of what it knows
         if terms.demand_charge_per_kw and self._peaks.day != hour // 24:
             self._peaks.update(visits, hour, terms, self.other_load.day_kw(whole))
         coming_kw, coming_due_kwh = self._coming.forecast(visits, hour)

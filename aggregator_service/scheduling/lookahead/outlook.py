@@ -34,7 +34,7 @@ def outlook_after(site: Snapshot, forecast: CostForecast, plan: Plan, cars: Sequ
         if finish_slots[row] > due_slots:
             lacking_kwh = whole_kwh - np.interp(due_slots, np.append(0, calendar.ends), total_kwh)
             shortfall_kwh[row] = lacking_kwh if lacking_kwh > NEGLIGIBLE_KWH else 0
-        elif _may_move(car, forecast, calendar, level_kw):
+        elif _may_move(car, finish_slots[row], forecast, calendar, level_kw):
             finish_slots[row] = due_slots
         else:
             finish_slots[row] = min(due_slots, finish_slots[row] + forecast.terms.margin_slots)
@@ -61,10 +61,13 @@ def _finish_slots(car: Car, kwh: Series, total_kwh: Series, calendar: Calendar, 
     return float(calendar.ends[last])
 
 
-def _may_move(car: Car, forecast: CostForecast, calendar: Calendar, level_kw: float) -> bool:
+def _may_move(car: Car, finish_slots: float, forecast: CostForecast, calendar: Calendar, level_kw: float) -> bool:
     """Whether later cars, the weather or new prices may yet put it off. Only its deadline is then promised."""
     request = car.request
     if request.at_once or (request.odds and not request.odds.has_deadline):
         return False
     slots = math.ceil(request.due_slots + forecast.elapsed)
+    is_put_off = finish_slots > request.remaining_kwh / car.top_kwh + 2
+    if is_put_off and forecast.coming_kw[:slots].any():  # those cars will want the same cheap hours
+        return True
     return level_kw < math.inf or slots > forecast.terms.known_slots or calendar.is_contested(slots)
