@@ -26,13 +26,15 @@ def test_the_devices_apply_the_offline_schedule(cli, broker, tmp_path, policy):
 
 
 def test_with_prices_sun_and_drivers_who_leave_early_a_live_replay_gives_the_offline_figures(cli, tmp_path):
+    """No car leaves after it is full, since only the offline replay would learn when."""
     rng, hours = random.Random(1), range(96)
     site = {"id": "x", "cap_kw": 20, "demand_charge_per_kw": 0.5, "export_per_kwh": 0.05}
     site |= {"price_per_kwh": [0.1 + 0.3 * (7 < h % 24 < 21) for h in hours]}
     site |= {"other_kw": [2 - 9 * (9 < h % 24 < 15) for h in hours]}
     cars = [
         request(f"r{n}", arrival=3 * n, deadline=3 * n + 12, energy_kwh=30, modes_kw=[1.4, 3.7, 7.4, 11])
-        | {"departure": 3 * n + rng.randint(3, 14), "full_kwh": rng.randint(8, 35), "tag": f"tag{n % 4}"}
+        | {"tag": f"tag{n % 4}"}
+        | ({"full_kwh": rng.randint(8, 35)} if n % 3 else {"departure": 3 * n + rng.randint(1, 2)})
         for n in range(26)
     ]
     data = scenario_data(*cars, sites=[site], routes=[], slots=96, worth_per_kwh=1)
