@@ -203,7 +203,7 @@ def lowered_when_accepted(self, amps, ends_ms, now_ms, accept=Limit.accept):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "seed"),
     [
-        (Limit, "send", lowered_when_sent, 26),
+        (Limit, "send", lowered_when_sent, 65),
         (Limit, "accept", lowered_when_accepted, 89),
         (calls, "default_profile", lambda style, _, phases, real=calls.default_profile: real(style, 32, phases), 0),
         (calls, "lease_profile", lambda *a, real=calls.lease_profile, **k: real(*a, **k | {"lasts_s": 9999}), 29),
