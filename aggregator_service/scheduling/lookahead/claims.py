@@ -57,7 +57,7 @@ def first_claims(cars: Sequence[Car], wants_kw: dict[str, float], soon: set[str]
 
 
 def present_claims(cars: Sequence[Car], wants_kw: dict[str, float], first: list[Claim]) -> list[Claim]:
-    """The modes that running cars have and still want. Lowest modes come first, so a shortage pauses nobody early."""
+    """The modes that running cars have and still want. Lowest modes come first, so that all keep charging."""
     claimed = {car.request.id for car, kw in first if kw}
     running = [car for car in cars if car.request.mode_kw and (wants_kw[car.request.id] or car.request.id in claimed)]
     running.sort(key=lambda car: car.request.id not in claimed)

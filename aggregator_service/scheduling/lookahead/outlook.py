@@ -11,6 +11,7 @@ from aggregator_service.scheduling.lookahead.cars import Car
 from aggregator_service.scheduling.model import Outlook, Plan, Snapshot
 
 NEGLIGIBLE_KWH = 0.005
+PUT_OFF_SLOTS = 2  # a car counts as put off if it is to finish this much later than it could at its top mode
 
 
 def outlook_after(site: Snapshot, forecast: CostForecast, plan: Plan, cars: Sequence[Car], level_kw: float) -> Outlook:
@@ -67,7 +68,7 @@ def _may_move(car: Car, finish_slots: float, forecast: CostForecast, calendar: C
     if request.at_once or (request.odds and not request.odds.has_deadline):
         return False
     slots = math.ceil(request.due_slots + forecast.elapsed)
-    is_put_off = finish_slots > request.remaining_kwh / car.top_kwh + 2
+    is_put_off = finish_slots > request.remaining_kwh / car.top_kwh + PUT_OFF_SLOTS
     if is_put_off and forecast.coming_kw[:slots].any():  # those cars will want the same cheap hours
         return True
     return level_kw < math.inf or slots > forecast.terms.known_slots or calendar.is_contested(slots)
