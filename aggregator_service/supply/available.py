@@ -50,7 +50,7 @@ class Supply:
 
     def net_other_w(self, now_ms: int) -> float:
         """The other load, which is below 0 where the main meter shows a surplus."""
-        mains = (meter.channels[TOTAL].planned_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
+        mains = (meter.channels[TOTAL].expected_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
         return next(mains, self.base_w)
 
     def order(self, cap_w: int | None) -> None:

@@ -109,6 +109,12 @@ class OtherLoad:
     def planned_w(self, now_ms: int) -> float:
         return max(self.steady_w, self.worst_w) if self.is_silent(now_ms) else self.steady_w
 
+    def expected_w(self, now_ms: int) -> float:
+        """For costs, a fall counts with the first reading that shows it: a wrong guess there overloads nothing."""
+        if self.reading_w is None or self.is_silent(now_ms):
+            return self.planned_w(now_ms)
+        return min(self.steady_w, self.most_w)
+
     def brace(self, now_ms: int, *, is_cut_due: bool) -> None:
         """Before a cut, raise the estimate to the highest possible other load, so that one cut is enough."""
         if not is_cut_due:

@@ -170,3 +170,13 @@ def test_export_is_seen_but_raises_no_limit():
     home.run(120)
     assert modes(only) == [4600]
     assert (home.yard.status["export_w"], home.yard.status["base_w"]) == (1400, 0)
+
+
+def test_more_sun_counts_for_costs_at_once_but_frees_power_only_once_it_has_lasted():
+    home = house(9200, 3000)
+    only = car(home)
+    home.run(60)
+    home.other_w = -2000
+    home.run(3)
+    assert home.yard.site.supply.net_other_w(home.yard.now_ms) == pytest.approx(-2000, abs=1)
+    assert modes(only) == [5980]
