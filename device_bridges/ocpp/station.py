@@ -61,7 +61,8 @@ class Station:
         self.memory.store.put("charger", self.config.id, self.state)
 
     def watts(self, amps: float, phases: int = 0) -> int:
-        return math.ceil(amps * (phases or len(self.config.phases)) * self.watts_per_a - 1e-6)
+        """Rounded down, so that whole amperes can fill a fuse where one ampere is no whole number of watts."""
+        return math.floor(amps * (phases or len(self.config.phases)) * self.watts_per_a + 1e-6)
 
     def chargers_date_s(self, now_ms: int) -> float:
         return self.memory.clock.date_s(now_ms) - self.clock.behind_s

@@ -167,3 +167,12 @@ def test_a_standing_request_gives_each_car_its_terms():
     depot.run(15)
     request = depot.report()["request"]
     assert (request["energy_wh"], request["due_ms"]) == (30_000, pytest.approx(9 * 3_600_000, abs=30_000))
+
+
+def test_chargers_between_two_phases_of_208_volts_fill_the_fuse_to_its_last_ampere():
+    wired = charger(phases=2, volts=1000 / 4.8 / 2, max_a=16, config={"amps_per_kw": 4.8})
+    depot = Depot(wired, wired, site={"volts": 120})
+    for id in depot.chargers:
+        depot.plug_in(id, phases=2)
+    depot.run(60)
+    assert sum(map(depot.amps, depot.chargers)) == 25
