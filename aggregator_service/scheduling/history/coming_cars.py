@@ -12,15 +12,14 @@ MAX_VISITS = 10_000
 
 
 class ComingCars:
-    def __init__(self, slot_hours: float, slots: int) -> None:
-        self._hours, self._slots, self._day_slots = slot_hours, slots, max(1, round(24 / slot_hours))
-        self.day: int | None = None  # for which the forecast was made
+    """The forecast for one day."""
 
-    def forecast(self, visits: Visits, hour: float) -> tuple[Series, Series]:
+    def __init__(self, visits: Visits, today: int, slot_hours: float, slots: int) -> None:
+        self._hours, self._slots, self._day_slots = slot_hours, slots, max(1, round(24 / slot_hours))
+        self._tabulate(visits, today)
+
+    def forecast(self, hour: float) -> tuple[Series, Series]:
         """For each slot ahead: the kW of later arrivals, each spread over its stay; and their kWh due by then."""
-        if (day := math.floor(hour / 24)) != self.day:
-            self.day = day
-            self._tabulate(visits, day)
         now = min(self._day_slots - 1, math.floor(hour % 24 / self._hours + 1e-6))
         return self._load_kw[now + 1, now : now + self._slots], self._due_kwh[now + 1, now : now + self._slots]
 
