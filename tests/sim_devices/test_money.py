@@ -96,6 +96,14 @@ def test_case_22_a_billed_peak_spreads_the_night_and_one_already_paid_is_free():
     assert loads_kw(yard(car, price_per_kwh=0.3, demand_charge_per_kw=4, other_kw=[7] + [0] * 23))[1] == 6.9
 
 
+def test_cars_that_run_on_through_a_cloud_do_not_take_the_power_of_one_with_no_time_to_spare():
+    patient = [request(f"p{n}", deadline=20, energy_kwh=30, modes_kw=AMPERES_KW) for n in range(4)]
+    hurried = request("hurried", arrival=1, deadline=3, departure=3, energy_kwh=14.5, modes_kw=AMPERES_KW)
+    other_kw = [-8, -7.5, -7.5] + [-20] * 21
+    case = yard(*patient, hurried, cap_kw=40, other_kw=other_kw, price_per_kwh=0.3, worth_per_kwh=0.6)
+    assert gridhop.simulate(case).missing_kwh == 0
+
+
 def test_a_deadline_is_met_at_any_price_unless_the_price_exceeds_a_stated_worth():
     car = request(deadline=2, departure=2, energy_kwh=10)
     assert gridhop.simulate(yard(car, slots=2, price_per_kwh=[0.1, 900], demand_charge_per_kw=900)).missing_kwh == 0
@@ -149,5 +157,5 @@ def test_real_sites_against_an_independent_implementation():
         gains.append((equal.net_cost - ours.net_cost) / (equal.net_cost - float(known[name, "bound"]["net_cost"])))
         assert ours.empty == 0 and ours.pauses <= ours.requests
         assert ours.under_half <= equal.under_half + 0.02 * ours.requests
-    assert min(gains) > 0 and sum(gains) / len(gains) >= 0.65
+    assert min(gains) > 0 and sum(gains) / len(gains) >= 0.7
     assert least_net_cost(case) == pytest.approx(float(known[name, "bound"]["net_cost"]), abs=0.1)

@@ -15,6 +15,8 @@ from aggregator_service.scheduling.model import Snapshot
 HALF_WORTH = 3  # times the usual worth, for a kWh of a car's first half
 SLIP = 0.01  # the chance that energy booked just before a deadline does not come; it fades over an hour
 CROWDED = 0.7  # the share of a slot that is booked or forecast, above which later cars may displace a booking
+# Many cars lose some of a full slot to handovers, tapers and errors in the forecast, so a share of it is not booked.
+FEW_CARS, RESERVE_A_CAR, MOST_RESERVE = 6, 0.02, 0.15
 MORE_SUN = 0.1  # the chance that a sunny slot has a surplus beyond its forecast
 
 
@@ -43,10 +45,12 @@ class Calendar:
         lengths_h, coming_kw = (self.ends - self.begins) * hours, forecast.coming_kw[:slots]
         caps_kw = np.array([site.cap_kw, *site.later_caps_kw[: slots - 1]]).take(np.arange(slots), mode="clip")
         more_other_kw = np.maximum(0, other_kw) - max(0, other_kw[0])  # the caps and fuses leave out the present's
-        self._free_kwh = np.maximum(0, np.minimum(caps_kw - more_other_kw, level_kw - other_kw) - coming_kw) * lengths_h
+        bookable = 1 - min(MOST_RESERVE, RESERVE_A_CAR * max(0, len(site.requests) - FEW_CARS))
+        usable_kw = np.minimum(bookable * caps_kw - more_other_kw, level_kw - other_kw)
+        self._free_kwh = np.maximum(0, usable_kw - coming_kw) * lengths_h
         self._sun_kwh = np.maximum(0, -other_kw - coming_kw) * lengths_h if other_kw.min() < 0 else None
         main_kw = sum(site.fuses_a[:3]) * site.volts / 1000
-        fuse_share = (1 - (coming_kw + more_other_kw) / main_kw).clip(0, 1) * lengths_h if main_kw else lengths_h
+        fuse_share = (bookable - (coming_kw + more_other_kw) / (main_kw or math.inf)).clip(0, 1) * lengths_h
         self._free_ah = [amps * fuse_share for amps in site.fuses_a]
         self._whole = [caps_kw * lengths_h, *(amps * lengths_h for amps in site.fuses_a)]
         self._prices = prices = terms.price_per_kwh[:slots]

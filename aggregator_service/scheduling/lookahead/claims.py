@@ -34,6 +34,14 @@ def wanted_kw(car: Car, booked_kwh: Series, forecast: CostForecast, hours: float
     return _mode_for(request, kw)
 
 
+def least_kw(car: Car, wanted_kw: float) -> float:
+    """What the car gets even if the surplus does not cover it: all that it wants if it has no time to spare."""
+    request = car.request
+    if not (wanted_kw or request.mode_kw):
+        return 0
+    return max(request.modes_kw[0], wanted_kw if car.laxity < 1 or request.at_once or not request.may_wait else 0)
+
+
 def first_claims(cars: Sequence[Car], wants_kw: dict[str, float], soon: set[str], hours: float) -> list[Claim]:
     """The modes that are given before any ranking, in order. `soon` has the cars that have booked a slot shortly.
 

@@ -74,10 +74,8 @@ class Decision:
                 self._soon.add(id)
         surplus_kw = -float(forecast.other_kw[0])
         if 0 < booked_kw <= surplus_kw + 1e-6:  # nothing is bought just to round up to a mode
-            lowest_kw = sum(
-                car.request.modes_kw[0] for car in self._cars if wants_kw[car.request.id] or car.request.mode_kw
-            )
-            self._budget_kw, self._is_on_surplus = min(self._budget_kw, max(surplus_kw, lowest_kw)), True
+            least_kw = sum(claims.least_kw(car, wants_kw[car.request.id]) for car in self._cars)
+            self._budget_kw, self._is_on_surplus = min(self._budget_kw, max(surplus_kw, least_kw)), True
 
     def _share(self, requests: list[Waiting]) -> None:
         """Floors first, then the claims, then the ranked steps, and last whoever can use what is left."""

@@ -21,10 +21,10 @@ from aggregator_service.tariffs.site_tariff import SiteTariff
 
 MARGIN_MS = 600_000  # charging is planned to end this long before a deadline, since real cars start late and taper
 SAMPLE_MS = 5000
-SMOOTH_MS = 60_000  # the other load is averaged over this, so that a meter's noise moves no mode
+SMOOTH_MS = 20_000  # the other load is averaged over this, so that a meter's noise moves no mode
 LONGEST_GAP_MS = 300_000  # between two samples, over which the month's peak is still counted
 NEWS_KW = 0.5  # a change of the smoothed other load that is worth a plan, at most once in `NEWS_MS`
-NEWS_MS = 60_000
+NEWS_MS = 30_000
 PRICE_STEP_S = 900  # prices change on the quarter of an hour
 
 
