@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
+from aggregator_service.protocol.accounts import Charge, Dimming, Month, Quarter
 from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.plain_words import explain
 
@@ -97,6 +98,19 @@ class Closed(Struct, frozen=True, gc=False):
     tag: Tag = ""
     energy_wh: WattHours | None = None
     deadline_s: Date | None = None
+    first_register_wh: Count | None = None
+    last_register_wh: Count | None = None
+    incomplete: bool = False  # its start or its end was never heard
+    estimated: bool = False  # its energy is not from a meter
+
+
+class Measured(Struct, frozen=True, gc=False):
+    """The energy of the present charge at a device that keeps records, also once its request is met or cancelled."""
+
+    id: Id
+    wh: WattHours
+    age_ms: Count = 0  # since the meter was read
+    estimated: bool = False  # the energy is not from a meter
 
 
 class Report(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -121,6 +135,7 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     fault: Annotated[str, Meta(max_length=300)] = ""
     keeps_records: bool = False
     closed: Closed | None = None
+    measured: Measured | None = None
 
     @property
     def most_w(self) -> int:
@@ -293,13 +308,34 @@ class PastVisit(Struct, frozen=True, array_like=True):
 
 
 class Command(Struct, frozen=True):
-    do: Literal["set_cap", "clear_cap", "forget", "finished", "load", "quote", "reserve", "learn", "opt_out", "opt_in"]
+    do: Literal[
+        "set_cap",
+        "clear_cap",
+        "forget",
+        "finished",
+        "load",
+        "quote",
+        "reserve",
+        "learn",
+        "opt_out",
+        "opt_in",
+        "months",
+        "charges",
+        "quarters",
+        "dimmings",
+        "erase",
+    ]
     ref: Annotated[str, Meta(max_length=48)] = ""
     cap_w: Watts | None = None
     device: Annotated[str, Meta(max_length=48)] = ""
     before: Annotated[int, Meta(ge=0, le=2**62)] = 2**62
     ask: Ask | None = None
     visits: tuple[PastVisit, ...] = ()
+    month: Annotated[str, Meta(pattern=r"^([0-9]{4}-(0[1-9]|1[0-2]))?\Z")] = ""
+    tag: Tag = ""
+    from_s: Date = 0
+    to_s: Date = 10**11
+    lines: bool = False
 
 
 class Finished(Struct, frozen=True):
@@ -349,6 +385,12 @@ class Answer(Struct, frozen=True, omit_defaults=True):
     running: bool = False
     finish_ms: int | None = None
     request: Request | None = None
+    month: Month | None = None
+    months: list[str] = []
+    kept_from_s: float | None = None  # older accounts have been dropped
+    charges: list[Charge] = []
+    quarters: list[Quarter] = []
+    dimmings: list[Dimming] = []
 
 
 OFFLINE = b'{"online":false}'

@@ -79,6 +79,7 @@ class SiteConfig(Struct, frozen=True):
     standing: Annotated[tuple[StandingRequest, ...], Meta(max_length=1000)] = ()
     max_lease_seconds: Annotated[float, Meta(ge=0, le=3600)] = 0
     tariff: TariffSettings | None = None
+    keep_years: Annotated[int, Meta(ge=1, le=100)] = 10
 
     def __post_init__(self) -> None:
         if (total_kw := sum(self.safe_modes_kw.values())) > self.cap_kw:
@@ -208,6 +209,7 @@ class Config(Struct, frozen=True):
             cap_signal=site.cap_signal,
             # A site with chargers gets at least an empty tariff, so that it plans for real drivers' habits.
             tariff=site.tariff or (TariffSettings() if has_chargers else None),
+            keep_years=site.keep_years,
             circuits=site.circuits,
             volts=site.volts,
             wiring=site.wiring | wiring_at(site_id, self.chargers, self.relays),

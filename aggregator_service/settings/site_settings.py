@@ -28,6 +28,7 @@ class SiteSettings(Struct, frozen=True, kw_only=True):
     meters: tuple[MeterSettings, ...] = ()
     cap_signal: CapSignal | None = None
     tariff: TariffSettings | None = None
+    keep_years: int = 10  # of closed months in the accounts
     circuits: tuple[Circuit, ...] = ()
     volts: float = USUAL_VOLTS
     wiring: dict[str, WiringSettings] = field(default_factory=dict)

@@ -1,7 +1,8 @@
 """What a site pays for energy and for its peak. docs/tariffs.md has the keys."""
 
 import itertools
-from datetime import datetime
+import re
+from datetime import date, datetime
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -9,6 +10,7 @@ from msgspec import Meta, Struct, field
 
 from aggregator_service.errors import InputError
 from aggregator_service.mqtt.broker_address import is_loopback
+from aggregator_service.protocol.accounts import DemandShare
 from aggregator_service.protocol.units import Amount
 from aggregator_service.settings.foreign_topics import check_topic
 from aggregator_service.settings.timetable import DAYS, Day, is_within, minute_of_day
@@ -68,10 +70,30 @@ class PricePeriod(Struct, frozen=True):
     end: str = field(name="to")
     price_per_kwh: Price
     days: tuple[Day, ...] = DAYS
+    season: tuple[str, str] | None = None  # its first and last day, as month-day
 
     def __post_init__(self) -> None:
         minute_of_day("from", self.start)
         minute_of_day("to", self.end)
+        for day in self.season or ():
+            _check_day_of_year(day)
+
+    def covers(self, local: datetime) -> bool:
+        if self.season:
+            (first, last), day = self.season, f"{local.month:02}-{local.day:02}"
+            if not (first <= day <= last if first <= last else not last < day < first):
+                return False
+        return is_within(self.start, self.end, self.days, local.weekday(), local.hour * 60 + local.minute)
+
+
+def _check_day_of_year(text: str) -> None:
+    try:
+        date.fromisoformat(f"2024-{text}" if re.fullmatch(r"\d\d-\d\d", text) else "")
+    except ValueError:
+        example = '["11-01", "03-31"]'
+        raise InputError(
+            f"season: expected its first and last day as month-day, like {example}, got {text!r}"
+        ) from None
 
 
 class DemandStep(Struct, frozen=True):
@@ -93,8 +115,15 @@ class TariffSettings(Struct, frozen=True):
     currency: Annotated[str, Meta(pattern=r"^([A-Z]{3})?\Z")] = ""  # for display
     # Whose car waits for a lower price. By default regulars', or anyone's if `worth_per_kwh` is set.
     wait_for: Literal["stated", "regulars", "anyone"] | None = None
+    export_at_feed_price: bool = False  # `export_per_kwh` is then added to the feed's price
+    billing_day: Annotated[int, Meta(ge=1, le=31)] = 1
+    least_peak_kw: Amount = 0
+    driver_price_per_kwh: Amount | None = None  # None if drivers pay the cost
+    demand_share: DemandShare = "none"
 
     def __post_init__(self) -> None:
+        if self.export_at_feed_price and not self.feed:
+            raise InputError("export_at_feed_price: it needs a `feed`")
         if self.demand_steps and self.demand_charge_per_kw:
             raise InputError("demand_steps: set either `demand_steps` or `demand_charge_per_kw`, not both")
         if any(b.up_to_kw <= a.up_to_kw or b.price < a.price for a, b in itertools.pairwise(self.demand_steps)):
@@ -102,7 +131,7 @@ class TariffSettings(Struct, frozen=True):
 
     @property
     def has_prices(self) -> bool:
-        return bool(self.price_per_kwh or self.periods or self.feed)
+        return bool(self.price_per_kwh or self.periods or self.feed or self.driver_price_per_kwh is not None)
 
     def demand_charge(self, billed_kw: float) -> float:
         """Return the month's demand charge for a peak of `billed_kw`."""
@@ -115,6 +144,5 @@ class TariffSettings(Struct, frozen=True):
 
     def price_at(self, local: datetime, spot_per_kwh: float) -> float:
         """Return the price with tax: the spot price plus that of the first matching period, or else `price_per_kwh`."""
-        moment = local.weekday(), local.hour * 60 + local.minute
-        own = (p.price_per_kwh for p in self.periods if is_within(p.start, p.end, p.days, *moment))
+        own = (period.price_per_kwh for period in self.periods if period.covers(local))
         return (spot_per_kwh + next(own, self.price_per_kwh)) * (1 + self.tax_percent / 100)

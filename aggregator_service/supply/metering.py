@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -21,6 +22,14 @@ LOOK_MS = 2000
 Load = tuple[int, tuple[int, ...]]
 
 
+class PowerReading(NamedTuple):
+    """A meter's total as it was measured, for the accounts."""
+
+    at_ms: int
+    power_w: float
+    battery_w: float = 0  # that a battery gives out at the time; never below 0
+
+
 class _Stored(Struct, frozen=True):
     read_s: float
     steady_w: dict[int, float]  # for each channel
@@ -31,6 +40,7 @@ class Meter:
         self.settings, self.traits = settings, settings.traits()
         self.reader = MeterReader(settings, tree.volts, has_fuses=bool(tree))
         self.circuit = tree.number(settings.circuit)
+        self.readings: list[PowerReading] = []  # those of the last `update`
         self._volts, self._followed = tree.volts, -1
         # The share of the total that counts on each phase.
         self._share = 1 / len(settings.phases) if settings.balanced else 1
@@ -50,7 +60,9 @@ class Meter:
             for number, channel in self.channels.items():
                 channel.follow(devices.through(self.circuit, number), now_ms)
         self.reader.review(now_ms)
-        for sample in self.reader.take():
+        samples = self.reader.take()
+        self.readings = [PowerReading(sample.at_ms, sample.value) for sample in samples if sample.channel == TOTAL]
+        for sample in samples:
             if sample.channel in self.channels:
                 self.channels[sample.channel].read(sample.value * (self._volts if sample.channel else 1), sample.at_ms)
         for channel in self.channels.values():
