@@ -58,12 +58,17 @@ def server():
         http.shutdown()
 
 
-def series(start, end, points, curve="A03", sequence=1):
+def series(start, end, points, curve="A03", sequence=1, contract="A01", minutes=15):
     rows = "".join(f"<Point><position>{n}</position><price.amount>{p}</price.amount></Point>" for n, p in points)
-    tag = "classificationSequence_AttributeInstanceComponent.position"
+    values = {
+        "contract_MarketAgreement.type": contract,
+        "classificationSequence_AttributeInstanceComponent.position": sequence,
+        "curveType": curve,
+    }
+    labels = "".join(f"<{tag}>{value}</{tag}>" for tag, value in values.items() if value)
     return (
-        f"<TimeSeries><{tag}>{sequence}</{tag}><curveType>{curve}</curveType><Period><timeInterval><start>{iso(start)[:16]}Z"
-        f"</start><end>{iso(end)[:16]}Z</end></timeInterval><resolution>PT15M</resolution>{rows}</Period></TimeSeries>"
+        f"<TimeSeries>{labels}<Period><timeInterval><start>{iso(start)[:16]}Z</start><end>{iso(end)[:16]}Z</end>"
+        f"</timeInterval><resolution>PT{minutes}M</resolution>{rows}</Period></TimeSeries>"
     )
 
 
@@ -77,6 +82,35 @@ def test_entsoe_fills_omitted_prices_to_the_end_of_the_day_and_takes_the_first_s
     assert in_hours(fetch(server.feed("entsoe"), NOW_S)) == [(0, 2, 0.05), (2, hours, -0.0125)]
     query = server.asked[0][1]
     assert (query["securityToken"], query["in_Domain"], query["periodStart"]) == ("secret", "NO3", "202610241000")
+
+
+@pytest.mark.parametrize(
+    ("parts", "expected"),
+    [
+        ([series(0, 24, [(1, 50)]), series(0, 24, [(1, 201), (5, 202)], contract="A07")], [(0, 24, 0.05)]),
+        ([series(0, 24, [(1, 201)], contract="A07")], []),
+        ([series(0, 24, [(1, 50)], sequence=2), series(0, 24, [(1, 201)], contract="A07")], [(0, 24, 0.05)]),
+        (
+            [series(0, 24, [(1, 50)], sequence=None, contract=None), series(0, 24, [(1, 9)], sequence=2)],
+            [(0, 24, 0.05)],
+        ),
+        (
+            [series(0, 48, [(1, 9)], sequence=2), series(0, 10, [(1, 50)]), series(12, 24, [(1, 60)])],
+            [(0, 10, 0.05), (10, 12, 0.009), (12, 24, 0.06), (24, 48, 0.009)],
+        ),
+        (
+            [series(0, 2, [(1, 55), (2, 70)], minutes=60), series(0, 1, [(1, 50), (3, 60)])],
+            [(0, 0.5, 0.05), (0.5, 1, 0.06), (1, 2, 0.07)],
+        ),
+        ([series(0, 24, [(1, 50)])] * 2, [(0, 24, 0.05)]),
+    ],
+    ids=["intraday beside", "intraday only", "sequence 2 only", "unlabelled", "gaps", "two resolutions", "repeated"],
+)
+def test_case_49_entsoe_gives_each_moment_its_best_day_ahead_price_in_any_order(server, parts, expected):
+    for ordered in (parts, parts[::-1]):
+        server.answer = lambda _, ordered=ordered: document(*ordered)
+        assert in_hours(fetch(server.feed("entsoe"), NOW_S)) == expected
+    assert server.asked[0][1]["contract_MarketAgreement.type"] == "A01"
 
 
 def test_entsoe_is_read_page_by_page(server):
