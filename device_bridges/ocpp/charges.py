@@ -1,10 +1,8 @@
 """One connector's charges: the open charge, and ended charges that the site has not yet recorded."""
 
-from typing import Any
-
 from msgspec import Struct
 
-from aggregator_service.protocol.messages import MAX_ENERGY_WH, Closed
+from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Closed, Measured
 from device_bridges.ocpp.calls import OWN_TAG
 
 LAST_READING_S = 10  # how long an ended charge waits for a meter reading sent after the stop
@@ -23,12 +21,15 @@ class Charge(Struct, omit_defaults=True):
     started_s: float
     tag: str = ""
     allowed: bool = True
+    first_register_wh: float | None = None
     register_wh: float | None = None
     read_s: float = 0
     delivered_wh: float = 0
     counted: bool = False  # `delivered_wh` comes from the energy register, not from power times time
     ended_s: float | None = None
     heard_s: float = 0  # when the bridge learned that the charge had ended
+    missed_start: bool = False
+    missed_end: bool = False
     wanted_wh: int | None = None
     due_s: float | None = None
     at_once: bool = False
@@ -48,7 +49,31 @@ class Charge(Struct, omit_defaults=True):
                 return
             if 0 <= rise_wh <= MAX_RISE_WH and register_wh:
                 self.delivered_wh, self.counted = self.delivered_wh * self.counted + rise_wh, True
+        else:
+            self.first_register_wh = register_wh
         self.register_wh, self.read_s = register_wh, at_s
+
+    def measured(self, now_s: float, patience_s: float) -> Measured:
+        """The energy so far. An estimate stands in only if the register has not been read for `patience_s`."""
+        age_s = max(0, now_s - self.read_s)
+        if self.counted or (self.register_wh is not None and age_s <= patience_s):
+            return Measured(self.id, self.whole_wh * self.counted, min(MAX_TIME_MS, round(1000 * age_s)))
+        return Measured(self.id, self.whole_wh, estimated=self.whole_wh > 0)
+
+    def record(self) -> Closed:
+        return Closed(
+            id=self.id,
+            delivered_wh=self.whole_wh,
+            asked_s=self.started_s,
+            ended_s=self.ended_s or self.started_s,
+            tag=self.drivers_tag,
+            energy_wh=self.wanted_wh,
+            deadline_s=self.due_s,
+            first_register_wh=_reported(self.first_register_wh),
+            last_register_wh=_reported(self.register_wh),
+            incomplete=self.missed_start or self.missed_end,
+            estimated=not self.counted and self.whole_wh > 0,
+        )
 
     @property
     def whole_wh(self) -> int:
@@ -73,6 +98,7 @@ class Charges(Struct, omit_defaults=True):
         if len(self.ended) >= MAX_UNRECORDED:
             raise BacklogError(f"{MAX_UNRECORDED} charges are waiting for the site")
         if self.open:  # the previous charge's stop never arrived
+            self.open.missed_end = True
             self.end(self.open, max(self.open.started_s, self.open.read_s), now_s)
         if key:
             self.starts = dict([*self.starts.items(), (key, charge.transaction)][-REMEMBERED:])
@@ -90,6 +116,9 @@ class Charges(Struct, omit_defaults=True):
         """The oldest ended charge that the site has not recorded, once the wait for its last reading is over."""
         if not self.ended or 0 <= now_s - (charge := self.ended[0]).heard_s < LAST_READING_S:
             return None
-        terms: dict[str, Any] = {"tag": charge.drivers_tag, "energy_wh": charge.wanted_wh, "deadline_s": charge.due_s}
-        ended_s = charge.ended_s or charge.started_s
-        return Closed(id=charge.id, delivered_wh=charge.whole_wh, asked_s=charge.started_s, ended_s=ended_s, **terms)
+        return charge.record()
+
+
+def _reported(register_wh: float | None) -> int | None:
+    """A register as a report may state it. A value that no meter can have must not get the whole report refused."""
+    return int(register_wh) if register_wh is not None and 0 <= register_wh <= MAX_TIME_MS else None

@@ -59,6 +59,7 @@ class Connector:
         }
         self.agent = ConnectorAgent(Profile(traits), station.memory, send, now_ms)
         self.agent.safe_w = min(state.safe_w, self.agent.profile.safe_w)
+        self.agent.patience_s = (4 * station.reading_ms + ASK_MS) / 1000
         self.limit = Limit(state.limit, now_ms)
         self._meter = CarMeter(len(config.phases), station.watts_per_a)
         self._steps_a = steps_a(config)
@@ -128,6 +129,7 @@ class Connector:
         if charges.ended and charges.ended[0].id == agent.recorded:
             del charges.ended[0]
             self.save(now_ms)
+        agent.open_charge = charges.open
         agent.follow(self.charge, self._modes_w, now_ms)
         self._run_test(now_ms)
         if draw_w is None or self._is_testing:  # the site must not learn from a test's draw

@@ -33,6 +33,8 @@ class ConnectorAgent(BridgedAgent):
     def __init__(self, profile: Profile, memory: Memory, send: Callable[[str, bytes], None], now_ms: int) -> None:
         super().__init__(profile, memory, send, now_ms)
         self.charge: Charge | None = None
+        self.open_charge: Charge | None = None  # also while it asks for no power
+        self.patience_s = 0.0  # how long a meter reading may take before the energy is estimated
         self.test: Commissioning | None = None
         self.is_changed = False  # an owner's command has changed the charge
 
@@ -75,6 +77,12 @@ class ConnectorAgent(BridgedAgent):
                 charge.wanted_wh = self.request.energy_wh
             if self.request and "due_ms" not in self.left_out:
                 charge.due_s = max(1, self._memory.clock.date_s(now_ms + self.request.due_ms / self.profile.speed))
+
+    def _report(self, report: dict[str, Any]) -> None:
+        """The measured energy goes with every report, and causes none."""
+        if (charge := self.open_charge) and (charge.allowed or charge.delivered_wh):
+            report["measured"] = to_builtins(charge.measured(self._memory.clock.date_s(self._now_ms), self.patience_s))
+        super()._report(report)
 
     def _asks_for_more(self, command: dict[str, Any]) -> bool:
         """Whether the command raises the energy of a completed request.
