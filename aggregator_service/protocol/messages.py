@@ -333,7 +333,7 @@ class Command(Struct, frozen=True):
     visits: tuple[PastVisit, ...] = ()
     month: Annotated[str, Meta(pattern=r"^([0-9]{4}-(0[1-9]|1[0-2]))?\Z")] = ""
     tag: Tag = ""
-    from_s: Date = 0
+    from_s: Date = 0  # `erase` takes only the charges that began in this range: a card may have had other holders
     to_s: Date = 10**11
     lines: bool = False
 
