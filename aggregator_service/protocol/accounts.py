@@ -63,12 +63,15 @@ class Charge(Struct, kw_only=True, omit_defaults=True):
     estimated_wh: int = 0
     is_incomplete: bool = False  # its start or its end was never heard, so it may have had more energy
     cost: float | None = None  # to the site, without the demand charge
+    cost_at_once: float | None = None  # if it had drawn its top mode from its arrival
     price: float | None = None  # for the driver, without the demand charge
     unpriced_wh: int = 0  # left out of `cost`
     is_price_guessed: bool = False
     peak_wh: float = 0  # its energy in the windows that set its month's peak
     modes_w: tuple[int, ...] = ()  # empty if the site never saw the request
     terminals: tuple[int, ...] = ()  # that the car used; empty for all
+    top_draw_w: int = 0  # the most that it was measured to draw
+    top_mode_w: int = 0  # the highest mode that it had for long enough to follow, while it drew
     lines: list[Line] = []  # only if they are asked for; empty for a charge from before the journal
 
 

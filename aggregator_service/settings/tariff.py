@@ -133,11 +133,6 @@ class TariffSettings(Struct, frozen=True):
     def has_prices(self) -> bool:
         return bool(self.price_per_kwh or self.periods or self.feed or self.driver_price_per_kwh is not None)
 
-    def demand_charge(self, billed_kw: float) -> float:
-        """Return the month's demand charge for a peak of `billed_kw`."""
-        steps = (step.price for step in self.demand_steps if billed_kw <= step.up_to_kw)
-        return next(steps, self.demand_steps[-1].price) if self.demand_steps else self.demand_charge_per_kw * billed_kw
-
     @property
     def topics(self) -> list[str]:
         return [self.feed.topic] if self.feed and self.feed.kind == "mqtt" else []

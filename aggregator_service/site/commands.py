@@ -1,9 +1,10 @@
 """An operator's commands to a site."""
 
 import logging
-from collections.abc import Sequence
 
-from aggregator_service.protocol.messages import Answer, Command, Finished, LoadSample, RefusedError, decode
+from aggregator_service.accounts import site_accounts
+from aggregator_service.accounts.site_accounts import QUESTIONS, Accounts, next_page
+from aggregator_service.protocol.messages import Answer, Command, RefusedError, decode
 from aggregator_service.site.devices.in_lease import DevicesInLease
 from aggregator_service.site.planning.quotes import Quotes
 from aggregator_service.site.replanning import Replanning
@@ -13,8 +14,6 @@ from aggregator_service.supply.available import Supply
 
 log = logging.getLogger(__name__)
 
-PAGE_ROWS = 1000
-
 
 class Commands:
     def __init__(
@@ -23,10 +22,11 @@ class Commands:
         in_lease: DevicesInLease,
         quotes: Quotes,
         visits: VisitLog | None,
+        accounts: Accounts,
         replanning: Replanning,
         store: Store,
     ) -> None:
-        self._visits, self._replanning = visits, replanning
+        self._visits, self._accounts, self._replanning = visits, accounts, replanning
         self._supply, self._in_lease, self._quotes, self._store = supply, in_lease, quotes, store
 
     def obey(self, operator: str, payload: bytes, now_ms: int) -> Answer:
@@ -39,16 +39,17 @@ class Commands:
             return Answer(False, ref, str(error))
 
     def _carry_out(self, operator: str, command: Command, now_ms: int) -> Answer:
-        if command.do == "finished":
-            finished = self._store.page(Finished, command.before, PAGE_ROWS)
-            return Answer(True, command.ref, finished=[row for _, row in finished], next=_next(finished))
+        if command.do in QUESTIONS:
+            return self._accounts.answer(command)
         if command.do == "load":
-            load = self._store.page(LoadSample, command.before, PAGE_ROWS)
-            return Answer(True, command.ref, load=[row for _, row in load], next=_next(load))
+            load = self._store.samples(command.before, site_accounts.PAGE_ROWS)
+            return Answer(True, command.ref, load=[row for _, row in load], next=next_page(load))
         if command.do in ("quote", "reserve"):
             return self._quotes.answer(command, now_ms)
         if command.do in ("learn", "opt_out", "opt_in"):
             self._teach(command)
+        elif command.do == "erase":
+            self._erase(command)
         elif command.do == "forget":
             self._in_lease.forget(command.device, now_ms)
         elif command.do == "set_cap" and command.cap_w is None:
@@ -59,6 +60,12 @@ class Commands:
             "%s ordered %s %s", operator, command.do, command.device or ("" if command.cap_w is None else command.cap_w)
         )
         return Answer(True, command.ref)
+
+    def _erase(self, command: Command) -> None:
+        self._accounts.erase(command.tag, command.from_s, command.to_s)
+        if self._visits:
+            self._visits.erase(command.tag)
+        self._store.scrub()
 
     def _teach(self, command: Command) -> None:
         """Add imported records to what the site has learnt, or set whether the card at a device waits on a guess."""
@@ -73,7 +80,3 @@ class Commands:
             self._visits.set_opted_out(entry.tag, is_out=command.do == "opt_out")
             entry.odds = None
         self._replanning.ask("what the site knows of its drivers has changed")
-
-
-def _next(rows: Sequence[tuple[int, object]]) -> int | None:
-    return rows[-1][0] if len(rows) == PAGE_ROWS else None

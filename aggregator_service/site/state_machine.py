@@ -4,6 +4,7 @@ import logging
 import math
 import re
 
+from aggregator_service.accounts.site_accounts import Accounts
 from aggregator_service.circuits.tree import CircuitTree
 from aggregator_service.loads.hidden_overdraw import HiddenOverdraw
 from aggregator_service.protocol import topics
@@ -35,8 +36,8 @@ from aggregator_service.site.planning.neighbours import Neighbours
 from aggregator_service.site.planning.planner import Planner
 from aggregator_service.site.planning.quotes import Quotes
 from aggregator_service.site.replanning import Replanning
+from aggregator_service.site.reporting.measurements import Measurements
 from aggregator_service.site.reporting.status_publisher import SiteParts, StatusPublisher
-from aggregator_service.site.requests.costs import ChargeCosts
 from aggregator_service.site.requests.open_requests import OpenRequests
 from aggregator_service.site.requests.visit_log import VisitLog
 from aggregator_service.site.site_clock import SiteClock
@@ -77,24 +78,28 @@ class Site:
         self.supply = supply or Supply(settings, self.wiring.tree, store, clock, now_ms)
         self.throttle, self.replanning = throttle or Throttle(), Replanning()
         self.tariff = SiteTariff(settings.tariff, settings.timezone, store) if settings.tariff else None
-        costs = ChargeCosts(settings, self.tariff, clock) if self.tariff else None
-        if self.tariff and costs:
-            forecaster = forecaster or TariffForecaster(settings, self.tariff, costs, store, clock)
+        prices, meter = self.tariff.prices if self.tariff else None, self.supply.metering.main
+        self.accounts = accounts = Accounts(
+            settings, prices, meter.settings if meter else None, store, clock.date_s(now_ms)
+        )
+        if self.tariff:
+            forecaster = forecaster or TariffForecaster(settings, self.tariff, accounts.months, store, clock)
         self.forecaster = forecaster
         visits = VisitLog(settings, forecaster.history, store, SiteClock(settings, clock)) if forecaster else None
-        self.open_requests = OpenRequests(settings, self._is_impossible, visits, costs, store, clock, now_ms)
+        self.open_requests = OpenRequests(settings, self._is_impossible, visits, accounts.charges, store, clock, now_ms)
         self._store, self._clock = store, clock
         self._grants = Grants(settings, self.ledger)
         self.in_lease = DevicesInLease(
             settings, self.ledger, self._grants, self.open_requests, self.supply, self.replanning
         )
         self._overdraw = HiddenOverdraw(self.supply.metering)
+        self._measurements = Measurements(accounts, self.supply, self.in_lease, clock)
         self._standing = StandingRequests(settings, self.in_lease, store, clock)
         self._planner = Planner(settings, self.in_lease, self.supply, self.ledger, forecaster, visits, now_ms)
         self._shared, self._cap_w = self.supply.planned, self.supply.cap_w  # as the plan last heard of them
         self._neighbours = Neighbours(settings, store, clock) if self._planner.policy.moves == "reserve" else None
         quotes = Quotes(settings, self.wiring.tree, self._planner, self.open_requests, self._neighbours)
-        self._commands = Commands(self.supply, self.in_lease, quotes, visits, self.replanning, store)
+        self._commands = Commands(self.supply, self.in_lease, quotes, visits, accounts, self.replanning, store)
         self._outbox: list[Message] = []
         self._planned_ms = self._advised_ms = self._answered_ms = self._topped_up_ms = now_ms - settings.lease_ms
         self._has_more_to_share = False  # the supply has grown since the plan, and a device could use more
@@ -107,6 +112,7 @@ class Site:
             neighbours=self._neighbours,
             throttle=self.throttle,
             tariff=self.tariff,
+            accounts=accounts,
         )
         self._status = StatusPublisher(settings, parts, store, clock, now_ms)
         self._follow_supply(now_ms)
@@ -225,8 +231,10 @@ class Site:
         if self._planner.silent_holders_changed(now_ms):
             self.replanning.ask("a silent device holds power, or has stopped holding it")
         must_shed = self._follow_supply(now_ms)
+        self.accounts.tick(self._clock.date_s(now_ms), self.supply.cap_w)
+        self._measurements.update(now_ms)
         if self.forecaster:
-            self.forecaster.update(self.supply, self.in_lease.devices.values(), self.replanning, now_ms)
+            self.forecaster.update(self.supply, self.replanning, now_ms)
         if must_shed or self._plan_is_due(now_ms):
             self._plan(now_ms)
         elif self._top_up_is_due(now_ms):

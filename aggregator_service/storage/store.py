@@ -4,30 +4,22 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 
 from aggregator_service.errors import RunError
-from aggregator_service.protocol.messages import Finished, LoadSample, encode
+from aggregator_service.protocol.messages import LoadSample, encode
+from aggregator_service.storage.schema import SCHEMA_VERSION, migrate
 
-SCHEMA_VERSION = 1
-MAX_FINISHED = 100_000
+__all__ = ["SCHEMA_VERSION", "Store", "StoreError"]
+
 MAX_LOAD_SAMPLES = 50_000
 LAZY_COMMIT_MS = 5000
+FULLY_CHECKED_BYTES = 2**26  # of a larger store only the state is checked at a start, so that no lease runs out
 
 Kind = str  # the category of a stored value, such as "hold" or "request"
 Value = TypeVar("Value")
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE state (kind TEXT, key TEXT, json TEXT NOT NULL, PRIMARY KEY (kind, key)) WITHOUT ROWID;
-CREATE TABLE finished (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-CREATE TABLE load (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
-"""
-_LIMITS = {"finished": MAX_FINISHED, "load": MAX_LOAD_SAMPLES}
 
 
 class StoreError(RunError):
@@ -39,7 +31,8 @@ class Store:
         """Without a path the store lives in memory, for replays and simulations."""
         self._path = path
         self._changes: dict[tuple[Kind, str], object] = {}
-        self._appended: list[tuple[str, object]] = []
+        self._dated: dict[tuple[Kind, int], object] = {}
+        self._samples: list[LoadSample] = []
         self._urgent = False
         self._committed_ms: int | None = None
         with self._explained():
@@ -49,12 +42,13 @@ class Store:
                 raise StoreError(
                     f"{path}: a later release wrote it (schema {version}); this one reads {SCHEMA_VERSION}"
                 )
-            if (verdict := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            checked = "state" if path and path.stat().st_size > FULLY_CHECKED_BYTES else "1"
+            if (verdict := self._db.execute(f"PRAGMA quick_check({checked})").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(" ".join(verdict.split()))
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = FULL")
-            if not version:
-                self._db.executescript(_SCHEMA)
+            self._db.execute("PRAGMA secure_delete = ON")  # an erased card must not linger in a free page
+            migrate(self._db, version)
 
     def read(self, kind: Kind, of_type: type[Value]) -> dict[str, Value]:
         with self._explained():
@@ -66,18 +60,54 @@ class Store:
         self._changes[kind, key] = value
         self._urgent |= urgent
 
-    def append(self, row: Finished | LoadSample) -> None:
-        self._appended.append(("finished" if isinstance(row, Finished) else "load", row))
+    def put_dated(self, kind: Kind, at_ms: int, value: object) -> None:
+        """Set a value that is kept in order of its date. It goes to disk with the next commit."""
+        self._dated[kind, at_ms] = value
 
-    def page(self, of_type: type[Value], before: int, count: int) -> list[tuple[int, Value]]:
-        """Rows of the history with their numbers, newest first."""
+    def dated_at(self, kind: Kind, at_ms: int, of_type: type[Value]) -> Value | None:
+        if isinstance(waiting := self._dated.get((kind, at_ms)), of_type):
+            return waiting
+        rows = self.select(of_type, "SELECT at_ms, json FROM dated WHERE kind = ? AND at_ms = ?", kind, at_ms)
+        return rows[0][1] if rows else None
+
+    def dated(self, kind: Kind, of_type: type[Value], span_ms: range, count: int = -1) -> list[tuple[int, Value]]:
+        """The values of a span with their dates, newest first."""
         self._write()
-        table = "finished" if of_type is Finished else "load"
+        query = "SELECT at_ms, json FROM dated WHERE kind = ? AND at_ms >= ? AND at_ms < ? ORDER BY at_ms DESC LIMIT ?"
+        return self.select(of_type, query, kind, span_ms.start, span_ms.stop, count)
+
+    def drop_dated(self, kind: Kind, before_ms: int, count: int) -> int:
+        """Delete up to `count` values from before a date. Returns how many there were."""
+        oldest = "SELECT at_ms FROM dated WHERE kind = ? AND at_ms < ? LIMIT ?"
+        return self.change(f"DELETE FROM dated WHERE kind = ? AND at_ms IN ({oldest})", kind, kind, before_ms, count)
+
+    def add_sample(self, sample: LoadSample) -> None:
+        self._samples.append(sample)
+
+    def samples(self, before: int, count: int) -> list[tuple[int, LoadSample]]:
+        """Samples of the load with their numbers, newest first."""
+        self._write()
+        query = "SELECT number, json FROM load WHERE number < ? ORDER BY number DESC LIMIT ?"
+        return self.select(LoadSample, query, before, count)
+
+    def select(self, of_type: type[Value], query: str, *arguments: object) -> list[tuple[Any, Value]]:
+        """Run a query whose rows are a key and some JSON."""
         with self._explained():
-            rows = self._db.execute(
-                f"SELECT * FROM {table} WHERE number < ? ORDER BY number DESC LIMIT ?", (before, count)
-            )
-            return [(number, msgspec.json.decode(text, type=of_type)) for number, text in rows]
+            return [(key, msgspec.json.decode(text, type=of_type)) for key, text in self._db.execute(query, arguments)]
+
+    def change(self, statement: str, *arguments: object) -> int:
+        """Run a statement as an urgent change. Returns the number of rows that it touched."""
+        with self._explained():
+            self._urgent = True
+            return self._db.execute(statement, arguments).rowcount
+
+    def scrub(self) -> None:
+        """Commit, and empty the write-ahead log, which still holds what has been deleted."""
+        self._write()
+        with self._explained():
+            self._db.execute("PRAGMA busy_timeout = 0")  # a backup may be reading, and no grant must wait for it
+            self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._db.execute("PRAGMA busy_timeout = 2000")
 
     def commit(self, now_ms: int) -> None:
         if self._urgent or self._committed_ms is None or not 0 <= now_ms - self._committed_ms < LAZY_COMMIT_MS:
@@ -86,13 +116,14 @@ class Store:
 
     def forget_uncommitted(self) -> None:
         """Discard the changes that are not yet written, as a crash would."""
-        self._changes, self._appended, self._urgent = {}, [], False
+        self._changes, self._dated, self._samples, self._urgent = {}, {}, [], False
+        self._db.rollback()
 
     def close(self) -> None:
         self._db.close()
 
     def _write(self) -> None:
-        if not (self._changes or self._appended):
+        if not (self._changes or self._dated or self._samples or self._db.in_transaction):
             return
         with self._explained(), self._db as db:
             changes = self._changes.items()
@@ -102,9 +133,11 @@ class Store:
                 "REPLACE INTO state VALUES (?, ?, ?)",
                 [(*key, encode(v).decode()) for key, v in changes if v is not None],
             )
-            for table, row in self._appended:
-                number = db.execute(f"INSERT INTO {table} (json) VALUES (?)", (encode(row).decode(),)).lastrowid or 0
-                db.execute(f"DELETE FROM {table} WHERE number <= ?", (number - _LIMITS[table],))
+            if dated := [(*key, encode(value).decode()) for key, value in self._dated.items()]:
+                db.executemany("REPLACE INTO dated VALUES (?, ?, ?)", dated)
+            for sample in self._samples:
+                number = db.execute("INSERT INTO load (json) VALUES (?)", (encode(sample).decode(),)).lastrowid or 0
+                db.execute("DELETE FROM load WHERE number <= ?", (number - MAX_LOAD_SAMPLES,))
         self.forget_uncommitted()
 
     @contextmanager

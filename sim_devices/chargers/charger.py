@@ -239,7 +239,8 @@ class SimulatedCharger:
             outlet.transaction.tag, outlet.transaction.sequence = tag, 1
             self._enqueue(self._messages.event("Updated", outlet, outlet.transaction, self._now_s), outlet.transaction)
             return
-        outlet.register_wh *= "register_restarts" not in self.traits.quirks
+        if "register_restarts" in self.traits.quirks:
+            outlet.cleared_wh, outlet.register_wh = outlet.cleared_wh + int(outlet.register_wh), 0
         outlet.transaction, outlet.read_ms = Transaction(tag, self._now_s), self._now_ms
         if self.traits.version == "2.0.1":
             outlet.transaction.id = f"t{int(self._now_s)}-{next(self._ids)}"

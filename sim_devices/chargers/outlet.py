@@ -32,6 +32,7 @@ class Outlet:
     volts: float = VOLTS
     limit_ends_ms: float = -math.inf  # until then the profiles give `limit_a`
     limit_a: float = 0.0
+    cleared_wh: int = 0  # the sum of what the register showed each time it started again from 0
 
     @property
     def currents_a(self) -> list[float]:

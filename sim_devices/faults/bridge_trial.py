@@ -8,7 +8,6 @@ import random
 from collections import Counter
 from typing import Literal, get_args
 
-from aggregator_service.protocol.messages import Finished
 from aggregator_service.settings.chargers import ChargerConfig, OcppConfig, Quirks
 from aggregator_service.settings.config import Config, SiteConfig
 from aggregator_service.settings.relays import RelayConfig
@@ -186,11 +185,11 @@ class BridgeTrial:
 
     def _check_records(self) -> None:
         rig, ends_ms = self.rig, self.rig.network.now_ms + 120_000
-        while self._stores_intact and len(rig.site.store.page(Finished, 2**62, 999)) < len(self._charged_wh):
+        while self._stores_intact and len(rig.site.finished()) < len(self._charged_wh):
             self._run_until(rig.network.now_ms + 5000)
             if rig.network.now_ms > ends_ms:
                 break
-        rows = [row for _, row in rig.site.store.page(Finished, 2**62, 999)]
+        rows = rig.site.finished()
         recorded = sorted((row.tag.partition("?")[0], row.delivered_wh) for row in rows)
         expected = sorted(self._charged_wh.items())
         is_right = len(recorded) == len(expected) and all(

@@ -3,6 +3,8 @@
 import math
 import random
 
+from aggregator_service.accounts.pricing import Pricing
+from aggregator_service.protocol.messages import Finished
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.state_machine import Site
@@ -30,8 +32,8 @@ class SiteMachine:
 
     def start(self) -> None:
         self._epoch_ms = self._rng.randrange(10**9)  # a monotonic clock starts anywhere
-        clock = WallClock(lambda: self.date_s + self._network.now_ms / 1000, self._now_ms())
-        self.site = Site(self.settings, self.store, clock, self._now_ms())
+        clock = WallClock(lambda: self.date_s + self._network.now_ms / 1000, self.now_ms())
+        self.site = Site(self.settings, self.store, clock, self.now_ms())
         known = {(device, entry.request.id) for device, entry in self.site.open_requests.entries.items()}
         if lost := self._acknowledged - known:
             raise ViolationError(f"{self.name} lost the acknowledged requests {sorted(lost)}")
@@ -58,17 +60,23 @@ class SiteMachine:
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         if self.site:
-            self.site.receive(topic, payload, self._now_ms(), retained)
+            self.site.receive(topic, payload, self.now_ms(), retained)
+
+    def finished(self) -> list[Finished]:
+        """Its closed requests with their costs, oldest first. The site must be running."""
+        assert self.site
+        pricing, records = Pricing(self.site.accounts.journal), self.site.accounts.records
+        return [pricing.finished(record) for _, record in reversed(records.latest(2**62, -1))]
 
     def step(self) -> None:
-        for message in self.site.tick(self._now_ms()) if self.site else ():
+        for message in self.site.tick(self.now_ms()) if self.site else ():
             self._network.publish(self.name, message.topic, message.payload, message.retain)
 
     @property
     def due_ms(self) -> float:
-        return self.site.due_ms(self._now_ms()) - self._epoch_ms if self.site else math.inf
+        return self.site.due_ms(self.now_ms()) - self._epoch_ms if self.site else math.inf
 
-    def _now_ms(self) -> int:
+    def now_ms(self) -> int:
         return self._epoch_ms + self._network.now_ms
 
 

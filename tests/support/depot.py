@@ -5,7 +5,6 @@ import random
 
 import msgspec
 
-from aggregator_service.protocol.messages import Finished
 from aggregator_service.settings.config import Config
 from sim_devices.chargers.traits import ChargerTraits
 from sim_devices.faults.charging_site import STEP_MS, ChargingSite
@@ -66,4 +65,4 @@ class Depot(ChargingSite):
         return self.heard[f"answers/{id}"]
 
     def finished(self):
-        return [row for _, row in reversed(self.site.store.page(Finished, 2**62, 100))]
+        return self.site.finished()

@@ -3,6 +3,7 @@
 import itertools
 import json
 
+from aggregator_service.protocol.messages import Answer, decode
 from aggregator_service.safety.stored_holds import vouch
 from aggregator_service.site.state_machine import Site
 from aggregator_service.storage.store import Store
@@ -60,6 +61,14 @@ class Yard:
         self.settings |= changes
         clock = WallClock(lambda: self.date_s + self.now_ms / 1000, self.now_ms)
         self.site = Site(site_settings(**self.settings), self.store, clock, self.now_ms)
+
+    def ask(self, **command):
+        """Returns the site's answer to an operator's command."""
+        self.site.receive("gridhop/v1/sites/x/command/op", json.dumps(command).encode(), self.now_ms)
+        messages = self.site.tick(self.now_ms)
+        for message in messages:
+            self._deliver(message)
+        return next(decode(m.payload, Answer, 2**20) for m in messages if m.topic.endswith("/op/answer/x"))
 
     def add(self, name, **traits):
         self.loads[name] = Load(self, name, **traits)

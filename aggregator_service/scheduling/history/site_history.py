@@ -15,7 +15,7 @@ NEWS_SHARE = 0.25  # what was worked out from the visits is renewed daily, and w
 
 
 class _Learnt(NamedTuple):
-    count: int  # of the visits behind it
+    visits: int  # how many lie behind it
     day: int
     shares: StatedShares
     coming: ComingCars
@@ -42,7 +42,7 @@ class SiteHistory:
     def forecast(self, slot: float, hour: float, other_kw: float, peak_kw: float, terms: TariffTerms) -> CostForecast:
         """`slot` is the present on the scale of the other load's slots, and `hour` on that of the visits."""
         visits, whole, day = self.visits, math.floor(slot + 1e-9), math.floor(hour / 24)
-        if (learnt := self._learnt) is None or has_grown(visits.count, learnt.count) or day != learnt.day:
+        if (learnt := self._learnt) is None or has_grown(visits.count, learnt.visits) or day != learnt.day:
             coming = ComingCars(visits, day, self.slot_hours, self.slots)
             learnt = self._learnt = _Learnt(visits.count, day, StatedShares(visits), coming)
         if terms.demand_charge_per_kw and self._peaks.day != day:

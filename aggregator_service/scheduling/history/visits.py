@@ -14,6 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from aggregator_service.protocol.accounts import card_of
 from aggregator_service.scheduling.car_odds import MIDDLES, NEVER, CarOdds
 from aggregator_service.scheduling.cost_forecast import Series
 
@@ -119,23 +120,23 @@ class Visits:
         self.all.append(visit)
         self.count += 1
         if visit.tag:
-            self._of_tag[visit.tag] = [*self._of_tag.get(visit.tag, ()), visit][-OWN_VISITS:]
+            self._of_tag[card_of(visit.tag)] = [*self.of_card(visit.tag), visit][-OWN_VISITS:]
         self._odds.clear()
         self.__dict__.pop("latest", None)
 
     def forget_card(self, tag: str) -> None:
         """The card's visits stay as the site's, without the card."""
         for index, visit in enumerate(self.all):
-            if visit.tag == tag:
+            if card_of(visit.tag) == card_of(tag):
                 self.all[index] = replace(visit, tag="")
-        self._of_tag.pop(tag, None)
+        self._of_tag.pop(card_of(tag), None)
         self._odds.clear()
 
     def of_card(self, tag: str) -> list[Visit]:
-        return self._of_tag.get(tag, [])
+        return self._of_tag.get(card_of(tag), [])
 
     def cards(self) -> Iterable[str]:
-        return self._of_tag.keys()
+        return [visits[-1].tag for visits in self._of_tag.values()]
 
     @cached_property
     def latest(self) -> Columns:

@@ -40,7 +40,7 @@ class DevicesInLease:
         if not self._start_lease(device_id, report, now_ms):
             return
         if report.closed:
-            self._open_requests.record(device_id, report.name, report.closed, now_ms)
+            self._open_requests.record(device_id, report.name, report.closed)
         if report.moving:
             self._open_requests.update(device_id, report, now_ms)
             self._drop(device_id)

@@ -18,8 +18,10 @@ class PublishedPlan:
         self._uptakes = uptakes
         self.site, self._plan, self._booked_kwh, self._finish_slots = site, plan, booked_kwh, finish_slots
 
-    def message(self, date_s: float, slot_s: float, cap_w: list[int], other_w: int) -> SitePlan:
-        """`date_s` is when the plan was made. The last of `cap_w` holds from then on."""
+    def message(
+        self, date_s: float, slot_s: float, cap_w: list[int], other_w: int, own_price: float | None
+    ) -> SitePlan:
+        """`date_s` is when the plan was made. The last of `cap_w` goes on. Drivers pay `own_price`, if it is set."""
         site, prospects, slots = self.site, self.site.prospects, horizon_slots(self.site.slot_hours)
         ids = [request.id for request in site.requests]
         elapsed, hours = date_s % slot_s / slot_s, site.slot_hours
@@ -40,7 +42,7 @@ class PublishedPlan:
             load_w=_watts(kw.sum(axis=0)),
             charging=charging,
             price_per_kwh=prospects.terms.price_per_kwh.round(5).tolist() if prospects else [],
-            cost_ahead=dict(zip(ids, self._costs(kw, kwh).round(3).tolist(), strict=False)),
+            cost_ahead=dict(zip(ids, self._costs(kw, kwh, own_price).round(3).tolist(), strict=False)),
         )
 
     def _even_kw(self, slots: int, elapsed: float) -> Series:
@@ -56,13 +58,15 @@ class PublishedPlan:
         kw[:, 0] = now_kw
         return kw
 
-    def _costs(self, kw: Series, kwh: Series) -> Series:
+    def _costs(self, kw: Series, kwh: Series, own_price: float | None) -> Series:
         """The cost of each request's remaining energy, with its share of the surplus at the export price."""
         site, prospects = self.site, self.site.prospects
         if prospects is None:
             return np.zeros(0)
         own = (np.maximum(0, -prospects.other_kw) / np.maximum(kw.sum(axis=0), 1e-9)).clip(max=1)
         prices = own * prospects.terms.export_per_kwh + (1 - own) * prospects.terms.price_per_kwh
+        if own_price is not None:
+            prices = np.full(len(prices), float(own_price))
         left_kwh = np.array([request.remaining_kwh for request in site.requests], float)
         kwh = np.diff(np.minimum(kwh.cumsum(axis=1), left_kwh[:, None]), prepend=0)
         is_stated = [not request.odds or request.odds.stated_kwh > 0 for request in site.requests]

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from msgspec import UNSET
 from msgspec.structs import replace
 
+from aggregator_service.accounts.site_accounts import Accounts
 from aggregator_service.protocol import topics
+from aggregator_service.protocol.accounts import card_of
 from aggregator_service.protocol.messages import Assumed, LoadSample, Message, SitePlan, Status, SupplyStatus, encode
 from aggregator_service.safety.ledger import Ledger
 from aggregator_service.scheduling.car_odds import REGULAR_VISITS
@@ -40,6 +42,7 @@ class SiteParts(NamedTuple):
     neighbours: Neighbours | None
     throttle: Throttle
     tariff: SiteTariff | None
+    accounts: Accounts
 
 
 class StatusPublisher:
@@ -92,7 +95,7 @@ class StatusPublisher:
         tariff, date_s = self._parts.tariff, self._clock.date_s(now_ms)
         self._sample_due_ms = now_ms + LOAD_SAMPLE_MS // self._settings.speed
         main = supply.circuits[:1]
-        self._store.append(
+        self._store.add_sample(
             LoadSample(
                 at_s=date_s,
                 cap_w=status.cap_w,
@@ -114,19 +117,25 @@ class StatusPublisher:
         self._plan_sent_ms, self._sent_plan = now_ms, planner.published
         date_s, slot_s = self._clock.date_s(planner.published_ms), settings.slot_s
         if is_new or self._message is None:
-            self._message = planner.published.message(
-                date_s, slot_s, [supply.cap_w, *supply.later_caps_w], supply.base_w
+            caps_w, own_price = (
+                [supply.cap_w, *supply.later_caps_w],
+                settings.tariff.driver_price_per_kwh if settings.tariff else None,
             )
+            self._message = planner.published.message(date_s, slot_s, caps_w, supply.base_w, own_price)
             self._message = replace(self._message, assumed=self._assumed(planner.published.site, date_s))
         plan = self._message
         if (tariff := self._parts.tariff) is None:
             return plan
-        plan = replace(plan, peak_w=round(tariff.demand.billed_kw * 1000), fault=tariff.prices.fault)
+        plan = replace(plan, peak_w=round(self._parts.accounts.months.peaks.mean_kw * 1000), fault=tariff.prices.fault)
         if not tariff.settings.has_prices:
             return replace(plan, price_per_kwh=[], cost_ahead={})
-        costs = {id: round(entries[id].cost or 0, 3) for id in plan.charging if id in entries}
+        costs = self._parts.accounts.prices_so_far(self._parts.in_lease.devices)
         self._costs_when_planned = costs if is_new else self._costs_when_planned
-        ahead = {id: round(plan.cost_ahead[id] + self._costs_when_planned.get(id, 0) - costs[id], 3) for id in costs}
+        ahead = {
+            id: round(cost + self._costs_when_planned.get(id, 0) - costs[id], 3)
+            for id, cost in plan.cost_ahead.items()
+            if id in entries and id in costs
+        }
         return replace(plan, cost_so_far=costs, cost_ahead=ahead)
 
     def _assumed(self, site: Snapshot, date_s: float) -> dict[str, Assumed]:
@@ -140,7 +149,7 @@ class StatusPublisher:
                     energy_wh=round(1000 * odds.likely_need_kwh(request.taken_kwh, is_full=False)),
                     is_habit=odds.own_visits >= REGULAR_VISITS and waited_h < (odds.stay_h(0, 0.5) or 0),
                     may_wait=request.may_wait and not request.at_once,
-                    opted_out=request.tag in visits.opted_out,
+                    opted_out=card_of(request.tag) in visits.opted_out,
                 )
         return assumed
 
@@ -152,7 +161,7 @@ class StatusPublisher:
         return self._room[1]
 
     def _figures(self, instance: str, now_ms: int) -> tuple[Status, SupplyStatus]:
-        in_lease, open_requests, supply, ledger, planner, neighbours, throttle, tariff = self._parts
+        in_lease, open_requests, supply, ledger, planner, neighbours, throttle, tariff, _ = self._parts
         settings, is_open = self._settings, now_ms >= ledger.closed_until_ms
         lacks_prices = tariff and tariff.prices.is_wanting(self._clock.date_s(now_ms))
         status = Status(

@@ -1,5 +1,6 @@
 """The record of each request that has ended: the site's own, or one that its device sends."""
 
+from aggregator_service.accounts.charges import Charges
 from aggregator_service.protocol.messages import Closed, Finished
 from aggregator_service.site.requests.open_request import OpenRequest
 from aggregator_service.storage.store import Store
@@ -9,8 +10,8 @@ REMEMBERED = 16  # ids of each device's own records are kept, to recognise a rec
 
 
 class ClosedRequests:
-    def __init__(self, store: Store, clock: WallClock) -> None:
-        self._store, self._clock = store, clock
+    def __init__(self, charges: Charges, store: Store, clock: WallClock) -> None:
+        self._charges, self._store, self._clock = charges, store, clock
         self._recorded = store.read("recorded", list[str])
 
     def add_open(self, device: str, entry: OpenRequest, outcome: str, now_ms: int) -> None:
@@ -19,7 +20,7 @@ class ClosedRequests:
             request.energy_wh - request.remaining_wh,
             request.remaining_wh * (not entry.assumed_energy),
         )
-        self._store.append(
+        self._charges.close(
             Finished(
                 device=device,
                 name=entry.name,
@@ -32,18 +33,18 @@ class ClosedRequests:
                 deadline_s=date_s(now_ms if entry.assumed_deadline else entry.deadline_ms),
                 ended_s=date_s(now_ms),
                 tag=entry.tag,
-                **_costs(entry),
             )
         )
 
-    def add_own(self, device: str, name: str, closed: Closed, entry: OpenRequest | None) -> bool:
+    def add_own(self, device: str, name: str, closed: Closed) -> bool:
         """Store a device's own record before the grant that acknowledges it goes out. Returns whether it is new."""
         if closed.id in (recorded := self._recorded.get(device, [])):
+            self._charges.drop_repeated(device, closed.id)
             return False
         self._recorded[device] = [*recorded, closed.id][-REMEMBERED:]
         self._store.put("recorded", device, self._recorded[device])
         energy_wh = closed.energy_wh or closed.delivered_wh
-        self._store.append(
+        return self._charges.close(
             Finished(
                 device=device,
                 name=name,
@@ -56,12 +57,6 @@ class ClosedRequests:
                 deadline_s=closed.deadline_s or closed.ended_s,
                 ended_s=closed.ended_s,
                 tag=closed.tag,
-                **_costs(entry),
-            )
+            ),
+            closed,
         )
-        return True
-
-
-def _costs(entry: OpenRequest | None) -> dict[str, float | None]:
-    costs = {"cost": entry.cost, "cost_at_once": entry.cost_at_once} if entry else {}
-    return {name: cost and round(cost, 4) for name, cost in costs.items()}

@@ -23,8 +23,6 @@ class RequestFacts(Struct, kw_only=True, omit_defaults=True):
     tag: str = ""
     keeps_records: bool = False  # the device sends its own record when the request has ended
     pauses: int = 0
-    cost: float | None = None  # of its energy so far; None at a site without prices
-    cost_at_once: float | None = None
 
     def facts(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in RequestFacts.__struct_fields__}
@@ -33,6 +31,8 @@ class RequestFacts(Struct, kw_only=True, omit_defaults=True):
 class StoredRequest(RequestFacts, kw_only=True):
     asked_s: float
     deadline_s: float
+    cost: float | None = None  # so far, as a release without a journal stored it
+    cost_at_once: float | None = None
 
 
 class OpenRequest(RequestFacts, kw_only=True):

@@ -1,15 +1,15 @@
 """The requests that are open at a site. They outlast a device's silence and the site's restarts."""
 
 from collections.abc import Callable
-from copy import copy
 
+from aggregator_service.accounts.charges import Charges
+from aggregator_service.accounts.open_charge import OpenCharge
 from aggregator_service.loads.underdraw import draws_nothing
-from aggregator_service.protocol.messages import Closed, Report, Request, StatedRequest
+from aggregator_service.protocol.messages import Closed, Measured, Report, Request, StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.settings.site_settings import SiteSettings
 from aggregator_service.site.requests.assumed_needs import completed
 from aggregator_service.site.requests.closed_requests import ClosedRequests
-from aggregator_service.site.requests.costs import ChargeCosts
 from aggregator_service.site.requests.open_request import OpenRequest, StoredRequest
 from aggregator_service.site.requests.visit_log import VisitLog
 from aggregator_service.storage.store import Store
@@ -25,14 +25,15 @@ class OpenRequests:
         settings: SiteSettings,
         is_impossible: Callable[[str, StatedRequest], bool],
         visits: VisitLog | None,
-        costs: ChargeCosts | None,
+        charges: Charges,
         store: Store,
         clock: WallClock,
         now_ms: int,
     ) -> None:
         self._settings, self._store, self._clock = settings, store, clock
-        self._is_impossible, self._visits, self._costs, self._swept_ms = is_impossible, visits, costs, now_ms
-        self._records = ClosedRequests(store, clock)
+        self._is_impossible, self._visits, self._charges, self._swept_ms = is_impossible, visits, charges, now_ms
+        self._records = ClosedRequests(charges, store, clock)
+        requests = store.read("request", StoredRequest)
         self.entries = {
             device: OpenRequest(
                 **stored.facts(),
@@ -41,13 +42,21 @@ class OpenRequests:
                 seen_ms=now_ms,
                 saved_ms=now_ms,
             )
-            for device, stored in store.read("request", StoredRequest).items()
+            for device, stored in requests.items()
         }
+        for device, stored in requests.items():
+            charges.take_over(_as_charge(device, stored, clock.date_s(now_ms)))
         self._unrecorded: dict[str, OpenRequest] = {}  # the last ended request of each device that keeps records
         self.arrivals: list[tuple[str, Request]] = []  # new here since the last plan
 
     def update(self, device: str, report: Report, now_ms: int) -> bool:
         """Follow the request in a device's report. Returns whether a request has opened, changed or closed."""
+        is_changed = self._follow_request(device, report, now_ms)
+        if report.keeps_records or report.request is None:
+            self._charges.follow(device, report, self._own_count(device, report), self._clock.date_s(now_ms))
+        return is_changed
+
+    def _follow_request(self, device: str, report: Report, now_ms: int) -> bool:
         has_closed = self._close_if_gone(device, report, now_ms)
         stated, entry = report.request, self.entries.get(device)
         if report.moving or stated is None or not (entry or stated.is_open):
@@ -64,6 +73,9 @@ class OpenRequests:
         entry.assumed_energy, entry.assumed_deadline = stated.energy_wh is None, stated.due_ms is None
         taken_wh = 0 if request.remaining_wh else self._taken_wh(entry, now_ms)
         self._follow_progress(entry, request, report, now_ms)
+        if not entry.keeps_records:
+            measured = Measured(request.id, max(0, entry.counted_wh - entry.delivered_before_wh))
+            self._charges.follow(device, report, measured, self._clock.date_s(now_ms))
         if not request.remaining_wh:
             if self._visits and not entry.keeps_records:
                 self._visits.note_end(entry, taken_wh, now_ms, is_full=True, has_left=False)
@@ -81,14 +93,11 @@ class OpenRequests:
             self._records.add_open(device, entry, outcome, now_ms)
         self._store.put("request", device, None)
 
-    def record(self, device: str, name: str, closed: Closed, now_ms: int) -> None:
-        """Store a device's own record of a request. Energy that the site did not see is priced at the present price."""
+    def record(self, device: str, name: str, closed: Closed) -> None:
+        """Store a device's own record of a request."""
         known = (self.entries.get(device), self._unrecorded.get(device))
-        entry = next((copy(entry) for entry in known if entry and entry.request.id == closed.id), None)
-        if self._costs and entry:
-            unseen_wh = max(0, closed.delivered_wh - entry.counted_wh) + max(0, entry.delivered_before_wh)
-            self._costs.add(entry, unseen_wh, now_ms)
-        if self._records.add_own(device, name, closed, entry) and self._visits and entry:
+        entry = next((entry for entry in known if entry and entry.request.id == closed.id), None)
+        if self._records.add_own(device, name, closed) and self._visits and entry:
             self._visits.note_record(entry, closed)
 
     def sweep(self, now_ms: int) -> None:
@@ -146,12 +155,18 @@ class OpenRequests:
         return False
 
     def _follow_progress(self, entry: OpenRequest, request: Request, report: Report, now_ms: int) -> None:
-        if self._costs:
-            self._costs.add(entry, _counted_wh(request) - entry.counted_wh, now_ms)
         entry.request, entry.seen_ms, entry.keeps_records = request, now_ms, report.keeps_records
         entry.drawing_w = report.mode_w if report.draw_w is None else report.draw_w
         if report.mode_w:
             entry.seems_full = draws_nothing(entry.drawing_w, report.mode_w) and _counted_wh(request) > 0
+
+    def _own_count(self, device: str, report: Report) -> Measured | None:
+        """The energy of the whole charge at a device that keeps records."""
+        if not report.keeps_records or report.measured or (stated := report.request) is None:
+            return report.measured if report.keeps_records else None
+        if entry := self.entries.get(device):
+            return Measured(stated.id, max(0, entry.counted_wh))
+        return Measured(stated.id, max(0, (stated.energy_wh or 0) - (stated.remaining_wh or 0)))
 
     def _delivered_wh(self, stated: StatedRequest, entry: OpenRequest | None, now_ms: int) -> int:
         """The progress of a request that states no energy: the device's own count, or else the site's."""
@@ -181,6 +196,23 @@ class OpenRequests:
         date_s = self._clock.date_s
         stored = StoredRequest(**entry.facts(), asked_s=date_s(entry.asked_ms), deadline_s=date_s(entry.deadline_ms))
         self._store.put("request", device, stored, urgent=urgent)
+
+
+def _as_charge(device: str, stored: StoredRequest, date_s: float) -> OpenCharge:
+    return OpenCharge(
+        device=device,
+        request=stored.request.id,
+        asked_s=stored.asked_s,
+        read_s=date_s,
+        seen_s=date_s,
+        name=stored.name,
+        tag=stored.tag,
+        count_wh=max(0, _counted_wh(stored.request) - stored.delivered_before_wh),
+        modes_w=stored.request.modes_w,
+        keeps_records=stored.keeps_records,
+        cost=stored.cost,
+        cost_at_once=stored.cost_at_once,
+    )
 
 
 def _counted_wh(request: Request) -> int:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from msgspec.structs import replace
 
+from aggregator_service.accounts.records import Records
+from aggregator_service.protocol.accounts import card_of
 from aggregator_service.protocol.messages import Closed, Finished, PastVisit
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.car_odds import CarOdds, usual_wait_for
@@ -26,7 +28,9 @@ class VisitLog:
         self._history, self._store, self._clock, self._speed = history, store, clock, settings.speed
         tariff = settings.tariff or TariffSettings()
         self._wait_for = tariff.wait_for or usual_wait_for(tariff.worth_per_kwh)
-        self.opted_out = dict.fromkeys(store.read("opted_out", bool))  # the cards that never wait on a guess
+        self.opted_out = {
+            card_of(tag): tag for tag in store.read("opted_out", bool)
+        }  # with the spelling that is stored
         self._stored = dict(sorted(store.read("visit", Visit).items(), key=lambda item: item[1].arrived_h))
         history.add_past(self._stored.values())
         if "visits_format" not in store.read("site", int):
@@ -41,7 +45,7 @@ class VisitLog:
         return entry.odds[1]
 
     def may_wait(self, entry: OpenRequest) -> bool:
-        return self.odds(entry).may_wait("stated" if entry.tag in self.opted_out else self._wait_for)
+        return self.odds(entry).may_wait("stated" if card_of(entry.tag) in self.opted_out else self._wait_for)
 
     def note_end(self, entry: OpenRequest, taken_wh: float, ended_ms: float, *, is_full: bool, has_left: bool) -> None:
         need_kwh = self.odds(entry).likely_need_kwh(taken_wh / 1000, is_full=is_full)
@@ -51,7 +55,7 @@ class VisitLog:
                 stay_h=round(self._hours(ended_ms - entry.asked_ms), 4),
                 need_kwh=round(need_kwh, 3),
                 top_kw=max(entry.request.modes_w) / 1000,
-                tag="" if entry.tag in self.opted_out else entry.tag,
+                tag="" if card_of(entry.tag) in self.opted_out else entry.tag,
                 stated_h=0
                 if entry.assumed_deadline
                 else max(0, round(self._hours(entry.deadline_ms - entry.asked_ms), 4)),
@@ -75,7 +79,7 @@ class VisitLog:
                 p.stay_h,
                 p.kwh,
                 p.top_kw,
-                "" if p.tag in self.opted_out else p.tag,
+                "" if card_of(p.tag) in self.opted_out else p.tag,
                 p.stated_h,
                 p.stated_kwh,
             )
@@ -87,15 +91,23 @@ class VisitLog:
 
     def set_opted_out(self, tag: str, *, is_out: bool) -> None:
         """A card that opts out never waits on a guess, and the site forgets which visits were that card's."""
-        self._store.put("opted_out", tag, is_out or None)
+        card = card_of(tag)
+        self._store.put("opted_out", self.opted_out.pop(card, card), None)
         if not is_out:
-            self.opted_out.pop(tag, None)
             return
-        self.opted_out[tag] = None
+        self._store.put("opted_out", card, True)
+        self.opted_out[card] = card
         if len(self.opted_out) > MAX_OPTED_OUT:
             self.set_opted_out(next(iter(self.opted_out)), is_out=False)
-        self._history.visits.forget_card(tag)
-        for key in [key for key, visit in self._stored.items() if visit.tag == tag]:
+        self._forget_card(card)
+
+    def erase(self, tag: str) -> None:
+        self.set_opted_out(tag, is_out=False)
+        self._forget_card(card_of(tag))
+
+    def _forget_card(self, card: str) -> None:
+        self._history.visits.forget_card(card)
+        for key in [key for key, visit in self._stored.items() if card_of(visit.tag) == card]:
             self._stored[key] = replace(self._stored[key], tag="")
             self._store.put("visit", key, self._stored[key])
 
@@ -111,7 +123,7 @@ class VisitLog:
         """A store from before there were visits has their facts in its records of closed requests."""
         with_records = self._store.read("recorded", list[str])
         rows = [
-            row for _, row in self._store.page(Finished, 2**62, MAX_VISITS) if row.outcome in ("finished", "cancelled")
+            row for _, row in Records(self._store).latest(2**62, MAX_VISITS) if row.outcome in ("finished", "cancelled")
         ]
         visits = [self._visit_of(row, is_own=row.device in with_records) for row in reversed(rows)]
         visits = [visit for visit in visits if visit.need_kwh >= LEAST_KWH and visit.stay_h > 0]

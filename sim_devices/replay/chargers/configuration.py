@@ -102,19 +102,27 @@ def _meter(site: Site, name: str) -> Table:
 
 def _tariff(scenario: Scenario, site: Site, name: str, index: int) -> Table:
     """Prices that change are periods of the week if they repeat, and otherwise come from a feed."""
-    exports = set(site.export_per_kwh) if isinstance(site.export_per_kwh, tuple) else {site.export_per_kwh}
-    if len(exports) > 1:
-        raise InputError(f"sites[{index}].export_per_kwh: a site's tariff has one export price, not one for each slot")
-    tariff: Table = {"worth_per_kwh": scenario.worth_per_kwh, "export_per_kwh": exports.pop() or None}
+    tariff: Table = {"worth_per_kwh": scenario.worth_per_kwh} | _export(scenario, site, index)
     if site.demand_charge_per_kw:  # a scenario's charge is for its whole length, and a tariff's for a month
         months = max(1, round(scenario.slots * scenario.slot_hours / MONTH_HOURS))
         tariff["demand_charge_per_kw"] = round(site.demand_charge_per_kw / months, 6)
     if not isinstance(prices := site.price_per_kwh, tuple):
         return tariff | {"price_per_kwh": prices or None}
-    if weekly := weekly_periods(scenario, prices):
+    if "export_at_feed_price" not in tariff and (weekly := weekly_periods(scenario, prices)):
         return tariff | {"price_per_kwh": weekly[0], "periods": _periods(weekly[1], "price_per_kwh")}
     most = max(20, math.ceil(max(map(abs, prices))))
     return tariff | {"feed": {"kind": "mqtt", "topic": f"prices/{name}", "max_price_per_kwh": most}}
+
+
+def _export(scenario: Scenario, site: Site, index: int) -> Table:
+    slots = range(scenario.slots)
+    if len(exports := {site.export_at(slot) for slot in slots}) == 1:
+        return {"export_per_kwh": exports.pop() or None}
+    if len(margins := {round(site.export_at(slot) - site.price_at(slot), 6) for slot in slots}) == 1:
+        return {"export_per_kwh": margins.pop(), "export_at_feed_price": True}
+    raise InputError(
+        f"sites[{index}].export_per_kwh: a site's tariff has one export price, or the price plus a fixed amount"
+    )
 
 
 def _periods(periods: Sequence[WeeklyPeriod], key: str) -> list[Table]:

@@ -32,6 +32,7 @@ COMPLETE_KWH = 0.005  # a car that lacks less than this has what it needs: meter
 @dataclass
 class Visit:
     request: Request
+    charger: str
     drawn: CarLog
     plugged_ms: int
     left_ms: int
@@ -52,7 +53,7 @@ class Drivers:
             left_ms = self._slot_ms(unplugs_at(self._scenario, request))
             yield (plugged_ms := min(left_ms, self._slot_ms(request.arrival) + 1000 * rng.randint(*PLUG_S)))
             drawn = log.plug_in(bay.id, max(1e-9, request.need_kwh - COMPLETE_KWH))
-            visit = self.visits[request.id] = Visit(request, drawn, plugged_ms, left_ms)
+            visit = self.visits[request.id] = Visit(request, bay.id, drawn, plugged_ms, left_ms)
             self._plug_in(bay, request, rng)
             if not request.silent:
                 self._installation.timeline.start(self._use_page(bay.id, visit, rng.randint(*STATE_S)))

@@ -1,21 +1,23 @@
 """The figures of a replay through chargers. Only the billed ones come from the installation; the rest are physics."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 from msgspec import Struct
 
+from aggregator_service.protocol.messages import Finished
 from aggregator_service.scheduling.loss import lateness_weights
 from sim_devices.replay.chargers.drivers import Visit
 from sim_devices.scenarios.bill import Delivered, energy_cost
-from sim_devices.scenarios.scenario import Scenario
+from sim_devices.scenarios.scenario import Scenario, Site
 from sim_devices.scenarios.schedule import Row
 from sim_devices.scenarios.score import Outcome
 
 READY_GRACE_MS = 900_000
 COST_TOLERANCE = 0.1
 HALF_A_CENT = 0.005
+ROUNDING_WH = 2  # a register is read in whole watt-hours, at both ends of a charge
 EMPTY_MINUTES = 2  # a car that got less than this at its top power, and under half its need, counts as empty
 
 
@@ -28,6 +30,10 @@ class InstallationFigures(Struct, frozen=True, kw_only=True):
     profiles_per_day: float
     kept_ready: float | None  # None if no driver stated the truth
     kept_cost: float | None  # None if there are no prices either
+    register_kwh: float  # by the chargers' own meters
+    misbilled_kwh: float
+    billed_peak_kw: float  # the highest of any site and month
+    peak_kw: float
 
 
 def delivered_kwh(visits: Sequence[Visit]) -> Delivered:
@@ -36,6 +42,22 @@ def delivered_kwh(visits: Sequence[Visit]) -> Delivered:
         for slot, kwh in visit.drawn.slots_kwh.items():
             delivered[visit.request.site, slot] += kwh
     return delivered
+
+
+def misbilled_kwh(visits: Sequence[Visit], billed: Sequence[Finished]) -> float:
+    """By how much the energy billed to each card at each charger differs from what its cars drew there."""
+    excess_wh, records = defaultdict[tuple[str, str], float](float), Counter((row.device, row.tag) for row in billed)
+    for row in billed:
+        excess_wh[row.device, row.tag] += row.delivered_wh
+    for visit in visits:
+        excess_wh[visit.charger, visit.request.tag] -= 1000 * visit.drawn.kwh
+    return round(sum(abs(wh) for key, wh in excess_wh.items() if abs(wh) > ROUNDING_WH * (records[key] or 1)) / 1000, 3)
+
+
+def peak_kw(scenario: Scenario, site: Site, delivered: Delivered) -> float:
+    """The highest true import in a slot."""
+    slots_kw = (site.other_at(n) + delivered.get((site.id, n), 0) / scenario.slot_hours for n in range(scenario.slots))
+    return max(0, *slots_kw)
 
 
 def schedule_of(scenario: Scenario, visits: Sequence[Visit]) -> list[Row]:

@@ -9,10 +9,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from aggregator_service.errors import InputError
-from aggregator_service.protocol.messages import Finished
 from aggregator_service.settings.config import Config
-from aggregator_service.storage.store import MAX_FINISHED
 from sim_devices.chargers.traits import ChargerTraits
+from sim_devices.faults.machines import SiteMachine
 from sim_devices.replay.calendar import start_s
 from sim_devices.replay.chargers import figures
 from sim_devices.replay.chargers.bays import Bay
@@ -31,6 +30,7 @@ LEAD_MS = 600_000  # before the first slot, in which the chargers connect
 TAIL_MS = 1_800_000  # after the last slot, in which the last charges are recorded
 DAY_MS = 86_400_000
 MAX_DAYS = 800
+MAX_REQUESTS = 100_000
 
 
 class ChargerRun(Struct, frozen=True):
@@ -88,6 +88,7 @@ class ChargerReplay:
         self.drivers = Drivers(scenario, installation, self.slot_ms)
         for bay in bays:
             installation.timeline.start(self.drivers.use(bay, log_of[bay.id]))
+        self._first_registers_wh = self._registers_wh()
         self._mishaps = Mishaps(installation, fault_rng)
         if fault_seed is not None:
             installation.timeline.start(self._mishaps.strike_until(self.slot_ms(scenario.slots)))
@@ -103,10 +104,14 @@ class ChargerReplay:
         schedule = figures.schedule_of(scenario, visits)
         return ChargerRun(score, self._figures(visits), outcomes, schedule, dict(self._mishaps.counts))
 
+    def _registers_wh(self) -> int:
+        outlets = (outlet for socket in self.installation.sockets.values() for outlet in socket.charger.outlets)
+        return sum(outlet.cleared_wh + int(outlet.register_wh) for outlet in outlets)
+
     def _figures(self, visits: Sequence[Visit]) -> figures.InstallationFigures:
         scenario, installation, delivered = self._scenario, self.installation, figures.delivered_kwh(visits)
         sites = {site.id: site for site in scenario.sites}
-        billed = [row for site in installation.sites.values() for _, row in site.store.page(Finished, 2**62, 2**62)]
+        billed = [row for site in installation.sites.values() for row in site.finished()]
         true_cost = sum(energy_cost(sites[id], slot, kwh, scenario.slot_hours) for (id, slot), kwh in delivered.items())
         writes = sum(socket.charger.profiles.writes for socket in installation.sockets.values())
         car_days = sum(visit.left_ms - visit.plugged_ms for visit in visits) / DAY_MS
@@ -120,7 +125,17 @@ class ChargerReplay:
             profiles_per_day=round(writes / car_days, 1) if car_days else 0,
             kept_ready=kept_ready,
             kept_cost=kept_cost,
+            register_kwh=(self._registers_wh() - self._first_registers_wh) / 1000,
+            misbilled_kwh=figures.misbilled_kwh(visits, billed),
+            billed_peak_kw=max(map(_billed_peak_kw, installation.sites.values())),
+            peak_kw=round(max(figures.peak_kw(scenario, site, delivered) for site in scenario.sites), 3),
         )
+
+
+def _billed_peak_kw(machine: SiteMachine) -> float:
+    assert machine.site
+    months = machine.site.accounts.months
+    return max(months.with_figures(name).peak_w for name in months.stored) / 1000
 
 
 def _traits(bay: Bay, number: int) -> ChargerTraits:
@@ -140,8 +155,8 @@ def _check(scenario: Scenario, bays: Sequence[Bay], config: Config) -> None:
         raise InputError(f"slots: they last {days:,.0f} days; a replay through chargers takes at most {MAX_DAYS}")
     if scenario.slot_minutes * 60 % 1 or scenario.slot_minutes < 1:
         raise InputError("slot_minutes: a replay through chargers needs at least a minute, in whole seconds")
-    if len(scenario.requests) > MAX_FINISHED:
-        raise InputError(f"requests: a replay through chargers takes at most {MAX_FINISHED:,}")
+    if len(scenario.requests) > MAX_REQUESTS:
+        raise InputError(f"requests: a replay through chargers takes at most {MAX_REQUESTS:,}")
     if config.speed != 1 or config.relays:
         raise InputError("the configuration: a replay through chargers has no `speed` and no relays")
     for name in site_names(scenario).values():

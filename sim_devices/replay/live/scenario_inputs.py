@@ -1,11 +1,10 @@
 """The supply, prices and message limit that a live replay passes to its sites, in place of a running site's own."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from aggregator_service.circuits.limits import Limits
 from aggregator_service.circuits.tree import NA_PER_A, Wiring
-from aggregator_service.loads.load import Load
 from aggregator_service.protocol.messages import StatedRequest
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.cost_forecast import CostForecast, TariffTerms
@@ -44,7 +43,7 @@ class ScenarioForecaster:
         for slot, self._other_kw in others_kw.items():
             self.history.other_load.note(slot, self._other_kw)
 
-    def update(self, supply: Supply, loads: Iterable[Load], replanning: Replanning, now_ms: int) -> None:
+    def update(self, supply: Supply, replanning: Replanning, now_ms: int) -> None:
         """The replay itself asks for each plan."""
 
     def forecast(self, now_ms: int) -> CostForecast:

@@ -5,7 +5,6 @@ import pytest
 
 from aggregator_service.safety.ledger import margin_ms
 from aggregator_service.safety.stored_holds import vouch
-from aggregator_service.storage import store as store_module
 from aggregator_service.storage.store import Store, StoreError
 from tests.support.builders import HOUR_MS, LEASE_MS, SiteDriver, ask, need, report
 
@@ -79,11 +78,10 @@ def test_a_bad_command_is_refused(command, reason):
     assert reason in order(SiteDriver(), **command)["reason"]
 
 
-def test_the_history_is_bounded_and_read_in_pages(monkeypatch):
-    monkeypatch.setitem(store_module._LIMITS, "finished", 5)
-    monkeypatch.setattr("aggregator_service.site.commands.PAGE_ROWS", 3)
+def test_the_history_is_read_in_pages(monkeypatch):
+    monkeypatch.setattr("aggregator_service.accounts.site_accounts.PAGE_ROWS", 3)
     site = SiteDriver()
-    for number in range(8):
+    for number in range(3, 8):
         site.say("a", report(2 * number + 1, request=need(id=f"r{number}")), number * 1000)
         site.say("a", report(2 * number + 2, request=need(id=f"r{number}", remaining_wh=0)), number * 1000)
     first = order(site, 8000, do="finished")

@@ -5,12 +5,11 @@ from datetime import UTC, datetime
 
 import pytest
 
-from aggregator_service.protocol.messages import Finished
+from aggregator_service.protocol.messages import Command
 from aggregator_service.scheduling.history.usual_load import UsualLoad
 from aggregator_service.settings.meters import MeterSettings
-from aggregator_service.settings.tariff import DemandStep, FeedSettings, PricePeriod, TariffSettings
+from aggregator_service.settings.tariff import FeedSettings, PricePeriod, TariffSettings
 from aggregator_service.storage.store import Store
-from aggregator_service.tariffs.demand import Demand
 from aggregator_service.tariffs.prices import Prices
 from tests.support.builders import HOUR_MS, SiteDriver, need, report
 from tests.support.yard import House, Yard, runs
@@ -44,7 +43,7 @@ def test_a_car_waits_for_the_night_rate_is_told_why_and_its_cost_is_recorded():
     yard.run(6 * 3600, 30)
     assert promised_h - 0.5 <= car.finished_h <= promised_h
     assert [mode for mode, _ in runs(car.modes)].count(0) <= 3
-    ((_, row),) = yard.store.page(Finished, 2**62, 9)
+    (row,) = yard.ask(do="finished").finished
     dear_kwh = sum(car.draws[: 4 * 120]) / 120_000
     assert row.cost == pytest.approx(dear_kwh * 0.375 + (20 - dear_kwh) * 0.125, abs=0.03)
     assert (row.cost, row.cost_at_once) == pytest.approx((promised_cost, 20 * 0.375), abs=0.05)
@@ -131,7 +130,7 @@ def test_a_chargers_own_record_gets_its_cost():
     closed = {"id": "r", "delivered_wh": 4000, "asked_s": 1, "ended_s": 2}
     site.say("cp", report(3, request=None, keeps_records=True), 2000)
     site.say("cp", report(4, request=None, keeps_records=True, closed=closed), 3000)
-    assert [row.cost for _, row in site.store.page(Finished, 2**62, 9)] == [2]
+    assert [row.cost for row in site.site.accounts.answer(Command("finished")).finished] == [2]
 
 
 def test_what_a_site_has_learnt_and_fetched_outlasts_a_restart():
@@ -153,26 +152,3 @@ def test_a_night_rate_follows_the_clock_on_days_of_23_and_25_hours(day, cheap_ho
     prices = Prices(TariffSettings(1, (PricePeriod("00:00", "06:00", 0),)), "Europe/Oslo", Store(None))
     noon_s = datetime.fromisoformat(f"{day}T12:00Z").timestamp()
     assert [prices.at(noon_s - 3600 * hours) for hours in range(20)].count(0) == cheap_hours
-
-
-def metered(tariff, *minutes_and_kw):
-    demand, date_s = Demand(tariff, "UTC", Store(None)), MIDNIGHT_S
-    for minutes, kw in (*minutes_and_kw, (61, 0)):
-        for _ in range(minutes):
-            demand.add(kw, 60, date_s)
-            date_s += 60
-    return demand
-
-
-def test_the_peak_is_the_mean_of_a_window_of_the_clock_and_starts_anew_each_month():
-    tariff = TariffSettings(demand_charge_per_kw=4)
-    assert metered(tariff, (10, 0), (10, 12)).terms() == (pytest.approx(4), 4)
-    assert metered(tariff, (15, 9), (21 * 1440, 1)).billed_kw == pytest.approx(1)
-
-
-def test_norways_step_goes_by_three_hours_on_different_days():
-    steps = (DemandStep(5, 200), DemandStep(10, 320), DemandStep(15, 470))
-    tariff = TariffSettings(demand_steps=steps, demand_minutes=60, demand_days=3)
-    demand = metered(tariff, (180, 12), (1260, 0), (60, 6), (1380, 0), (60, 3))
-    assert demand.billed_kw == pytest.approx(7)
-    assert demand.terms() == (pytest.approx(9.7), 30)
