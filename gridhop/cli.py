@@ -23,6 +23,8 @@ COMMANDS = {
     "init": "write the configuration of a new installation",
     "run": "run the broker, sites, bridge and dashboard that the configuration needs",
     "check": "test the configuration, broker, meters, prices and chargers, and say what to fix",
+    "backup": "save the configuration and all state in one file, also while running",
+    "restore": "put a backup in place of the configuration and all state",
     "broker": "run the embedded MQTT broker",
     "serve": "run one site's aggregator",
     "bridge": "drive OCPP chargers and relays; or test a charger",
@@ -30,6 +32,7 @@ COMMANDS = {
     "fleet": "run simulated devices",
     "user": "add, remove or list the logins of an installation",
     "site": "change a running site's cap, teach it old records, or have it forget a device",
+    "drivers": "keep the list of drivers and their cards, and write their monthly statements",
     "health": "check that the broker, a site or a device is alive",
     "board": "put MicroPython, then the firmware and its settings, on an ESP32",
 }

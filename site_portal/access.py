@@ -8,6 +8,7 @@ from aiohttp.typedefs import Middleware
 
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import is_loopback
+from site_portal.billing.register import UnknownDriverError
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
@@ -15,6 +16,8 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",
 }
+# Secret links and personal data: reading under these needs the token even on loopback.
+PRIVATE_PATHS = ("/api/links", "/api/drivers", "/api/statements")
 _PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
@@ -30,6 +33,8 @@ def access_middleware(token: str) -> Middleware:
             response = await handler(request)
         except web.HTTPError as error:
             response = web.json_response({"error": error.reason}, status=error.status)
+        except UnknownDriverError as error:
+            response = web.json_response({"error": str(error)}, status=404)
         except (InputError, RunError) as error:
             response = web.json_response({"error": str(error)}, status=400 if isinstance(error, InputError) else 504)
         response.headers.update(_HEADERS)
@@ -41,7 +46,7 @@ def access_middleware(token: str) -> Middleware:
 def _needs_token(request: web.Request) -> bool:
     if request.path.startswith("/d/"):  # a driver's link is signed, so it needs no token
         return False
-    if request.method not in ("GET", "HEAD") or request.path == "/api/links":
+    if request.method not in ("GET", "HEAD") or request.path.startswith(PRIVATE_PATHS):
         return True
     if not request.path.startswith(("/api/", "/metrics")):  # static pages and health checks hold no data
         return False

@@ -26,7 +26,7 @@ from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, MoveView, SiteView
 
 MAX_CHARTS = 24
-PAGES = {"/": "index.html", "/site": "site.html", "/sheet": "sheet.html"}
+PAGES = {"/": "index.html"} | {f"/{name}": f"{name}.html" for name in ("site", "sheet", "drivers", "statement")}
 
 
 class Overview(Struct):

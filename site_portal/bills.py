@@ -1,52 +1,71 @@
-"""Fetches a site's closed requests, and sums their energy and cost for the monthly figures and the export by tag."""
+"""Fetches closed requests, ended charges and billing periods from the sites."""
 
-import math
-from collections.abc import AsyncIterator
-from datetime import datetime
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from datetime import datetime, timedelta
+from typing import Any, TypeVar
 from zoneinfo import ZoneInfo
 
-from msgspec import Struct
-
+from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.operator_client import Operator
-from aggregator_service.protocol.messages import Finished
+from aggregator_service.protocol.accounts import Charge, Month
+from aggregator_service.protocol.messages import Answer, Finished
+
+Found = TypeVar("Found")
 
 
-class Bill(Struct):
-    charges: int = 0
-    energy_wh: int = 0
-    cost: float | None = None
-    cost_at_once: float | None = None
-    unpriced_wh: int = 0  # the energy of charges whose cost is not known
-
-    def add(self, row: Finished) -> None:
-        self.charges, self.energy_wh = self.charges + 1, self.energy_wh + row.delivered_wh
-        if row.cost is None:
-            self.unpriced_wh += row.delivered_wh
-            return
-        at_once = row.cost if row.cost_at_once is None else row.cost_at_once
-        self.cost, self.cost_at_once = (
-            round((self.cost or 0) + row.cost, 4),
-            round((self.cost_at_once or 0) + at_once, 4),
-        )
+async def ask_sites(sites: Sequence[str], ask: Callable[[str], Awaitable[Found]]) -> dict[str, Found]:
+    """Ask all sites at once. Fails with the words of every site that failed, rather than leave a site out."""
+    found: dict[str, Found] = {}
+    errors: list[InputError | RunError] = []
+    for site, result in zip(sites, await asyncio.gather(*map(ask, sites), return_exceptions=True), strict=True):
+        if isinstance(result, InputError | RunError):
+            errors.append(result)
+        elif isinstance(result, BaseException):
+            raise result
+        else:
+            found[site] = result
+    if errors:
+        raise type(errors[0])("; ".join(map(str, errors)))
+    return found
 
 
-async def closed_requests(operator: Operator, site: str, since_s: float = -math.inf) -> AsyncIterator[Finished]:
-    """A site's closed requests that ended at or after `since_s`, the most recently recorded first.
-
-    A charger may deliver an old record late, so the search ends only at a page that has nothing but older requests.
-    """
+async def pages(operator: Operator, site: str, command: dict[str, Any]) -> AsyncIterator[Answer]:
     before: int | None = 2**62
     while before is not None:
-        answer = await operator.tell_site(site, {"do": "finished", "before": before})
-        rows = [row for row in answer.finished if row.ended_s >= since_s]
-        for row in rows:
+        answer = await operator.tell_site(site, command | {"before": before})
+        yield answer
+        before = answer.next
+
+
+async def ended_charges(
+    operator: Operator, site: str, *, month: str = "", card: str = "", lines: bool = False
+) -> AsyncIterator[Charge]:
+    """The charges that ended in a billing period, or that have a card in any spelling, or both."""
+    async for page in pages(operator, site, {"do": "charges", "month": month, "tag": card, "lines": lines}):
+        for charge in page.charges:
+            yield charge
+
+
+async def billing_month(operator: Operator, site: str, name: str = "") -> tuple[Month, Answer]:
+    """A billing period, the present one if `name` is empty, and the whole answer that it came in."""
+    answer = await operator.tell_site(site, {"do": "months", "month": name})
+    if answer.month is None:
+        raise RunError(f"site {site} keeps no accounts; update it")
+    return answer.month, answer
+
+
+async def period_at(operator: Operator, site: str, date_s: float, zone: ZoneInfo) -> Month:
+    """The billing period that holds a date. It begins in that calendar month, or in the one before."""
+    date = datetime.fromtimestamp(date_s, zone)
+    month, _ = await billing_month(operator, site, f"{date:%Y-%m}")
+    if date_s < month.from_s:
+        month, _ = await billing_month(operator, site, f"{date.replace(day=1) - timedelta(days=1):%Y-%m}")
+    return month
+
+
+async def closed_requests(operator: Operator, site: str) -> AsyncIterator[Finished]:
+    """The most recently recorded first."""
+    async for page in pages(operator, site, {"do": "finished"}):
+        for row in page.finished:
             yield row
-        before = answer.next if rows else None
-
-
-def month_of(date_s: float, zone: ZoneInfo) -> str:
-    return f"{datetime.fromtimestamp(date_s, zone):%Y-%m}"
-
-
-def month_start_s(month: str, zone: ZoneInfo) -> float:
-    return datetime.strptime(month, "%Y-%m").replace(tzinfo=zone).timestamp()

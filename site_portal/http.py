@@ -1,7 +1,5 @@
 """Decodes HTTP bodies and queries into records, and builds JSON and CSV responses."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -12,7 +10,7 @@ from aiohttp import web
 from aggregator_service.errors import InputError
 from aggregator_service.protocol.messages import RefusedError, decode, encode
 from aggregator_service.protocol.plain_words import explain
-from aggregator_service.settings.files import spreadsheet_text
+from site_portal.spreadsheets import csv_text
 
 STATIC = Path(__file__).parent / "static"
 Record = TypeVar("Record")
@@ -23,10 +21,8 @@ def json_response(value: object) -> web.Response:
 
 
 def csv_response(name: str, rows: Iterable[Sequence[object]]) -> web.Response:
-    text = io.StringIO()
-    csv.writer(text).writerows([spreadsheet_text(c) if isinstance(c, str) else c for c in row] for row in rows)
     headers = {"Content-Disposition": f'attachment; filename="{name}"'}
-    return web.Response(text=text.getvalue(), content_type="text/csv", headers=headers)
+    return web.Response(text=csv_text(rows), content_type="text/csv", headers=headers)
 
 
 async def body_of(request: web.Request, kind: type[Record]) -> Record:

@@ -18,7 +18,6 @@ from aggregator_service.protocol.messages import (
     RefusedError,
     Report,
     SitePlan,
-    StatedRequest,
     Status,
     SupplyStatus,
     decode,
@@ -57,14 +56,6 @@ class SeenRequest:
 
     is_answered: bool = False  # by a grant. A plan from before that grant may be about the previous car
     is_planned: bool = False  # the site's latest plan came after that grant
-    cost: float | None = None  # in the last plan that had the request; a plan leaves out a finished request
-    priced_wh: int = 0  # the energy that `cost` covers
-    price_per_kwh: float = 0  # at that time
-
-    def final_cost(self, finished: StatedRequest) -> float | None:
-        """The last plan's cost, and the energy of the few seconds after that plan."""
-        rest_kwh = max(0, _delivered_wh(finished) - self.priced_wh) / 1000
-        return None if self.cost is None else round(self.cost + rest_kwh * self.price_per_kwh, 3)
 
 
 @dataclass(slots=True)
@@ -150,13 +141,9 @@ class ObservedState:
 
     def _hear_plan(self, site: str, plan: SitePlan) -> None:
         self.sites[site].plan = plan
-        for id in plan.charging:
+        for id in plan.charging.keys() | plan.cost_so_far.keys():
             if (seen := self.devices.get(id)) and seen.site == site and seen.request.is_answered:
-                known, stated = seen.request, seen.report.request
-                known.is_planned = True
-                if id in plan.cost_so_far and stated and stated.is_open:
-                    known.cost, known.priced_wh = plan.cost_so_far[id], _delivered_wh(stated)
-                    known.price_per_kwh = next(iter(plan.price_per_kwh), 0)
+                seen.request.is_planned = True
 
     def _hear_report(self, site: str, device: str, report: Report, now_ms: int) -> None:
         seen = self.devices.get(device)
@@ -174,10 +161,6 @@ class ObservedState:
             if (report.request and report.request.id) != (seen.report.request and seen.report.request.id):
                 seen.request = SeenRequest()
             seen.report, seen.seen_ms = report, now_ms
-
-
-def _delivered_wh(request: StatedRequest) -> int:
-    return request.energy_wh - (request.remaining_wh or 0) if request.energy_wh else request.delivered_wh or 0
 
 
 def _note_charging(spans_s: list[list[float]], date_s: float) -> None:

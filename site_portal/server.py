@@ -1,6 +1,7 @@
 """Runs the portal's process: the MQTT connection, the web server, and the work done once a second."""
 
 import asyncio
+import contextlib
 import logging
 import ssl
 import time
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-from aggregator_service.errors import RunError
+from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
@@ -18,6 +19,8 @@ from aggregator_service.protocol.messages import MAX_MESSAGE_BYTES
 from aggregator_service.settings.config import Config
 from site_portal.access import access_middleware
 from site_portal.api import Api
+from site_portal.billing.office import Office
+from site_portal.billing.routes import BillingRoutes
 from site_portal.drivers.carry_over import RequestCarryOver
 from site_portal.drivers.opt_outs import OptOuts
 from site_portal.drivers.records import DriverRecords
@@ -63,6 +66,7 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
     app.add_routes([*api.routes(), web.get("/openapi.json", description)])
     app.add_routes(SiteRoutes(config, observed, operator).routes())
     app.add_routes(DriverRoutes(config, observed, operator, records, opt_outs).routes())
+    app.add_routes(BillingRoutes(Office(config, records), operator).routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
@@ -76,6 +80,8 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
         while True:
             await asyncio.sleep(1)
             observed.sample(time.time(), monotonic_ms())
+            with contextlib.suppress(InputError):  # the routes report a damaged file
+                records.refresh()
             if records.choices or records.transfers:
                 carry_over.review(api.device_views())
             if records.opted_out:

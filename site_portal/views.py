@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec import Struct
 
+from aggregator_service.protocol.accounts import card_of
 from aggregator_service.protocol.messages import BoardHealth, CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
@@ -93,6 +94,10 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     at_once: bool = False
     tag: str = ""
     board: BoardHealth | None = None
+
+    @property
+    def card(self) -> str:
+        return card_of(self.tag)
 
 
 class MoveView(Struct, frozen=True):

@@ -23,12 +23,10 @@ class RequestCarryOver:
     def review(self, devices: list[DeviceView]) -> None:
         """Drop expired transfers, and apply saved terms to new requests. Call once a second."""
         records, date_s = self._records, time.time()
-        if lapsed := [tag for tag, transfer in records.transfers.items() if transfer.until_s < date_s]:
-            for tag in lapsed:
-                del records.transfers[tag]
-            records.save()
-        for device in (device for device in devices if device.open and device.tag and device.state != "silent"):
-            transfer = records.transfers.get(device.tag)
+        for card in [card for card, transfer in records.transfers.items() if transfer.until_s < date_s]:
+            records.set_transfer(card, None)
+        for device in (device for device in devices if device.open and device.card and device.state != "silent"):
+            transfer = records.transfers.get(device.card)
             if transfer and transfer.request == device.request:  # the car is still charging at its first site
                 transfer.energy_wh = device.remaining_wh and device.remaining_wh + transfer.trip_wh
             elif self._handled.get(device.id) != device.request:
@@ -42,21 +40,20 @@ class RequestCarryOver:
 
         A remembered choice is not applied if the request already has terms, such as those that the car itself stated.
         """
-        if (transfer := self._records.transfers.get(device.tag)) and transfer.to == device.site:
+        if (transfer := self._records.transfers.get(device.card)) and transfer.to == device.site:
             due_ms = transfer.due_s and round((transfer.due_s - date_s) * 1000 * device.speed)
             terms = {"energy_wh": transfer.energy_wh, "due_ms": due_ms, "at_once": transfer.at_once}
             return {"do": "change", "id": device.request} | {name: v for name, v in terms.items() if v is not None}
         is_stated = device.energy_wh is not None or device.due_ms is not None or device.at_once
-        wish = self._records.choices.get(device.tag)
+        wish = self._records.choices.get(device.card)
         return wish.command(device, date_s) if wish and not is_stated else None
 
     async def _send_command(self, device: DeviceView, command: dict[str, Any]) -> None:
         try:
             with contextlib.suppress(InputError):  # the car has left again
                 await self._operator.tell_device(device.id, command)
-            if (transfer := self._records.transfers.get(device.tag)) and transfer.to == device.site:
-                del self._records.transfers[device.tag]
-                self._records.save()
+            if (transfer := self._records.transfers.get(device.card)) and transfer.to == device.site:
+                self._records.set_transfer(device.card, None)
         except (InputError, RunError) as error:
             log.warning("a driver's choice has not been applied yet: %s", error)
             self._handled.pop(device.id, None)

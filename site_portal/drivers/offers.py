@@ -42,7 +42,7 @@ class Offers:
 
     def latest(self, device: DeviceView) -> Offer | None:
         """The offer from the last search, without waiting for any site. Starts a new search if the last is old."""
-        if not (device.kind == "charger" and device.open and device.tag):
+        if not (device.kind == "charger" and device.open and device.card):
             return None
         request, at_ms, task = self._searches.get(device.id, (None, 0, None))
         if (task is None or task.done()) and (request != device.request or monotonic_ms() - at_ms > FRESH_MS):
@@ -52,12 +52,12 @@ class Offers:
 
     async def accept(self, device: DeviceView, to: str) -> None:
         async with self._accepting:
-            found = await self._find_offers(device, to) if device.open and device.tag else []
+            found = await self._find_offers(device, to) if device.open and device.card else []
             if not found:
                 raise InputError("to: that site would no longer have this car ready sooner")
             ask, date_s = found[0][1], time.time()
-            await self._operator.tell_site(to, {"do": "reserve", "device": guest_id(device.tag), "ask": ask})
-            self._records.transfers[device.tag] = Transfer(
+            await self._operator.tell_site(to, {"do": "reserve", "device": guest_id(device.card), "ask": ask})
+            transfer = Transfer(
                 request=ask.request.id,
                 to=to,
                 until_s=date_s + (ask.ms + TRANSFER_GRACE_MS) / device.speed / 1000,
@@ -66,7 +66,7 @@ class Offers:
                 due_s=None if device.due_ms is None else date_s + device.due_ms / device.speed / 1000,
                 at_once=device.at_once,
             )
-            self._records.save()
+            self._records.set_transfer(device.card, transfer)
 
     async def _search(self, device: DeviceView) -> None:
         offers = []
@@ -93,7 +93,7 @@ class Offers:
         travel_ms, top_w = round(route.minutes * 60_000), min(tops_w)
         modes_w = tuple(sorted({min(mode_w, top_w) for mode_w in request.modes_w}))
         ask = Ask("driver", 0, replace(request, modes_w=modes_w), travel_ms, milli_up(route.kwh), 1000)
-        command: dict[str, Any] = {"do": "quote", "device": guest_id(device.tag), "ask": ask}
+        command: dict[str, Any] = {"do": "quote", "device": guest_id(device.card), "ask": ask}
         try:
             finish_ms = (await self._operator.tell_site(route.to, command)).finish_ms
         except (InputError, RunError):

@@ -20,19 +20,19 @@ class OptOuts:
 
     async def choose(self, device: DeviceView, *, is_out: bool) -> None:
         """Apply a driver's choice at the site where the car is, and save it for the other sites."""
-        if not (device.open and device.tag):
+        if not (device.open and device.card):
             raise InputError("request: opting out needs a charge under way that was started with a card")
         await self._tell(device, is_out=is_out)
-        self._records.set_opted_out(device.tag, is_out=is_out)
+        self._records.set_opted_out(device.card, is_out=is_out)
 
     def review(self, devices: list[DeviceView]) -> None:
         """Pass on the saved choice of each card that has started a charge. Call once a second."""
         for device in devices:
             is_heard = device.open and device.state != "silent" and device.why != "unanswered"
             is_new = self._told.get(device.id) != (device.site, device.request)
-            if is_heard and is_new and device.tag in self._records.opted_out:
+            if is_heard and is_new and device.card in self._records.opted_out:
                 self._told[device.id] = (device.site, device.request)
-                self._tasks.add(task := asyncio.create_task(self._repeat(device, self._records.opted_out[device.tag])))
+                self._tasks.add(task := asyncio.create_task(self._repeat(device, self._records.opted_out[device.card])))
                 task.add_done_callback(self._tasks.discard)
 
     async def _repeat(self, device: DeviceView, is_out: bool) -> None:

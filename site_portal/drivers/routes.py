@@ -11,6 +11,7 @@ from aggregator_service.mqtt.link import monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol.messages import Id
 from aggregator_service.settings.config import Config
+from aggregator_service.settings.tariff import TariffSettings
 from site_portal.drivers.offers import Offers
 from site_portal.drivers.opt_outs import OptOuts
 from site_portal.drivers.records import DriverRecords
@@ -71,7 +72,7 @@ class DriverRoutes:
         self._rate_buckets: dict[tuple[str, bool], tuple[float, int]] = {}
         self._configured = {c.id: (c.name or c.id, c.site) for c in config.chargers}
         self._configured |= {relay.id: (relay.id, relay.site) for relay in config.relays}
-        self._currencies = {site.id: site.tariff.currency for site in config.sites if site.tariff}
+        self._tariffs = {site.id: site.tariff for site in config.sites if site.tariff}
 
     def routes(self) -> list[web.AbstractRouteDef]:
         return [
@@ -93,14 +94,13 @@ class DriverRoutes:
         if id not in self._observed.devices:
             return json_response(DriverView(name=self._configured.get(id, (id,))[0], state="unavailable"))
         device = device_view(self._observed, id, monotonic_ms())
-        view = driver_view(self._observed, device, time.time())
-        view.currency = self._currencies.get(device.site, "")
+        view = driver_view(self._observed, device, time.time(), self._tariffs.get(device.site, TariffSettings()))
         if view.request:
-            transfer, view.remembered = self._records.transfers.get(device.tag), self._records.choices.get(device.tag)
+            transfer, view.remembered = self._records.transfers.get(device.card), self._records.choices.get(device.card)
             view.moving_to = transfer.to if transfer and transfer.request == device.request else None
             view.offer = None if view.moving_to else self._offers.latest(device)
-            if device.open and device.tag and (view.is_charger or device.site in self._currencies):  # the site learns
-                view.opted_out = self._records.opted_out.get(device.tag, bool(view.opted_out))
+            if device.open and device.card and (view.is_charger or device.site in self._tariffs):  # the site learns
+                view.opted_out = self._records.opted_out.get(device.card, bool(view.opted_out))
         return json_response(view)
 
     async def wish(self, request: web.Request) -> web.Response:
@@ -109,8 +109,8 @@ class DriverRoutes:
         device = self._device_with_request(id, change.request)
         if change.wish != Wish():
             await self._operator.tell_device(id, change.wish.command(device, time.time()))
-        if change.remember is not None and change.request and device.tag:
-            self._records.remember(device.tag, change.wish if change.remember and change.wish != Wish() else None)
+        if change.remember is not None and change.request and device.card:
+            self._records.remember(device.card, change.wish if change.remember and change.wish != Wish() else None)
         return web.Response(status=204)
 
     async def move(self, request: web.Request) -> web.Response:

@@ -4,14 +4,18 @@ from typing import Literal
 
 from msgspec import Struct
 
-from aggregator_service.protocol.messages import Assumed, SitePlan
+from aggregator_service.protocol.messages import Assumed, SitePlan, StatedRequest
+from aggregator_service.settings.tariff import TariffSettings
+from site_portal.drivers.cost_range import most_cost_ahead
 from site_portal.drivers.offers import Offer
 from site_portal.drivers.wishes import Wish
 from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView
 
 LEAST_POWER_W = 100
+LEAST_COST_RISE = 0.01
 _UNAVAILABLE = ("silent", "refused", "moving")
+_NO_TARIFF = TariffSettings()
 _SHARING = ("peak", "waiting", "sharing")
 
 # The car waits for a lower price now; it is planned to later; the guess sets its turn among the cars; none of these.
@@ -49,6 +53,8 @@ class DriverView(Struct, kw_only=True):
     slot_ms: int = 0
     cost_so_far: float | None = None
     cost: float | None = None  # of the whole charge: expected, or final once it has finished
+    cost_at_most: float | None = None  # at the prices now expected; None unless a change of plan can raise `cost`
+    shares_demand_charge: bool = False  # a share of the month's demand charge comes on top of `cost`
     currency: str = ""
     can_remember: bool = False
     remembered: Wish | None = None
@@ -59,23 +65,28 @@ class DriverView(Struct, kw_only=True):
     opted_out: bool | None = None  # None if there is no card that could opt out
 
 
-def driver_view(observed: ObservedState, device: DeviceView, date_s: float) -> DriverView:
+def driver_view(
+    observed: ObservedState, device: DeviceView, date_s: float, tariff: TariffSettings = _NO_TARIFF
+) -> DriverView:
     is_charger, state = device.kind == "charger", "unavailable" if device.state in _UNAVAILABLE else device.state
-    view = DriverView(name=device.name, site=device.site, is_charger=is_charger, state=state)
+    view = DriverView(name=device.name, site=device.site, is_charger=is_charger, state=state, currency=tariff.currency)
+    view.shares_demand_charge = tariff.demand_share != "none"
     if state == "finished" and not is_charger:  # a board cannot tell whether the car has left
         view.state = "idle"
     if view.state in ("idle", "unavailable"):
         return view
     seen = observed.devices[device.id]
     view.request, view.delivered_wh, view.energy_wh = device.request, device.delivered_wh, device.energy_wh
-    view.why, view.now, view.can_remember = device.why, device.at_once, bool(device.tag)
+    view.why, view.now, view.can_remember = device.why, device.at_once, bool(device.card)
     view.power_w = device.mode_w if seen.report.draw_w is None or not device.mode_w else seen.report.draw_w
     view.due_ms, view.ready_ms, view.shortfall_wh = device.due_ms, device.finish_ms, device.shortfall_wh
     plan = observed.sites[device.site].plan if device.site in observed.sites else None
-    if seen.report.request and not device.open:
-        view.cost = seen.request.final_cost(seen.report.request)
-    elif plan and seen.request.is_planned:
-        _add_plan(view, plan, device, date_s)
+    if plan and seen.request.is_planned and seen.report.request:
+        if device.open:
+            _add_plan(view, plan, device, date_s)
+            view.cost_at_most = _cost_at_most(view, plan, seen.report.request, tariff)
+        else:
+            view.cost = plan.cost_so_far.get(device.id)
     return view
 
 
@@ -88,8 +99,20 @@ def _add_plan(view: DriverView, plan: SitePlan, device: DeviceView, date_s: floa
     if view.cost_so_far is not None and device.energy_wh and not _seems_full(view):
         view.cost = round(view.cost_so_far + plan.cost_ahead.get(device.id, 0), 3)
     if assumed := plan.assumed.get(device.id):
-        view.opted_out = assumed.opted_out if device.tag else None
+        view.opted_out = assumed.opted_out if device.card else None
         view.guess = _guess(view, assumed, round((assumed.leaves_s - date_s) * device.speed * 1000))
+
+
+def _cost_at_most(view: DriverView, plan: SitePlan, request: StatedRequest, tariff: TariffSettings) -> float | None:
+    if view.cost is None or view.cost_so_far is None or not view.slot_ms or tariff.driver_price_per_kwh is not None:
+        return None
+    ends_ms = [ms for ms in (None if view.now else view.due_ms, view.ready_ms) if ms is not None]
+    is_bounded = view.ready_ms is not None or (view.due_ms is not None and not (view.shortfall_wh or view.due_ms < 0))
+    until_ms = max(ends_ms) if ends_ms and is_bounded else None
+    ahead = most_cost_ahead(plan, tariff, request, slot_ms=view.slot_ms, first_ms=view.first_ms, until_ms=until_ms)
+    if ahead is None or (most := view.cost_so_far + ahead) < view.cost + LEAST_COST_RISE:
+        return None
+    return round(most, 3)
 
 
 def _seems_full(view: DriverView) -> bool:

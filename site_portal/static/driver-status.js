@@ -25,6 +25,7 @@ export function drawStatus(view) {
   const why = isOpen && reason(view);
   const amounts = { done: kilo(view.delivered_wh ?? 0), wanted: kilo(view.energy_wh) };
   const cost = view.cost ?? view.cost_so_far;
+  const sum = cost === null ? "" : money(cost, view.currency);
   const parts = [
     isKnown && html("p", {}, pill(state, view.state)),
     html("h2", {}, isKnown ? say(isShort ? "readyLate" : "readyBy", { time: clock(view.ready_ms) }) : state),
@@ -33,7 +34,9 @@ export function drawStatus(view) {
     view.energy_wh && bar(view.delivered_wh / view.energy_wh, "good"),
     row(say(view.energy_wh ? "progress" : "delivered", amounts), view.due_ms === null ? "" : say("due", { time: clock(view.due_ms) })),
     isShort && line(say("short", { kwh: kilo(view.shortfall_wh) }), "toned warn"),
-    cost !== null && row(say(view.cost === null ? "costSoFar" : isOpen ? "cost" : "finalCost"), html("b", { id: "cost" }, money(cost, view.currency))),
+    cost !== null && row(say(view.cost === null ? "costSoFar" : isOpen ? "cost" : "finalCost"), html("b", { id: "cost" }, view.cost_at_most === null ? sum : say("about", { cost: sum }))),
+    view.cost_at_most !== null && line(say("atMost", { cost: money(view.cost_at_most, view.currency) }), "muted"),
+    cost !== null && view.shares_demand_charge && line(say("demandShare"), "muted"),
   ];
   setChildren(byId("status"), ...parts.filter(Boolean));
 }

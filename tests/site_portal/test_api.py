@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from aggregator_service.settings.config import load_config
 from site_portal.api import PAGES, Api
+from site_portal.billing.routes import BillingRoutes
 from site_portal.drivers.routes import DriverRoutes
 from site_portal.openapi import describe
 from site_portal.site_routes import SiteRoutes
@@ -55,6 +56,7 @@ def test_the_openapi_description_is_valid_complete_and_true(running):
     validate(description)
     config = load_config(running.path)
     groups = Api(None, None, None), SiteRoutes(config, None, None), DriverRoutes(config, None, None, None, None)
+    groups += (BillingRoutes(None, None),)
     routes = {
         (r.method.lower(), r.path.replace(":rush|cut", ""))
         for group in groups

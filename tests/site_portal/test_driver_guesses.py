@@ -7,9 +7,11 @@ import time
 import pytest
 from playwright.sync_api import expect
 
+from aggregator_service.protocol.messages import SitePlan, StatedRequest
 from aggregator_service.settings.tariff import PricePeriod, TariffSettings
 from device_bridges.ocpp.calls import OWN_TAG
 from sim_devices.physics.car import Car, CarTraits
+from site_portal.drivers.cost_range import most_cost_ahead
 from site_portal.drivers.view import driver_view
 from site_portal.observed_state import ObservedState
 from site_portal.views import device_view
@@ -30,7 +32,8 @@ class Overheard:
     def __init__(self, periods=NIGHT, **tariff):
         settings = {"tariff": TariffSettings(0.3, periods, **tariff), "lease_ms": 48 * HOUR_MS, "timezone": "UTC"}
         self.site, self.observed = SiteDriver(date_s=EVENING_S, policy="lookahead", **settings), ObservedState()
-        self.seq = self.now_ms = 0
+        self.seq, self.now_ms, self.tariff = 0, 0, settings["tariff"]
+        self.traits = {"kind": "charger"}
         self.hear(self.site.tick(0))
 
     def teach(self):
@@ -46,7 +49,7 @@ class Overheard:
         """Report a request, and then follow its grant. Returns the driver's view."""
         for _ in range(2):
             self.seq, self.now_ms = self.seq + 1, self.now_ms + 11_000
-            told = report(self.seq, mode_w, request={"id": "r", "modes_w": AMPERES_W} | request, kind="charger")
+            told = report(self.seq, mode_w, request={"id": "r", "modes_w": AMPERES_W} | request, **self.traits)
             self.hear({"sites/x/report/cp": told})
             self.hear(self.site.say("cp", told, self.now_ms))
             mode_w = self.site.grant("cp")["mode_w"]
@@ -58,7 +61,7 @@ class Overheard:
 
     @property
     def view(self):
-        return driver_view(self.observed, self.device, EVENING_S + self.now_ms / 1000)
+        return driver_view(self.observed, self.device, EVENING_S + self.now_ms / 1000, self.tariff)
 
 
 def test_a_regular_is_told_the_habit_on_which_the_car_waits():
@@ -98,11 +101,49 @@ def test_a_car_that_is_held_for_the_peak_is_not_said_to_wait_for_a_price():
 
 def test_case_56_a_finished_charge_shows_its_cost_and_the_next_car_does_not():
     park = Overheard(periods=())
+    park.traits["keeps_records"] = True  # as a bridge does, for which a top-up is part of the same charge
     for remaining_wh in (20_000, 300):
         park.say(7360, energy_wh=20_000, remaining_wh=remaining_wh)
     view = park.say(energy_wh=20_000, remaining_wh=0)
     assert (view.state, view.cost) == ("finished", pytest.approx(6))
-    assert park.say(id="next", energy_wh=1, remaining_wh=0).cost is None
+    park.observed = ObservedState()  # the dashboard restarts
+    park.hear({"sites/x/status": park.site.last["sites/x/status"]})
+    park.now_ms += 16 * HOUR_MS  # a third of a lease, after which a site repeats its plan
+    assert park.say(energy_wh=20_000, remaining_wh=0).cost == pytest.approx(6)
+    park.say(7360, energy_wh=22_000, remaining_wh=2000)  # a top-up
+    assert park.say(energy_wh=22_000, remaining_wh=0).cost == pytest.approx(6.6)
+    assert not park.say(id="next", energy_wh=1, remaining_wh=0).cost
+
+
+@pytest.mark.parametrize(
+    ("tariff", "terms", "most"),
+    [
+        ({}, {"due_ms": 12 * HOUR_MS}, 20 * 0.3),
+        ({"periods": (PricePeriod("19:00", "06:00", 0.1),)}, {"due_ms": 12 * HOUR_MS}, 7.36 * 0.3 + 12.64 * 0.1),
+        ({}, {"due_ms": 3 * HOUR_MS}, None),  # before the night rate
+        ({}, {"due_ms": 12 * HOUR_MS, "at_once": True}, None),
+        ({"periods": ()}, {"due_ms": 12 * HOUR_MS}, None),
+        ({"driver_price_per_kwh": 0.4}, {"due_ms": 12 * HOUR_MS}, None),
+    ],
+)
+def test_a_cost_that_the_plan_may_still_raise_comes_with_the_most_that_it_can_be(tariff, terms, most):
+    view = Overheard(**tariff).say(energy_wh=20_000, remaining_wh=20_000, **terms)
+    assert view.cost_at_most == (most and pytest.approx(most, abs=0.02))
+    assert (
+        view.cost < view.cost_at_most
+        if most
+        else view.cost == pytest.approx(8 if tariff.get("driver_price_per_kwh") else 6, abs=0.02)
+    )
+
+
+def test_a_cost_that_counts_on_the_sun_is_at_most_that_of_power_from_the_grid():
+    plan = SitePlan(0, 900, [0] * 4, [500, -7000, -7000, 500], [0] * 4, {}, price_per_kwh=[0.3] * 4)
+    request, times = StatedRequest("r", (8000,), 3000, 3000), {"slot_ms": 900_000, "first_ms": 0}
+    found = [
+        most_cost_ahead(plan, TariffSettings(0.3, export_per_kwh=export), request, until_ms=until_ms, **times)
+        for export, until_ms in ((0.08, HOUR_MS), (0.5, HOUR_MS), (0.08, 900_000))
+    ]
+    assert found == [pytest.approx(0.9), pytest.approx(1.5), None]
 
 
 def teach(parks, stack, tag):

@@ -127,6 +127,17 @@ def test_case_55_a_card_is_found_in_any_spelling_and_erased_from_the_disk(tmp_pa
     assert not any(b"04a1b2c3" in file.read_bytes().lower() for file in tmp_path.iterdir())
 
 
+def test_erasing_a_card_for_a_time_leaves_the_charges_of_its_next_holder():
+    books = Books(DEMAND)
+    for id in "ab":
+        books.charge(2, 6000, id, "card")
+        books.unplug(id, "card")
+    passed_s = max(charge.asked_s for charge in books.charges())
+    books.charge(2, 6000, "c", "card")
+    assert order(books, do="erase", tag="card", to_s=passed_s)["ok"]
+    assert [charge.tag for charge in sorted(books.charges(), key=lambda charge: charge.asked_s)] == ["", "card"]
+
+
 def order(books, **command):
     return books.driver.say("op", command, books.now_ms, "command")["devices/op/answer/x"]
 
