@@ -76,7 +76,7 @@ class Bridge:
 
         Returns the chargers with frames to send or a connection to close.
         """
-        self.memory.clock.sync(now_ms)
+        self.memory.tick(now_ms)
         due = [charger for charger in self.chargers.values() if charger.due_ms <= now_ms]
         for charger in due:
             charger.step(now_ms)

@@ -1,7 +1,7 @@
 """Saves the ledger's holds, and restores them after a restart.
 
-Every stored hold lasts for one more lease. If the store may be incomplete, the site raises no device until the longest
-lease has run out.
+Every stored hold lasts for one more lease. If the store may be incomplete, or comes from a backup, the site raises no
+device until the longest lease has run out.
 """
 
 import math
@@ -11,6 +11,7 @@ from msgspec import Struct
 from aggregator_service.safety.hold import Hold, Lease
 from aggregator_service.safety.ledger import Ledger, margin_ms
 from aggregator_service.settings.site_settings import SiteSettings
+from aggregator_service.storage.restored import clear_restored, restored_wait_ms
 from aggregator_service.storage.store import Store
 
 
@@ -42,12 +43,18 @@ def vouch(store: Store) -> Store:
     return store
 
 
+def blind_ms(settings: SiteSettings) -> int:
+    """How long a lease that the site has no record of may keep a device drawing."""
+    return settings.longest_lease_ms + margin_ms(settings.longest_lease_ms) + settings.settle_ms
+
+
 class StoredHolds:
     def __init__(self, settings: SiteSettings, ledger: Ledger, store: Store, now_ms: int) -> None:
         self._ledger, self._store = ledger, store
         self._lease_ms = settings.lease_ms + margin_ms(settings.lease_ms)
-        self._blind_ms = settings.longest_lease_ms + margin_ms(settings.longest_lease_ms) + settings.settle_ms
-        self._complete = bool(store.read("site", int).get("holds_complete"))
+        restored_ms = restored_wait_ms(store)
+        self._blind_ms = max(blind_ms(settings), restored_ms or 0)
+        self._complete = restored_ms is None and bool(store.read("site", int).get("holds_complete"))
         if not self._complete:
             self.distrust(now_ms)
         stored = store.read("hold", _Stored)
@@ -78,6 +85,7 @@ class StoredHolds:
         if not self._complete and now_ms >= ledger.closed_until_ms:
             self._complete = True
             self._store.put("site", "holds_complete", 1)
+            clear_restored(self._store)
         for device in ledger.unsaved:
             hold, stored = ledger.holds.get(device), None
             long = tuple(

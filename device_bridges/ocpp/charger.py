@@ -81,6 +81,7 @@ class Charger:
             station.save()
             self.connector(1, now_ms)
         station.restyle()
+        self._incoming.connected(now_ms)
         self._begin_setup(now_ms + BOOT_WAIT_MS, has_booted=False)
 
     def disconnected(self, now_ms: int) -> None:

@@ -1,12 +1,16 @@
 """One connector's charges: the open charge, and ended charges that the site has not yet recorded."""
 
+import math
+
 from msgspec import Struct
 
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS, Closed, Measured
 from device_bridges.ocpp.calls import OWN_TAG
+from device_bridges.ocpp.charger_clock import Moment
 
 LAST_READING_S = 10  # how long an ended charge waits for a meter reading sent after the stop
 MAX_RISE_WH = 500_000  # between two readings; a larger rise means a different register, not energy
+JITTER_WH = 50  # a register that falls by less has not started again
 MAX_UNRECORDED = 1000
 REMEMBERED = 20  # recent starts and stops kept, to recognise a repeated message
 
@@ -24,34 +28,61 @@ class Charge(Struct, omit_defaults=True):
     first_register_wh: float | None = None
     register_wh: float | None = None
     read_s: float = 0
+    stamp_s: float | None = None  # the charger's own timestamp of `register_wh`
+    has_restarted: bool = False  # the register has started again during the charge
     delivered_wh: float = 0
     counted: bool = False  # `delivered_wh` comes from the energy register, not from power times time
     ended_s: float | None = None
     heard_s: float = 0  # when the bridge learned that the charge had ended
     missed_start: bool = False
     missed_end: bool = False
+    is_named: bool = False  # the charger has used `transaction` in a message
+    is_restored: bool = False  # it comes from a backup, and the charger has not named it since
     wanted_wh: int | None = None
     due_s: float | None = None
     at_once: bool = False
     cancelled: bool = False
     terminals: tuple[int, ...] = ()  # the terminals that the car uses; empty for all
 
-    def count(self, register_wh: float | None, at_s: float) -> None:
-        """Add the rise of the energy register to the delivered energy.
+    def count(self, register_wh: float | None, at: Moment) -> None:
+        """Add the rise of the energy register to the delivered energy, in whole Wh as a start and a stop state it.
 
-        Rises are summed, since some registers restart with each car. A single reading of 0 is ignored as a glitch.
+        Rises are summed, since a register may start again. A lower reading that is no later than the last one was
+        queued, and a single reading of 0 is a glitch.
         """
-        if register_wh is None or at_s < self.read_s - 2:
+        if register_wh is None or at.date_s < self.read_s - 2:
             return
-        if self.register_wh is not None:
-            rise_wh = register_wh - self.register_wh
-            if rise_wh < 0 and (rise_wh > -50 or (self.counted and not register_wh)):
-                return
-            if 0 <= rise_wh <= MAX_RISE_WH and register_wh:
-                self.delivered_wh, self.counted = self.delivered_wh * self.counted + rise_wh, True
-        else:
+        register_wh = _whole(register_wh)
+        if self.register_wh is None:
             self.first_register_wh = register_wh
-        self.register_wh, self.read_s = register_wh, at_s
+        elif (rise_wh := register_wh - self.register_wh) < 0:
+            is_queued = at.stamp_s is not None and self.stamp_s is not None and at.stamp_s <= self.stamp_s
+            if is_queued or rise_wh > -JITTER_WH or (self.counted and not register_wh):
+                return
+            self.has_restarted = True
+        elif rise_wh <= MAX_RISE_WH and register_wh:
+            self.delivered_wh, self.counted = self.delivered_wh * self.counted + rise_wh, True
+        self.register_wh, self.read_s, self.stamp_s = register_wh, at.date_s, at.stamp_s
+
+    def stop(self, register_wh: float | None, at: Moment) -> None:
+        """Take in the last register. The stop less the start outranks the readings between, if both are plausible.
+
+        Those readings may have been rounded up, or taken after the stop and so belong to the next car.
+        """
+        first_wh, before_wh, self.missed_end = self.first_register_wh, self.register_wh or 0, False
+        is_overtaken = at.stamp_s is not None and self.stamp_s is not None and at.stamp_s < self.stamp_s
+        self.count(register_wh, Moment(max(at.date_s, self.read_s), at.stamp_s))
+        if not register_wh or first_wh is None or not 0 <= register_wh - first_wh <= MAX_RISE_WH:
+            return
+        is_stale = 1 < before_wh - register_wh < JITTER_WH  # some chargers stop with an earlier reading
+        if is_overtaken or not (is_stale or (self.has_restarted and not first_wh)):
+            self.register_wh = _whole(register_wh)
+            self.delivered_wh, self.counted = self.register_wh - first_wh, True
+
+    def go_back_to(self, earlier: "Charge") -> None:
+        """Forget the energy that has been counted since `earlier` was copied from this charge."""
+        for name in ("first_register_wh", "register_wh", "read_s", "stamp_s", "delivered_wh", "counted"):
+            setattr(self, name, getattr(earlier, name))
 
     def measured(self, now_s: float, patience_s: float) -> Measured:
         """The energy so far. An estimate stands in only if the register has not been read for `patience_s`."""
@@ -89,21 +120,32 @@ class Charges(Struct, omit_defaults=True):
     ended: list[Charge] = []
     starts: dict[str, str] = {}  # the transaction of each recent start
     stopped: list[str] = []
+    recorded_register_wh: float | None = None  # at the end of the last charge that the site has recorded
+
+    @property
+    def last_register_wh(self) -> float | None:
+        registers = (charge.register_wh for charge in (self.open, *self.ended[-1:]) if charge)
+        return next((wh for wh in registers if wh is not None), self.recorded_register_wh)
 
     def named(self, transaction: str) -> Charge | None:
         charges = (self.open, *self.ended[-REMEMBERED:]) if transaction else ()
         return next((charge for charge in charges if charge and charge.transaction == transaction), None)
 
-    def begin(self, charge: Charge, now_s: float, key: str = "") -> Charge:
+    def check_backlog(self) -> None:
         if len(self.ended) >= MAX_UNRECORDED:
             raise BacklogError(f"{MAX_UNRECORDED} charges are waiting for the site")
-        if self.open:  # the previous charge's stop never arrived
-            self.open.missed_end = True
-            self.end(self.open, max(self.open.started_s, self.open.read_s), now_s)
+
+    def begin(self, charge: Charge, key: str = "") -> None:
         if key:
             self.starts = dict([*self.starts.items(), (key, charge.transaction)][-REMEMBERED:])
         self.open = charge
-        return charge
+
+    def first_register_wh(self, start_wh: float | None) -> float | None:
+        """Where a new charge starts to count: past the Wh to which the last charge's final reading was rounded up."""
+        return self.last_register_wh if start_wh and self.last_register_wh == start_wh + 1 else start_wh
+
+    def drop_recorded(self) -> None:
+        self.recorded_register_wh = self.ended.pop(0).register_wh
 
     def end(self, charge: Charge, at_s: float, now_s: float) -> None:
         charge.ended_s, charge.heard_s = max(at_s, charge.started_s), now_s
@@ -117,6 +159,10 @@ class Charges(Struct, omit_defaults=True):
         if not self.ended or 0 <= now_s - (charge := self.ended[0]).heard_s < LAST_READING_S:
             return None
         return charge.record()
+
+
+def _whole(register_wh: float) -> int:
+    return math.floor(register_wh + 1e-3)  # kWh times 1000 may fall just short of a whole number
 
 
 def _reported(register_wh: float | None) -> int | None:

@@ -14,6 +14,7 @@ from device_bridges.ocpp.charges import Charge, Charges
 from device_bridges.ocpp.commissioning import View
 from device_bridges.ocpp.condition import condition
 from device_bridges.ocpp.connector_agent import ConnectorAgent, steps_a
+from device_bridges.ocpp.continuity import SAVE_MS, Doubt
 from device_bridges.ocpp.limit import FOLLOW_MS, IGNORED_MS, Limit, LimitState
 from device_bridges.ocpp.profile_writer import Exchange, ProfileWriter, Wish
 from device_bridges.ocpp.readings import Reading
@@ -27,7 +28,6 @@ START_MS = 2000  # how long a driver has to show a card before the charge starts
 RESUME_MS = 120_000
 ASK_MS = 2500  # between requests for a meter reading, while a lowered limit awaits confirmation
 RAMP_MS = 25_000  # how long a car may take to follow a raise
-SAVE_MS = 60_000
 GONE = ("Available", "Unavailable", "Reserved")
 IN_USE = ("Charging", "SuspendedEV", "SuspendedEVSE")
 
@@ -70,6 +70,19 @@ class Connector:
         self._saved_settings = (self.agent.safe_w, state.limit.disobeys)  # as last stored
         self._reads_only_on_request = False  # the charger sends readings only when triggered
         self._writer = ProfileWriter(station, number, self.limit, self.save)
+        if (charge := state.charges.open) and station.memory.is_restored:
+            charge.is_restored = True
+            self.distrust_limit(now_ms)
+        self.doubt = Doubt(charge, state.limit, station) if charge else None
+
+    @property
+    def device(self) -> str:
+        return self.agent.profile.device
+
+    @property
+    def quiet_since_ms(self) -> int:
+        """When the status last changed, or the open charge was last read."""
+        return max(self._status_ms, self._heard_ms)
 
     @property
     def charge(self) -> Charge | None:
@@ -84,6 +97,10 @@ class Connector:
     def save(self, now_ms: int, *, urgent: bool = True) -> None:
         self._saved_ms, self.due_ms = now_ms, now_ms
         self._station.memory.store.put("connector", self.agent.profile.device, self.state, urgent=urgent)
+
+    def distrust_limit(self, now_ms: int) -> None:
+        self.limit.distrust(self._steps_a[-1], self._station.lease_ms, now_ms)
+        self.save(now_ms)
 
     def hear_status(self, status: str, at_s: float, now_ms: int) -> None:
         if at_s < self.status_s - OLD_S:  # it was queued, or else the charger's clock has just been set back
@@ -127,7 +144,7 @@ class Connector:
         limit.update(self._meter.read_ms, now_ms)
         draw_w = self._estimate_energy(now_ms)
         if charges.ended and charges.ended[0].id == agent.recorded:
-            del charges.ended[0]
+            charges.drop_recorded()
             self.save(now_ms)
         agent.open_charge = charges.open
         agent.follow(self.charge, self._modes_w, now_ms)
@@ -176,10 +193,17 @@ class Connector:
         if now_ms >= self._recheck_ms:
             self._recheck_ms = math.inf
             return calls.trigger(station.version, "StatusNotification", self.number), lambda *_: None
-        if not station.can_trigger or now_ms < self._reading_due_ms():
+        return self._ask_for_reading(now_ms)
+
+    def _ask_for_reading(self, now_ms: int) -> Exchange | None:
+        """A reading also names its transaction, which settles a doubt about the open charge."""
+        station, is_doubted = self._station, self.doubt is not None and not self.doubt.is_asked
+        if not station.can_trigger or (now_ms < self._reading_due_ms() and not is_doubted):
             return None
-        self._asked_ms, is_unknown = now_ms, charge is None and station.version == "2.0.1"
-        message = "TransactionEvent" if is_unknown else "MeterValues"
+        if self.doubt:
+            self.doubt.is_asked = True
+        self._asked_ms, is_unknown = now_ms, self.doubt or self.state.charges.open is None
+        message = "TransactionEvent" if is_unknown and station.version == "2.0.1" else "MeterValues"
         return calls.trigger(station.version, message, self.number), station.triggered
 
     def _schedule(self, now_ms: int) -> None:
@@ -249,7 +273,7 @@ class Connector:
     def _estimate_energy(self, now_ms: int) -> int | None:
         """Count energy as power times time until the charger's register shows a rise. Returns the present draw."""
         draw_w, charge = self._draw_w(now_ms), self.charge
-        if charge and not charge.counted and self.status == "Charging":
+        if charge and not (charge.counted or charge.is_restored) and self.status == "Charging":
             power_w = self._watts(self.limit.state.amps) if draw_w is None else draw_w
             charge.delivered_wh += power_w * (now_ms - self._stepped_ms) * self._station.speed / MS_PER_HOUR
         self._stepped_ms = now_ms

@@ -79,6 +79,11 @@ class Limit:
         """Mark the charger's limit as unknown: a profile may have been lost, or an unanswered one may have applied."""
         self.accepted_a = None
 
+    def distrust(self, amps: int, lease_ms: int, now_ms: int) -> None:
+        """Assume that a forgotten profile allows `amps`, until it has expired or the charger follows a new one."""
+        self.state.amps, self.state.lease_ms = amps, max(self.state.lease_ms, lease_ms)
+        self.accepted_a, self._ends_ms = None, max(self._ends_ms, now_ms + self.state.lease_ms)
+
     def end(self) -> None:
         """Reset the limit when the car leaves, since the charger drops the transaction's profile."""
         self.state.amps, self.accepted_a, self._over_ms, self._was_drawing = 0, None, None, False

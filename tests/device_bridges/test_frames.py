@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from device_bridges.ocpp.charger_clock import Moment
 from device_bridges.ocpp.charges import Charge
 from device_bridges.ocpp.readings import readings
 from tests.support.depot import VERSIONS, Depot, charger
@@ -116,5 +117,5 @@ def test_values_are_read_in_their_units():
 def test_energy_is_the_sum_of_a_registers_plausible_rises(registers_wh, delivered_wh):
     charge = Charge("c", "1", 0)
     for at_s, register_wh in enumerate(registers_wh):
-        charge.count(register_wh, at_s)
+        charge.count(register_wh, Moment(at_s, at_s))
     assert charge.delivered_wh == delivered_wh
