@@ -10,6 +10,7 @@ NAMES = [
     "report_rate",
     "live_site",
     "bridge_load",
+    "statements",
     "demo_start",
     "policy_quality",
     "rehearsal_speed",

@@ -72,6 +72,7 @@ def _print(policy: str, run: ChargerRun, chargers: int) -> None:
     print_site_figures(run.score)
     out.print(f"drawn     {figures.drawn_kwh:,.2f} kWh for {figures.energy_cost:,.2f}, without any demand charge")
     out.print(f"billed    {figures.billed_kwh:,.2f} kWh for {figures.billed_cost:,.2f}")
+    out.print(f"peak      {figures.peak_kw:,.1f} kW, billed as {figures.billed_peak_kw:,.1f} kW")
     out.print(f"overload  {figures.overload_s:,.0f} s")
     shares = {"ready-by times": figures.kept_ready, "costs": figures.kept_cost}
     if kept := [f"{share:.0%} of the {what}" for what, share in shares.items() if share is not None]:

@@ -130,7 +130,7 @@ class Accounts:
             month = self.months.at(latest[0][1].ended_s)
             names.add(month.name)
             before_s = min(month.from_s, latest[0][1].ended_s)
-        return sorted(names, reverse=True)
+        return sorted((name for name in names if int(name[:4]) in YEARS), reverse=True)
 
 
 def next_page(rows: Sequence[tuple[int, object]]) -> int | None:

@@ -85,10 +85,10 @@ def test_a_new_tariff_applies_from_its_start_and_reprices_nothing():
 
 def test_the_drivers_page_gets_the_operators_own_price():
     books = Books(TariffSettings(0.2, driver_price_per_kwh=0.5))
-    books.charge(20, 6000, asked_wh=10_000)
+    books.charge(10, 6000, asked_wh=10_000)
     books.charge(1, 0, asked_wh=10_000)
     plan = books.driver.last["sites/x/plan"]
-    assert (plan["cost_so_far"]["cp"], plan["cost_ahead"]["cp"]) == approx((1, 4))
+    assert (plan["cost_so_far"]["cp"], plan["cost_ahead"]["cp"]) == approx((0.5, 4.5))
 
 
 def test_a_guessed_price_is_marked_until_the_feed_gives_it_and_a_given_one_stands():
