@@ -73,6 +73,7 @@ async def _poll(reader: MeterReader, gateway: Gateway, on_reading: Callable[[], 
     settings, task = reader.settings, asyncio.current_task()
     table, unit = settings.value("registers"), settings.value("modbus_unit")
     names = [place.path for places in reader.layout.places.values() for place in places]
+    names += [place.path for place in reader.layout.battery if not place.topic]
     registers: SunSpec | Addresses | None = None
 
     async def read(address: int, count: int) -> bytes:

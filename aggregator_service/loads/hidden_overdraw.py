@@ -1,9 +1,11 @@
 """Finds a device without a sensor that takes more than its grant, which only the site's meter can show.
 
 The sign is other load that comes when the device starts, and that goes when it is stopped or grows when it is lowered.
+Where several devices show that sign, the last one to start before the excess came is suspected first.
 """
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -34,6 +36,14 @@ class _Watch:
     mode_w: int = 0  # its mode when it seemed to draw that
     fair_readings: int = 0  # readings that still showed the excess after the device had stopped
     stopped_ms: int | None = None
+    excess_ms: float = math.inf  # since when the meter has shown an excess
+
+    def yields_to(self, other: "_Watch") -> bool:
+        """Whether the other device started later than this one, and the excess came only after that."""
+        total = self.meter.channels[TOTAL]
+        is_same_wire = self.channel is other.channel or total in (self.channel, other.channel)
+        is_same_wire &= self.meter is other.meter
+        return is_same_wire and other.takes_w > 0 and self.started_ms < other.started_ms <= self.excess_ms
 
 
 class HiddenOverdraw:
@@ -61,9 +71,11 @@ class HiddenOverdraw:
 
     def review(self, devices: Mapping[str, Load], now_ms: int) -> bool:
         """Judge the suspects by the latest readings. Returns whether a device's estimate has changed."""
-        for id, watch in list(self._watches.items()):
+        for id, watch in sorted(self._watches.items(), key=lambda item: -item[1].started_ms):
             device = devices.get(id)
-            if not (device and device.report.draw_w is None and self._keep_watching(device, watch, now_ms)):
+            if id in self._watches and not (
+                device and device.report.draw_w is None and self._keep_watching(device, watch, now_ms)
+            ):
                 del self._watches[id]
         changed = False
         for id, (takes_w, until_ms) in list(self.caught.items()):
@@ -80,12 +92,15 @@ class HiddenOverdraw:
         if channel.read_ms != watch.read_ms:
             watch.read_ms, least_w = channel.read_ms, max(USUAL_NOISE_W, 3 * (traits.noise_w or 0))
             is_on = watch.stopped_ms is None
-            if (
+            is_guilty = (
                 _ignores_a_cut(device, watch, channel, least_w)
                 if is_on
                 else _excess_left_with_it(watch, channel, least_w)
-            ):
+            )
+            watch.excess_ms = min(watch.excess_ms, now_ms) if watch.takes_w else math.inf
+            if is_guilty and not any(map(watch.yields_to, self._watches.values())):
                 self._catch(device.id, watch.takes_w, now_ms)
+                self._watches = {id: other for id, other in self._watches.items() if not other.yields_to(watch)}
                 return False
         blind_ms = traits.lag_ms + traits.period_ms
         if watch.stopped_ms is None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from aggregator_service.circuits.tree import Wiring
 from aggregator_service.loads.load import Load
+from aggregator_service.loads.overdraw import tolerance_w
 from aggregator_service.supply.device_draw import DeviceTallies
 
 
@@ -42,6 +43,8 @@ class LeastDraw:
         measured_w, assumed_w = (load.least_w, 0) if load.is_measured else (0, load.least_w)
         # A device whose sensor falls silent has not been raised: it goes on drawing what it did.
         tallies.raised.add(wiring, max(0, assumed_w - (before.allowed_w if before else 0)))
+        if measured_w > (max(before.measured_w, load.granted_w + tolerance_w(load.granted_w)) if before else 0):
+            tallies.surprises += 1
         tallies.measured.add(wiring, measured_w)
         tallies.assumed.add(wiring, assumed_w)
         report = load.report

@@ -38,10 +38,11 @@ class Layout(Struct, frozen=True, kw_only=True):
     negated: frozenset[int]  # the channels whose sign is reversed
     alive: tuple[str, ...]  # topics on which any message shows that the source works
     polls: tuple[Poll, ...]
+    battery: tuple[Place, ...] = ()  # where a battery's power may arrive
 
     @property
     def topics(self) -> list[str]:
-        topics = (place.topic for places in self.places.values() for place in places if place.topic)
+        topics = (place.topic for places in (*self.places.values(), self.battery) for place in places if place.topic)
         return list(dict.fromkeys([*topics, *self.alive]))
 
     @property
@@ -93,6 +94,7 @@ def lay_out(own: Mapping[str, Any], kind: Mapping[str, Any]) -> Layout:
         places=places,
         alive=tuple(names.topic("alive", text) for text in _listed(keys.get("alive"))),
         polls=tuple(names.poll(poll, text) for poll in polls for text in _listed(poll.topic)),
+        battery=names.battery(own["battery"].topic, own["battery"].field) if "battery" in own else (),
     )
 
 
@@ -121,6 +123,9 @@ class _Names:
         roots = [text.partition("#") for text in self._messages]
         places = (Place(self.topic("messages", topic), f"{root}.{path}" if root else path) for topic, _, root in roots)
         return tuple(places) or (Place("", path),)
+
+    def battery(self, topic: str, path: str) -> tuple[Place, ...]:
+        return (Place(self.topic("battery.topic", topic), path),) if topic else self.in_messages(path)
 
     def poll(self, poll: Poll, text: str) -> Poll:
         topic = self.topic("poll", text)

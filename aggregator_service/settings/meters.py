@@ -32,6 +32,20 @@ class MeterTraits(Struct, frozen=True, kw_only=True):
     changes_only: bool
 
 
+class BatterySettings(Struct, frozen=True):
+    """Where to read the power of a battery that lies behind a meter. Positive power is discharge."""
+
+    topic: Annotated[str, Meta(max_length=256)] = ""  # on the meter's broker; empty for the meter's own messages
+    field: str = ""  # a dotted path into JSON, or a register of the meter's Modbus device
+    unit: Literal["W", "kW"] = "W"
+    invert: bool = False  # positive power is charging
+    max_age_seconds: Annotated[float, Meta(ge=1, le=86_400)] = 300
+
+    def __post_init__(self) -> None:
+        if not (self.topic or self.field):
+            raise InputError("topic: set the battery's `topic`, or its `field` in the meter's own messages")
+
+
 class MeterSettings(Struct, frozen=True):
     """One meter's entry in the configuration; docs/meters.md has the keys.
 
@@ -70,6 +84,7 @@ class MeterSettings(Struct, frozen=True):
     modbus_unit: Annotated[int, Meta(ge=0, le=255)] | None = None
     registers: Literal["sunspec", "input", "holding"] | None = None
     sunspec_meter: Annotated[int, Meta(ge=1, le=100)] | None = None  # which meter, if the device has several
+    battery: BatterySettings | None = None
 
     def __post_init__(self) -> None:
         check_phases(self.phases)
@@ -93,7 +108,8 @@ class MeterSettings(Struct, frozen=True):
 
     @property
     def is_on_own_broker(self) -> bool:
-        return self.broker is None and self.modbus is None
+        """Whether the meter's topics are on the site's broker. A Modbus meter has none but its battery's."""
+        return self.broker is None
 
     @property
     def source(self) -> str:
@@ -149,6 +165,10 @@ class MeterSettings(Struct, frozen=True):
         for places in self.layout().places.values():
             for place in places:
                 (check_point if registers == "sunspec" else parse_register)(place.topic or place.path)
+        if self.battery and not self.battery.topic:
+            if registers == "sunspec":
+                raise InputError("battery.topic: beside a SunSpec meter, a battery is read from an MQTT topic")
+            parse_register(self.battery.field)
 
 
 class CapSignal(Struct, frozen=True):

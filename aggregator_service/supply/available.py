@@ -17,7 +17,6 @@ from aggregator_service.storage.wall_clock import WallClock
 from aggregator_service.supply.cap_signal import Signal
 from aggregator_service.supply.device_draw import DeviceTallies
 from aggregator_service.supply.metering import Load, Metering
-from aggregator_service.supply.meters.reader import TOTAL
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +48,8 @@ class Supply:
                 meter.reader.hear(topic, payload, now_ms, retained=retained)
 
     def net_other_w(self, now_ms: int) -> float:
-        """The other load, which is below 0 where the main meter shows a surplus."""
-        mains = (meter.channels[TOTAL].expected_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
+        """The other load, which is below 0 where the main meter shows a surplus. A battery's discharge is none."""
+        mains = (meter.expected_w(now_ms) for meter in self.metering.meters if meter.circuit == 0)
         return next(mains, self.base_w)
 
     def order(self, cap_w: int | None) -> None:
@@ -76,7 +75,8 @@ class Supply:
             meter.update(devices, now_ms)
         before, channels = (self.cap_w, self.source), [c for m in self.metering.meters for c in m.channels.values()]
         own_cap, signal_w = self._own_cap(now_ms), self.signal.cap_w(now_ms) if self.signal else None
-        figures = (own_cap, signal_w, [(c.steady_w, c.bound_w, c.is_silent(now_ms)) for c in channels])
+        unmeasured = [meter.reader.unmeasured for meter in self.metering.meters]
+        figures = (own_cap, signal_w, unmeasured, [(c.steady_w, c.bound_w, c.is_silent(now_ms)) for c in channels])
         if figures != self._figures:
             self._figures = figures
             self._share_out(own_cap, signal_w, now_ms)

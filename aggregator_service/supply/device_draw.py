@@ -25,6 +25,7 @@ class DeviceTallies:
     def __init__(self, tree: CircuitTree, held: Tally) -> None:
         self.measured, self.assumed, self.raised, self.held = Tally(tree), Tally(tree), Tally(tree), held
         self.settling, self._tree = Tally(tree), tree
+        self.surprises = 0  # counts reports of a draw that no grant began, and that may therefore be an old one
 
     @property
     def changes(self) -> int:

@@ -14,6 +14,7 @@ from collections import deque
 
 from aggregator_service.settings.meters import MeterTraits
 from aggregator_service.supply.device_draw import Draw, DrawHistory, Extremes
+from aggregator_service.supply.recurring import RecurringLoad
 from aggregator_service.supply.sensorless import SensorlessCredit
 
 RAMP_MS = 30_000  # how long a load may take to follow a raise
@@ -34,6 +35,8 @@ class OtherLoad:
         self.least_w = self.most_w = worst_w  # the range of the latest reading
         self.reading_w: float | None = None
         self.read_ms = -math.inf
+        self.is_distrusted = False  # the meter misleads, so it counts as silent
+        self.shown_w = -math.inf  # the least other load that the present value showed in earlier readings
         # One reading may be too low by the noise and the next too high, and the estimate must explain both.
         self._traits, self._margin_w = traits, 2 * (traits.noise_w or 0)
         self._doubt_w = USUAL_NOISE_W if traits.noise_w is None else traits.noise_w
@@ -44,7 +47,7 @@ class OtherLoad:
         self._patience_ms = RAMP_MS + overdue_ms + self._blind_ms
         self._draws = DrawHistory(RAMP_MS + 2 * self._blind_ms)
         self._since_reading = Extremes.of(Draw())
-        self._sensorless = SensorlessCredit()
+        self._sensorless, self._recurring = SensorlessCredit(), RecurringLoad()
         self._braced_w = worst_w  # the last `steady_w` that needed no cut, or that was already raised for one
         # While `most_w` exceeds `steady_w`: since when, and the lowest `most_w` in that time.
         self._above: tuple[int, float] | None = None
@@ -54,7 +57,7 @@ class OtherLoad:
         self._is_rough = False  # `steady_w` is the top of a wide range, so even a small fall is no noise
 
     def is_silent(self, now_ms: int) -> bool:
-        return now_ms - self.read_ms >= self._traits.max_age_ms
+        return self.is_distrusted or now_ms - self.read_ms >= self._traits.max_age_ms
 
     @property
     def likely_w(self) -> float:
@@ -85,7 +88,7 @@ class OtherLoad:
             self._is_guess = False
             self._settle_on(min(self.steady_w, self.most_w + self._margin_w + self._ramping_w(at_ms)))
             self._is_rough = self.steady_w > self.least_w + max(self._doubt_w, self._margin_w)
-        self._rise_if_certain()
+        self._rise_if_certain(at_ms)
         self._readings.append((at_ms, reading_w))
 
     def update(self, now_ms: int) -> None:
@@ -101,7 +104,8 @@ class OtherLoad:
             self.most_w = min(self.most_w, max(self.reading_w - self._drawn_w(devices), self.steady_w - self._margin_w))
             if self._traits.changes_only:
                 self.least_w = self.reading_w - devices.most_held_w
-                self._rise_if_certain()
+                self._rise_if_certain(now_ms)
+        self.most_w = max(self.most_w, min(self.shown_w, self.steady_w))
         self._rise_if_unexplained(now_ms)
         self._fall_if_quiet(now_ms)
         self.bound_w = self.most_w + self._margin_w if self.most_w > self.steady_w + ROUNDING_W else self.steady_w
@@ -152,9 +156,10 @@ class OtherLoad:
         step_w = statistics.median(abs(b - a) for (_, a), (_, b) in itertools.pairwise(readings))
         return min(USUAL_NOISE_W / 2, JITTER_STEPS * step_w)
 
-    def _rise_if_certain(self) -> None:
+    def _rise_if_certain(self, now_ms: int) -> None:
         if (excess_w := self.least_w - self.steady_w) > ROUNDING_W and excess_w > ROUNDING_W + self._jitter_w():
             self.steady_w = self.least_w + self._margin_w
+            self._recurring.rose(self.least_w, now_ms)
             if self._above and self._above[1] <= self.steady_w + ROUNDING_W:
                 self._above = None
 
@@ -184,21 +189,26 @@ class OtherLoad:
         tops.append((now_ms, self.most_w + self._ramping_w(now_ms)))
         while len(tops) > 1 and tops[1][0] <= now_ms - self._slow_ms:
             tops.popleft()
-        self._fall(now_ms - self._quiet_ms, self._margin_w if self._is_rough else 2 * self._doubt_w)
+        room_w = self._recurring.room_w(min(self.likely_w, self.steady_w - self._margin_w), self.most_w, now_ms)
+        self._fall(now_ms - self._quiet_ms, room_w, self._margin_w if self._is_rough else 2 * self._doubt_w)
         # No scatter shows the unknown noise of a meter that sends only changes, or an error in the credit.
         is_unsure = self._sensorless.credit_w > 0 or (self._traits.changes_only and self._traits.noise_w is None)
-        self._fall(now_ms - self._slow_ms, max(self._margin_w, USUAL_NOISE_W * is_unsure))
+        self._fall(now_ms - self._slow_ms, room_w, max(self._margin_w, USUAL_NOISE_W * is_unsure))
 
-    def _fall(self, from_ms: int, least_fall_w: float) -> None:
-        """Lower the estimate to the highest other load since `from_ms`, if the fall exceeds the readings' scatter."""
+    def _fall(self, from_ms: int, room_w: float, least_fall_w: float) -> None:
+        """Lower the estimate to the highest other load since `from_ms`, if the fall exceeds the readings' scatter.
+
+        `room_w` is kept for a load that is expected back.
+        """
         ceiling_w, tops_w = self.steady_w - self._margin_w - max(least_fall_w, ROUNDING_W), []
-        for at_ms, top_w in reversed(self._tops) if self._tops[0][0] <= from_ms else ():
+        for at_ms, top_w in reversed(self._tops) if self._tops[0][0] <= from_ms and room_w < ceiling_w else ():
             if top_w >= ceiling_w:
                 return
             tops_w.append(top_w)
             if at_ms <= from_ms:
-                level_w = max(tops_w) + self._margin_w
+                level_w = max(room_w, *tops_w) + self._margin_w
                 if self.steady_w - level_w > min(max(tops_w) - min(tops_w), 2 * self._doubt_w):
+                    self._recurring.fell(self.steady_w, level_w, from_ms)
                     self._settle_on(level_w)
                     self._is_rough = False
                 return

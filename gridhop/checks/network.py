@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -20,7 +21,7 @@ from aggregator_service.protocol.messages import (
     decode_report,
 )
 from aggregator_service.settings.config import Config
-from gridhop.checks.supply import check_meters, check_prices, judge_meter
+from gridhop.checks.supply import Running, check_meters, check_prices, judge_meter
 from gridhop.checks.verdict import Verdict, wait_until
 from gridhop.extras import has
 from gridhop.logins import OPERATOR, Logins
@@ -54,6 +55,12 @@ class _Heard:
         self.statuses: dict[str, Status] = {}
         self.supplies: dict[str, SupplyStatus] = {}
         self.reports: dict[str, Report] = {}
+        self._draws_w: dict[str, dict[str, int]] = {}  # for each site and device
+
+    def running(self, site: str) -> Running:
+        is_awaited = self.statuses.get(site, Status(False)).online and site not in self.supplies
+        drawn_w = sum(self._draws_w.get(site, {}).values())
+        return Running(self.supplies.get(site, SupplyStatus()).meters, drawn_w, is_awaited)
 
     def receive(self, topic: str, payload: bytes, _retained: bool) -> None:
         with contextlib.suppress(RefusedError):
@@ -62,8 +69,9 @@ class _Heard:
                     self.statuses[site] = decode(payload, Status)
                 case ["sites", site, "supply"]:
                     self.supplies[site] = decode(payload, SupplyStatus, MAX_SUPPLY_BYTES)
-                case ["sites", _, "report", device]:
-                    self.reports[device] = decode_report(payload)
+                case ["sites", site, "report", device]:
+                    self.reports[device] = report = decode_report(payload)
+                    self._draws_w.setdefault(site, {})[device] = report.draw_w or 0
 
 
 async def _check_broker(part: str, brokers: Sequence[BrokerAddress]) -> Verdict:
@@ -86,11 +94,14 @@ async def _check_site(config: Config, site: str, heard: _Heard, seconds: float) 
     status = heard.statuses.get(site, Status(False))
     modbus = {meter.name for meter in settings.meters if meter.modbus and (status.online or not has(["pymodbus"]))}
     own = replace(settings, meters=tuple(meter for meter in settings.meters if meter.name not in modbus))
-    meters, prices = await asyncio.gather(check_meters(own, brokers, seconds), check_prices(own, brokers, seconds))
+    running = partial(heard.running, site)
+    meters, prices = await asyncio.gather(
+        check_meters(own, brokers, seconds, running), check_prices(own, brokers, seconds)
+    )
     if modbus and status.online:
         await wait_until(lambda: site in heard.supplies, seconds)
-        told = heard.supplies.get(site, SupplyStatus()).meters
-        meters += [judge_meter(settings, meter) for meter in told if meter.name in modbus]
+        told = running().meters
+        meters += [judge_meter(settings, meter, running()) for meter in told if meter.name in modbus]
         for name in modbus - {meter.name for meter in told}:
             meters.append(
                 Verdict(f"meter {site}/{name}", "failed", "the running site does not read this meter; restart the site")

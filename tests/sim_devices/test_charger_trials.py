@@ -42,7 +42,7 @@ def test_a_seed_always_gives_the_same_outcome():
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "seed", "complaint"),
     [
-        (OtherLoad, "_rise_if_certain", lambda _: None, 8, "not ended in time"),
+        (OtherLoad, "_rise_if_certain", lambda *_: None, 8, "not ended in time"),
         (Ledger, "limit_w", lambda *_: 10**6, 2, "over the fuse"),
         (DrawHistory, "add", lambda *_: False, 6, "while nothing changes"),
         (Connector, "_wanted_limit", starve_one_charger, 30, "stay unused"),

@@ -7,8 +7,9 @@ log = logging.getLogger(__name__)
 
 REPEAT_MS = 300_000  # before a fault that comes and goes is logged again
 
-# Keys of faults. A topic's fault has the topic as its key; these two cannot clash, since no topic starts with a space.
-CONNECTION, SILENCE = " connection", " silence"
+# Keys of faults. A topic's fault has the topic as its key; these cannot clash, since no topic starts with a space.
+CONNECTION, SILENCE, DOUBT, BATTERY, UNMEASURED = " connection", " silence", " doubt", " battery", " unmeasured"
+_RANKS = {CONNECTION: -2, DOUBT: -1, SILENCE: 1, BATTERY: 2, UNMEASURED: 3}
 
 
 class Faults:
@@ -24,7 +25,7 @@ class Faults:
         """The fault that is most likely to explain the others, or "" if there is none."""
         if not self._causes:
             return ""
-        about = min(self._causes, key=lambda about: (about != CONNECTION, about == SILENCE))
+        about = min(self._causes, key=lambda about: _RANKS.get(about, 0))
         return f"meter {self._name}: {self._causes[about]}"
 
     def note(self, about: str, cause: str, now_ms: int) -> None:

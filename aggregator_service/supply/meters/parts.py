@@ -1,6 +1,7 @@
 """A meter's latest figures, which may come in separate messages, put together into samples."""
 
 import math
+from operator import attrgetter
 
 from msgspec import Struct
 
@@ -11,6 +12,7 @@ BURST_MS = 500  # messages this close together belong to one measurement
 # With at least this share of a phase's current flowing out, load up to the fuse's rating cannot take the current
 # past that rating. With less, the current is mostly reactive, and counts as import.
 EXPORTING_SHARE = 0.5
+HIGHEST_VOLTS = 1.1  # times the nominal voltage
 
 
 class Sample(Struct, frozen=True, gc=False):
@@ -42,6 +44,26 @@ class Parts:
         self._valid_ms = math.inf if self.changes_only else traits.max_age_ms
         self._awaited_ms = math.inf if self.changes_only else traits.period_ms + traits.lag_ms
         self._sampled_serial = dict.fromkeys(self.sampled_ms, 0)
+        self._measured: set[int] = set()
+
+    def put(self, values: dict[Slot, float], serial: int, topic: str, now_ms: int) -> None:
+        for (quantity, channel), value in values.items():
+            self.latest[quantity, channel] = Part(value, now_ms, serial, topic)
+            if quantity == "power" and value and ("export", channel) not in values:
+                self.latest.pop(("export", channel), None)  # an export stands only while the import stays 0
+            if quantity != "export" and (value or quantity == "power"):
+                self._measured.add(channel)
+
+    def unmeasured(self) -> frozenset[int]:
+        """The phases that have never given anything but a current of 0, while another phase has."""
+        if self._measured.isdisjoint(self._phases):
+            return frozenset()
+        return frozenset(p for p in self._phases if p not in self._measured and self.sampled_ms.get(p, -1) > -math.inf)
+
+    def powers_w(self, now_ms: int) -> dict[int, float]:
+        """The signed power of each phase that gives one."""
+        figures = {phase: self._net_w(phase, now_ms - self._valid_ms) for phase in self._phases}
+        return {phase: figure[0] for phase, figure in figures.items() if figure}
 
     def figure(self, channel: int, now_ms: int) -> Figure | None:
         return self._total_w(now_ms) if channel == TOTAL else self._phase_a(channel, now_ms)
@@ -80,6 +102,8 @@ class Parts:
         export = self.latest.get(("export", channel))
         if export and (export.serial >= power.serial or (not power.value and power.at_ms - export.at_ms <= BURST_MS)):
             return power.value - max(0, export.value), [power, export]
+        if export and not power.value and power.at_ms - export.at_ms <= self._valid_ms:
+            return -max(0, export.value), [power]
         return -power.value if channel in self._negated else power.value, [power]
 
     def _total_w(self, now_ms: int) -> Figure | None:
@@ -99,10 +123,29 @@ class Parts:
         power, current = self._net_w(phase, since_ms), self._part(("current", phase), since_ms)
         if power is None and len(self._phases) == 1:
             power = self._net_w(TOTAL, since_ms)
-        if power is None:  # so the direction is unknown
-            return (abs(current.value), [current]) if current else None
+        if current and current.value and not (power and power[0]):
+            return self._unsigned_a(phase, current, [*(power[1] if power else ()), current], now_ms)
+        if power is None:
+            return (0.0, [current]) if current else None
         amps, parts = power[0] / self._volts, power[1]
         if current is None:
             return amps, parts
         is_exporting = -amps >= EXPORTING_SHARE * abs(current.value)
         return amps if is_exporting else max(amps, abs(current.value)), [*parts, current]
+
+    def _unsigned_a(self, phase: int, current: Part, parts: list[Part], now_ms: int) -> Figure | None:
+        """A current without a direction is import, unless the other phases cannot carry the total's export alone."""
+        since_ms, amps = now_ms - self._awaited_ms, abs(current.value)
+        total = self._net_w(TOTAL, since_ms)
+        others = [part for p in self._phases if p != phase and (part := self._part(("current", p), since_ms))]
+        if total is None or total[0] >= 0:
+            return amps, parts
+        parts = [*parts, *total[1]] if self.changes_only else parts
+        export_a, others_a = -total[0] / self._volts, sum(abs(part.value) for part in others)
+        is_complete = len(others) == len(self._phases) - 1 and self._measured.issuperset(self._phases)
+        if is_complete and export_a - HIGHEST_VOLTS * others_a >= EXPORTING_SHARE * amps:
+            return -min(amps, export_a - others_a), parts
+        newest = max([current, *others], key=attrgetter("serial"))
+        is_ahead = newest.serial > max(part.serial for part in total[1]) and now_ms - newest.at_ms <= BURST_MS
+        # The total that belongs to these currents may be about to come.
+        return None if self.changes_only and is_ahead else (amps, parts)

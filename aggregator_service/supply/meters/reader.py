@@ -4,8 +4,9 @@ from typing import Any
 
 from aggregator_service.settings.meter_layout import TOTAL, Slot
 from aggregator_service.settings.meters import MeterSettings
-from aggregator_service.supply.meters.faults import SILENCE, Faults
-from aggregator_service.supply.meters.parts import Part, Parts, Sample
+from aggregator_service.supply.meters.battery import Battery
+from aggregator_service.supply.meters.faults import BATTERY, SILENCE, UNMEASURED, Faults
+from aggregator_service.supply.meters.parts import Parts, Sample
 from aggregator_service.supply.meters.payloads import AbsentError, NoValueError, contents, find, number, parse
 
 __all__ = ["TOTAL", "MeterReader", "Sample"]
@@ -13,6 +14,7 @@ __all__ = ["TOTAL", "MeterReader", "Sample"]
 Misses = dict[Slot, tuple[str, ValueError]]  # for each figure that could not be read, its path and the error
 
 _NEVER = "nothing has been heard"
+_UNMEASURED = "only 0 A has been read, as from a meter that does not measure there; the other phases give a bound"
 _FEWER_PHASES = " (if the meter does not give this phase, set `phases` or `power`)"
 
 
@@ -30,6 +32,10 @@ class MeterReader:
         self._needed = list(self._parts.sampled_ms) if has_fuses else [TOTAL]
         self._samples: dict[int, Sample] = {}
         self._serial = 0
+        self.battery = Battery(settings.battery, self.layout.battery) if settings.battery else None
+        self._battery_topics = {place.topic for place in self.layout.battery}
+        self._listed_w: dict[int, float] = {}  # each phase's power, from a total that came as a list
+        self.unmeasured: frozenset[int] = frozenset()  # phases for which the meter seems to send 0 in place of a value
         self._started_ms: int | None = None
         self._heard = _NEVER
         self.faults = Faults(settings.name, self._silence(TOTAL))
@@ -39,13 +45,21 @@ class MeterReader:
         """Why there is no reading, or only part of one."""
         return self.faults.first
 
+    def battery_w(self, now_ms: int) -> float | None:
+        """The battery's power, positive on discharge; None without a battery or a fresh value."""
+        return self.battery.power_w(now_ms) if self.battery else None
+
+    def powers_w(self, now_ms: int) -> dict[int, float]:
+        """The signed power of each phase that the meter gives one for."""
+        return self._parts.powers_w(now_ms) or self._listed_w
+
     def hear(self, topic: str, payload: bytes, now_ms: int, *, retained: bool = False) -> None:
         """Handle one MQTT message.
 
         A retained message may be of any age, so it is used only for a meter that reports changes only, and only once a
         live message has come.
         """
-        if topic not in self._paths:
+        if topic not in self._paths and (retained or topic not in self._battery_topics):
             return
         if retained and self._heard == _NEVER:
             self._heard = "only a retained message, of unknown age, has been heard"
@@ -62,19 +76,16 @@ class MeterReader:
 
     def read(self, topic: str, document: Any, now_ms: int, *, retained: bool = False) -> None:
         """Take the figures from a parsed message or, if `topic` is empty, from the values of Modbus registers."""
-        self._serial += 1
-        latest, (values, misses) = self._parts.latest, self._look_up(topic, document)
-        for slot, value in values.items():
-            if not retained or (slot[0] != "export" and slot not in latest):
-                latest[slot] = Part(value, now_ms, self._serial, topic)
-        for slot, (_, error) in misses.items():
-            # Some meters send each power in a message of its own, on one topic.
-            may_follow = slot[0] == "power" and isinstance(error, AbsentError)
-            if not (may_follow and (values or not self._parts.changes_only)):
-                latest.pop(slot, None)
+        if self.battery and not retained:
+            self.battery.read(topic, document, now_ms)
+        if topic not in self._paths:
+            return
+        values, misses = self._look_up(topic, document)
+        self._keep(values, misses, topic, now_ms, retained=retained)
         if not retained and (values or topic in self.layout.alive):
             self._heard = "there is no fresh reading"
             self._samples |= {sample.channel: sample for sample in self._parts.samples(self._serial, now_ms)}
+            self.unmeasured = self._parts.unmeasured() if self._has_fuses else frozenset()
             if self._samples and self._silent_channel(now_ms) is None:
                 self.faults.clear(SILENCE)
             else:
@@ -97,11 +108,31 @@ class MeterReader:
             self.faults.clear_before(now_ms - self._max_age_ms)
         elif now_ms - self._started_ms >= self._max_age_ms:
             self.faults.note(SILENCE, self._silence(channel), now_ms)
+        if self.unmeasured:
+            phases = " and ".join(f"L{phase}" for phase in sorted(self.unmeasured))
+            self.faults.note(UNMEASURED, f"{phases}: {_UNMEASURED}", now_ms)
+        else:
+            self.faults.clear(UNMEASURED)
+        if self.battery and self.battery_w(now_ms) is None and now_ms - self._started_ms >= self._max_age_ms:
+            self.faults.note(BATTERY, self.battery.fault, now_ms)
+        else:
+            self.faults.clear(BATTERY)
 
     def take(self) -> list[Sample]:
         """Return the samples that have come since the last call."""
         samples, self._samples = self._samples, {}
         return list(samples.values())
+
+    def _keep(self, values: dict[Slot, float], misses: Misses, topic: str, now_ms: int, *, retained: bool) -> None:
+        self._serial += 1
+        latest = self._parts.latest
+        kept = {slot: v for slot, v in values.items() if not retained or (slot[0] != "export" and slot not in latest)}
+        self._parts.put(kept, self._serial, topic, now_ms)
+        for slot, (_, error) in misses.items():
+            # Some meters send each power in a message of its own on one topic, or leave the export out of short ones.
+            may_follow = slot[0] != "current" and isinstance(error, AbsentError)
+            if not (may_follow and (values or not self._parts.changes_only)):
+                latest.pop(slot, None)
 
     def _look_up(self, topic: str, document: Any) -> tuple[dict[Slot, float], Misses]:
         values: dict[Slot, float] = {}
@@ -124,9 +155,11 @@ class MeterReader:
         if len(value) not in (1, len(self.settings.phases)):
             raise ValueError(f"a list of {len(value)} is not one for each of the phases {list(self.settings.phases)}")
         powers_w = [number(entry, self._unit) for entry in value]
+        sign = -1 if TOTAL in self.layout.negated else 1
+        if len(value) > 1:
+            self._listed_w = {phase: sign * w for phase, w in zip(self.settings.phases, powers_w, strict=True)}
         if self._has_fuses and len(value) > 1 and not self.layout.per_phase:
             # The sum will stand for every phase, and export on one does not relieve the fuse of another.
-            sign = -1 if TOTAL in self.layout.negated else 1
             powers_w = [power_w for power_w in powers_w if sign * power_w > 0]
         return sum(powers_w)
 

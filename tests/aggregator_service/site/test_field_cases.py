@@ -79,16 +79,16 @@ def test_case_3_a_silent_meter_means_the_worst_case_and_an_alarm(policy):
 def test_case_4_an_oven_sheds_the_car_at_once_and_it_rests_before_it_restarts(policy, includes_devices):
     yard = metered(policy, 3000, includes_devices=includes_devices)
     car = yard.add("car", min_on_ms=300_000, min_off_ms=100_000).ask(5, 20, CAR_W)
-    oven_w = lambda second: 2000 * (second // 15 % 2)  # noqa: E731
+    oven_w = lambda second: 2000 * (second // 15 % 2) * (second < 30 or 150 < second < 300)  # noqa: E731
 
     def read():
         reading_w = oven_w(yard.now_ms // 1000) + (car.draws[-1] if includes_devices and car.draws else 0)
         yard.site.receive("house/power", str(reading_w).encode(), yard.now_ms)
 
-    yard.run(400, each=read)
+    yard.run(430, each=read)
     assert all(draw_w + oven_w(second) <= 3000 for second, draw_w in enumerate(car.draws))
     rests = [length for mode_w, length in runs(car.modes)[:-1] if not mode_w]
-    assert len(rests) >= 3
+    assert len(rests) == 2  # after the oven's one burst, and for as long as it keeps coming back
     assert min(rests) >= 100
 
 
