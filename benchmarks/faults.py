@@ -12,12 +12,14 @@ from sim_devices.faults.bridge_trial import run_bridge_trial
 from sim_devices.faults.charger_loop_trial import run_charger_loop_trial
 from sim_devices.faults.loop_trial import run_loop_trial
 from sim_devices.faults.machines import ViolationError
+from sim_devices.faults.misleading_trial import run_misleading_trial
 from sim_devices.faults.trial import run_trial
 from site_studies.parallel import on_all_cores
 
 TRIALS = {
     "network": (run_trial, 10_000),
     "meters": (run_loop_trial, 20_000),
+    "misleading-meters": (run_misleading_trial, 6000),
     "bridge": (run_bridge_trial, 2000),
     "metered-chargers": (run_charger_loop_trial, 2000),
 }

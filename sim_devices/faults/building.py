@@ -15,7 +15,7 @@ STEP_MS = 500
 RUN_MS = 180_000
 CAP: Fuse = ("cap", 0)  # the site's cap, checked like a fuse that carries all three phases
 
-Day = Literal["steady", "lively", "stormy", "unruly"]
+Day = Literal["steady", "lively", "stormy", "unruly", "frozen", "missing-phase", "battery"]
 Flows = dict[Fuse, float]
 
 
@@ -39,7 +39,7 @@ class Building:
         self.wires, self._rng = wires, rng
         # Other load is placed only on metered circuits.
         metered = [self.wires.main, *(circuit.id for circuit in self.wires.circuits[1:] if rng.random() < 0.3)]
-        is_steady = day in ("steady", "unruly") or (day == "stormy" and rng.random() < 0.6)
+        is_steady = day in ("steady", "unruly", "frozen") or (day == "stormy" and rng.random() < 0.6)
         self.appliances = [a for circuit in metered for a in self._appliances(circuit, is_steady=is_steady)]
         self.physics = MeterPhysics(
             period_ms=rng.choice((1000, 1000, 2000, 5000, 10_000, 15_000)),
@@ -79,6 +79,10 @@ class Building:
             circuit: meter.read([other_w[circuit, p] + devices_w[circuit, p] * includes for p in (1, 2, 3)], now_ms)
             for circuit, meter in self.meters.items()
         }
+
+    def message(self, circuit: str, reading_w: list[float]) -> object:
+        """The JSON in which a circuit's meter sends a reading."""
+        return reading_w
 
     def least_other_w(self, fuse: Fuse, from_ms: int) -> float:
         """The lowest other load on a fuse since `from_ms`. Export counts as no load, since it adds no room."""

@@ -88,11 +88,11 @@ class Bay:
 
 
 class CarPark:
-    def __init__(self, day: Day, network: Network, rng: random.Random) -> None:
+    def __init__(self, day: Day, network: Network, rng: random.Random, building: type[Building] = Building) -> None:
         self.wires = Wires.random_tree(rng, (20, 25, 35, 50, 63), (16, 20, 32))
         places = {f"d{number}": self.wires.random_outlet(rng) for number in range(rng.randint(1, 5))}
         self.bays = [Bay(name, outlet, day, network, rng) for name, (outlet, _) in places.items()]
-        self.building = Building(self.wires, day, rng)
+        self.building = building(self.wires, day, rng)
         main_w = 3 * self.wires.max_w[self.wires.main, 1]
         self.settings = SiteSettings(
             id="yard",

@@ -4,7 +4,7 @@ import math
 import random
 from collections import Counter
 
-from sim_devices.faults.building import CAP, RUN_MS, STEP_MS, Day, Flows
+from sim_devices.faults.building import CAP, RUN_MS, STEP_MS, Building, Day, Flows
 from sim_devices.faults.calm import Calm, planned_mode_w
 from sim_devices.faults.car_park import Bay, CarPark
 from sim_devices.faults.electrician import Electrician, Point
@@ -22,7 +22,10 @@ MOST_UNRULY_SHARE = 0.25  # the share of the run's second half for which a disob
 
 def run_loop_trial(seed: int) -> Counter[str]:
     """Returns a count of what happened; raises `ViolationError` if a guarantee was broken."""
-    trial = LoopTrial(seed)
+    return run_checked(LoopTrial(seed), seed)
+
+
+def run_checked(trial: "LoopTrial", seed: int) -> Counter[str]:
     try:
         trial.run()
     except ViolationError as error:
@@ -33,25 +36,25 @@ def run_loop_trial(seed: int) -> Counter[str]:
 
 
 class LoopTrial:
-    def __init__(self, seed: int) -> None:
-        self.rng, self.day = random.Random(seed), DAYS[seed % len(DAYS)]
+    def __init__(self, seed: int, day: Day | None = None, building: type[Building] = Building) -> None:
+        self.rng, self.day = random.Random(seed), day or DAYS[seed % len(DAYS)]
         self.network = TappedNetwork(self.rng)
         self.counts: Counter[str] = Counter({f"{self.day} days": 1})
-        self.park = CarPark(self.day, self.network, self.rng)
+        self.park = CarPark(self.day, self.network, self.rng, building)
         self.site = SiteMachine(self.park.settings, self.network, self.rng)
         self.machines: dict[str, SiteMachine | DeviceMachine] = {"yard": self.site}
         self.machines |= {bay.machine.name: bay.machine for bay in self.park.bays}
         self.network.links = {bay.machine.name: Link() for bay in self.park.bays}
-        self._building, self._points = self.park.building, {bay: self._point(bay) for bay in self.park.bays}
+        self._building, self.points = self.park.building, {bay: self._point(bay) for bay in self.park.bays}
         self._readings = ReadingLog(self._building, self.site)
         self.electrician = Electrician(
-            self._building, self.park.settings.cap_w, list(self._points.values()), self._readings, self.counts
+            self._building, self.park.settings.cap_w, list(self.points.values()), self._readings, self.counts
         )
         calm_from_ms = self._building.physics.period_ms + CALM_FROM_MS
         self._calm = Calm(calm_from_ms, self._building, self.electrician, self.counts)
         # On a steady day cars arrive after the first reading. A first reading taken while cars ramp up is inexact, and
         # its later correction would count as a change.
-        first_ms = self._building.physics.period_ms * (self.day == "steady")
+        first_ms = self._building.physics.period_ms * (self.day in ("steady", "frozen"))
         spread_ms = 5000 if self.day == "steady" else 60_000
         self._next_ms = {bay: first_ms + self.rng.randrange(spread_ms) for bay in self.park.bays}
         self._faults_until_ms: dict[tuple[str, str], int] = {}  # when each (fault, machine) ends
@@ -71,7 +74,7 @@ class LoopTrial:
         if self.day == "unruly" and over_ms > MOST_UNRULY_SHARE * run_ms / 2:
             raise ViolationError(f"a disobedient car still overloads a fuse for {over_ms} ms of the second half")
         devices = self.site.site.in_lease.devices if self.site.site else {}
-        accused = (devices.get(bay.machine.name) for bay in self.park.bays if not self._points[bay].is_disobedient)
+        accused = (devices.get(bay.machine.name) for bay in self.park.bays if not self.points[bay].is_disobedient)
         self.counts["obedient cars taken for disobedient"] += sum(bool(d and d.is_overdrawing) for d in accused)
         if self.day == "steady":
             self._check_nothing_is_wasted()
@@ -102,7 +105,7 @@ class LoopTrial:
         return Point(bay.outlet, counted_on, follow_ms=bay.settle_ms, has_sensor=bay.has_sensor and is_known)
 
     def _observe(self, bay: Bay, now_ms: int) -> None:
-        point, link, car = self._points[bay], self.network.links[bay.machine.name], bay.car
+        point, link, car = self.points[bay], self.network.links[bay.machine.name], bay.car
         if bay.limit_w and now_ms > link.lease_ends_ms:
             raise ViolationError(f"{bay.machine.name} still allows {bay.limit_w} W after the end of its lease")
         point.draw_w, point.wants_w = bay.draw_w, car.wants_w(bay.limit_w) if car else 0
@@ -136,7 +139,7 @@ class LoopTrial:
             self._lowered_ms[bay] = now_ms
         else:
             sent_ms = self.network.links[bay.machine.name].raise_sent_ms(bay.limit_w, self._lowered_ms[bay], now_ms)
-            self.electrician.check_raise(self._points[bay], sent_ms)
+            self.electrician.check_raise(self.points[bay], sent_ms)
         if self.day == "steady":
             planned_w = self._counted_w([planned_mode_w(self.site, each.machine.name) for each in self.park.bays])
             self._calm.note_change(f"{bay.machine.name} goes from {before_w} to {bay.limit_w} W", planned_w, now_ms)

@@ -36,7 +36,8 @@ class ReadingLog:
                 self._has_latest[circuit] = is_up and not is_cut
                 if self._has_latest[circuit]:
                     self._arrived_ms[circuit] = now_ms
-                    self._site.receive(f"meters/{circuit}", json.dumps(reading_w).encode(), retained=False)
+                    payload = json.dumps(building.message(circuit, reading_w)).encode()
+                    self._site.receive(f"meters/{circuit}", payload, retained=False)
             measured_ms = building.meters[circuit].measured_ms
             if is_up and now_ms - self._arrived_ms[circuit] >= traits.max_age_ms:  # the worst case applies
                 self._news[circuit].append(News(now_ms, now_ms, math.inf))
