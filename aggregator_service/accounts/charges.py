@@ -64,7 +64,10 @@ class Charges:
         is_news = charge.note_mode(report.most_w, date_s) or is_news
         # Without a count of its own, a device shows no more than was asked for, however much its charge has had.
         is_whole = report.measured or not report.keeps_records
-        charge.count(measured.wh if is_whole else max(measured.wh, charge.count_wh), read_s, self._journal, self._gap_s)
+        # A device that has restarted goes back to its last stored reading, which corrects nothing.
+        is_old = read_s < charge.read_s - 1 and charge.read_s <= date_s + 1 and measured.age_ms
+        count_wh = measured.wh if is_whole and not is_old else max(measured.wh, charge.count_wh)
+        charge.count(count_wh, read_s, self._journal, self._gap_s)
         saved_s, saved_wh = self._saved.get(device, (-math.inf, 0))
         if is_news or not 0 <= date_s - saved_s < (IDLE_SAVE_S if saved_wh == charge.count_wh else SAVE_S):
             self._save(charge)
