@@ -10,6 +10,7 @@ from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
 
+from aggregator_service.backup.state_folder import in_use, refuse_half_restored
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import is_loopback
 from aggregator_service.safety.stored_holds import vouch
@@ -58,6 +59,7 @@ def create(path: Path, text: str) -> Config:
 def complete(config: Config) -> Config:
     """Make whatever the configuration needs and the state folder lacks. Nothing that exists is replaced."""
     state_dir, logins = Path(config.state_dir), Logins(config)
+    refuse_half_restored(state_dir)
     try:
         if not (existed := logins.folder.exists()):
             state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -137,7 +139,7 @@ def open_store(config: Config, site: str) -> Iterator[Store]:
         lock = _site_file(config, site, "lock").open("w")
     except OSError as error:
         raise RunError(f"{config.state_dir}: cannot write there: {error.strerror}") from error
-    with lock:
+    with lock, in_use(mark.parent):
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -102,7 +102,10 @@ class Transactions:
         charges = connector.state.charges
         if charge and charge is charges.open:
             if transaction or connector.doubt is None or connector.doubt.fits(reading.register_wh, at.date_s):
+                was_counted = charge.counted
                 charge.count(reading.register_wh, at)
+                if charge.counted and not was_counted:  # or after a restart its energy would be estimated from nothing
+                    connector.save(now_ms, urgent=False)
             connector.hear_reading(reading, at.date_s, now_ms)
         elif charge and (
             charge.missed_end or (charges.open is None and at.date_s <= (charge.ended_s or 0) + LAST_READING_S)

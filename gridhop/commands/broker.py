@@ -2,7 +2,9 @@
 
 import argparse
 import logging
+from pathlib import Path
 
+from aggregator_service.backup.state_folder import in_use
 from aggregator_service.settings.config import load_config
 from gridhop.brokers.configured import Broker
 from gridhop.installation import add_config_argument, complete
@@ -23,7 +25,7 @@ def run(options: argparse.Namespace) -> None:
     config = complete(load_config(options.config))
     allow_most_connections()
     broker = Broker(config, mosquitto=options.mosquitto, node=options.node)
-    with broker.run() as process:
+    with in_use(Path(config.state_dir)), broker.run() as process:
         log.info("the broker runs at %s", broker.address)
         run_until_stopped(
             until_first_ends(watch({"the broker": process}), broker.follow_rules(process, options.config))

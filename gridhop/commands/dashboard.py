@@ -2,9 +2,11 @@
 
 import argparse
 import logging
+from pathlib import Path
 
 from msgspec.structs import replace
 
+from aggregator_service.backup.state_folder import in_use
 from aggregator_service.settings.config import load_config
 from aggregator_service.settings.dashboard import DashboardConfig, HomeAssistantConfig
 from gridhop.extras import DASHBOARD_MODULES, require
@@ -50,7 +52,8 @@ def run(options: argparse.Namespace) -> None:
         config = replace(config, home_assistant=HomeAssistantConfig())
     host, port = (getattr(options if name in options.given else config.dashboard, name) for name in ("host", "port"))
     tls = dashboard_tls(config, host, plaintext=options.plaintext)
-    brokers = Logins(config).brokers(options.user)
-    door = Door(host, port, read_secret(config, "dashboard.token"), tls)
-    log.info("the token is in %s/dashboard.token", config.state_dir)
-    run_until_stopped(serve(config, door, brokers, options.user))
+    with in_use(Path(config.state_dir)):
+        brokers = Logins(config).brokers(options.user)
+        door = Door(host, port, read_secret(config, "dashboard.token"), tls)
+        log.info("the token is in %s/dashboard.token", config.state_dir)
+        run_until_stopped(serve(config, door, brokers, options.user))

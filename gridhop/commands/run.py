@@ -2,7 +2,9 @@
 
 import argparse
 import socket
+from pathlib import Path
 
+from aggregator_service.backup.state_folder import in_use
 from aggregator_service.errors import RunError
 from aggregator_service.settings.config import Config, load_config
 from gridhop.brokers.configured import is_ours_to_start, mosquitto_program
@@ -56,7 +58,8 @@ def run(options: argparse.Namespace) -> None:
         parts["the fleet"] = ["fleet"]
     common = ["-c", options.config, *["--verbose"] * options.verbose]
     out.print(f"Starting {', '.join(parts)}. Ctrl-C stops them.")
-    supervise({name: gridhop_command(*arguments, *common) for name, arguments in parts.items()})
+    with in_use(Path(config.state_dir)):
+        supervise({name: gridhop_command(*arguments, *common) for name, arguments in parts.items()})
 
 
 def _dashboard(config: Config, options: argparse.Namespace) -> list[object]:
