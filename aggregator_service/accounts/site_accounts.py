@@ -72,13 +72,16 @@ class Accounts:
         self._prices_so_far = dict(prices)
         return {device: price for device, (_, price) in prices.items()}
 
-    def erase(self, tag: str, from_s: float, to_s: float) -> None:
-        """The card's charges that began in that time stay, without the card."""
+    def check_erasable(self, tag: str, from_s: float, to_s: float) -> None:
         if not (card := card_of(tag)):
             raise RefusedError("missing field `tag`")
         if self.charges.is_charging(card, from_s, to_s):
             raise RefusedError("tag: a car is plugged in with this card; erase it when that charge has ended")
-        self.records.erase_card(card, from_s, to_s)
+
+    def erase(self, tag: str, from_s: float, to_s: float) -> None:
+        """The card's charges that began in that time stay, without the card."""
+        self.check_erasable(tag, from_s, to_s)
+        self.records.erase_card(card_of(tag), from_s, to_s)
 
     def answer(self, command: Command) -> Answer:
         """`command.do` is one of `QUESTIONS`."""

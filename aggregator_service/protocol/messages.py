@@ -336,6 +336,7 @@ class Command(Struct, frozen=True):
     from_s: Date = 0  # `erase` takes only the charges that began in this range: a card may have had other holders
     to_s: Date = 10**11
     lines: bool = False
+    dry_run: bool = False  # `erase` only answers whether it would be carried out
 
 
 class Finished(Struct, frozen=True):

@@ -62,6 +62,9 @@ class Commands:
         return Answer(True, command.ref)
 
     def _erase(self, command: Command) -> None:
+        if command.dry_run:
+            self._accounts.check_erasable(command.tag, command.from_s, command.to_s)
+            return
         self._accounts.erase(command.tag, command.from_s, command.to_s)
         if self._visits:
             self._visits.erase(command.tag)

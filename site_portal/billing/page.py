@@ -71,7 +71,9 @@ def _table(statement: Statement) -> str:
         for line in statement.demand
     ]
     for total in statement.totals:
-        label = f"Total in {total.currency}" if len(statement.totals) > 1 and total.currency else "Total"
+        label = "Total"
+        if len(statement.totals) > 1:
+            label = f"Total in {total.currency}" if total.currency else "Total at sites without a currency"
         unpriced = f"<small>{kwh(total.unpriced_wh)} kWh have no price</small>" if total.unpriced_wh else ""
         rows.append(
             f"<tr class=total><td colspan=3>{escape(label)}, {total.charges} charge{'s' * (total.charges != 1)}"

@@ -11,7 +11,7 @@ from aggregator_service.mqtt.operator_client import Operator
 from site_portal.billing.office import Office
 from site_portal.billing.register import Driver, Holding
 from site_portal.billing.statements import ChargeLine, charge_line, local_time
-from site_portal.bills import ask_sites, billing_month, ended_charges, period_at
+from site_portal.bills import ask_sites, ended_charges, period_at
 from site_portal.drivers.records import Transfer
 from site_portal.drivers.wishes import Wish
 
@@ -61,11 +61,11 @@ async def export(office: Office, operator: Operator, who: str) -> Export:
 
 
 async def erase(office: Office, operator: Operator, who: str) -> Erased:
-    """The driver is taken off the register last, so that an erasure that fails part of the way can be repeated."""
+    """Every site must agree first. The driver is struck off last, so that a broken-off erasure can be repeated."""
     driver = office.file.read().find(who)
     sites = office.sites if driver.cards else []
     try:
-        await ask_sites(sites, lambda site: billing_month(operator, site))
+        await ask_sites(sites, functools.partial(_erase_at, operator, driver, dry_run=True))
     except (InputError, RunError) as error:
         raise type(error)(f"nothing has been erased: {error}") from error
     try:
@@ -98,8 +98,8 @@ async def _charges_at(office: Office, operator: Operator, driver: Driver, site: 
     return lines
 
 
-async def _erase_at(operator: Operator, driver: Driver, site: str) -> None:
+async def _erase_at(operator: Operator, driver: Driver, site: str, *, dry_run: bool = False) -> None:
     """Only for the times at which the driver held each card: its other charges are on other drivers' statements."""
     for held in driver.cards:
-        until = {} if held.to_s is None else {"to_s": held.to_s}
-        await operator.tell_site(site, {"do": "erase", "tag": held.card, "from_s": held.from_s} | until)
+        command = {"do": "erase", "tag": held.card, "from_s": held.from_s, "dry_run": dry_run}
+        await operator.tell_site(site, command if held.to_s is None else command | {"to_s": held.to_s})

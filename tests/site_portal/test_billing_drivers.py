@@ -2,10 +2,12 @@
 
 import csv
 import json
+import subprocess
 
 import pytest
 from playwright.sync_api import expect
 
+from gridhop.processes import gridhop_command
 from tests.support.tools import PATIENCE_S, wait_for
 from tests.support.two_car_parks import MARKUP
 from tests.support.web import assert_fit_for_all
@@ -26,25 +28,23 @@ def test_the_list_of_drivers_is_kept_without_a_running_installation(cli):
 
 
 @pytest.mark.slow
-def test_an_operator_names_a_card_passes_it_on_prints_statements_and_erases_its_first_driver(
-    parks, page, cli, tmp_path
-):
-    def charge(id, tag):
+def test_an_operator_names_a_card_passes_it_on_prints_statements_and_erases_its_first_driver(parks, page, tmp_path):
+    def charge(**tags):
         before = len(charges())
-        parks.plug_in(id, tag)
-        wait_for(lambda: parks.device(id)["delivered_wh"])
-        parks.unplug(id)
-        wait_for(lambda: len(charges()) > before)
+        for id, tag in tags.items():
+            parks.plug_in(id, tag)
+            parks.unplug(id)
+        wait_for(lambda: len(charges()) == before + len(tags))
 
     def charges():
         return [(s["name"], c["site"]) for s in parks.get("/api/statements")["statements"] for c in s["charges"]]
 
     def drivers(*arguments):
-        return cli("drivers", *arguments, "-c", parks.path).stdout
+        command = gridhop_command("drivers", *arguments, "-c", parks.path)  # the browser has this process's event loop
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
     parks.start()
-    charge("cp2", "04a1")
-    charge("cp3", "04A1")
+    charge(cp2="04a1", cp3="04A1")
     page.goto(f"{parks.url}/#token={parks.token}")
     page.get_by_text("Drivers and statements").click()
     page.get_by_text("Whose is it?").click()
@@ -53,7 +53,7 @@ def test_an_operator_names_a_card_passes_it_on_prints_statements_and_erases_its_
     expect(page.locator("#statements li")).to_contain_text([MARKUP])
     drivers("remove-card", MARKUP, "04a1")
     drivers("add", "Bo", "--card", "04a1")
-    charge("cp1", "04a1")
+    charge(cp1="04a1")
     assert charges() == [(MARKUP, "depot"), (MARKUP, "mall"), ("Bo", "depot")]
     page.reload()
     page.get_by_text("View and print").first.click()

@@ -49,6 +49,7 @@ class Sites:
     def __init__(self):
         self.charges, self.terms = {"north": [], "south": []}, {"north": {}, "south": {}}
         self.silent, self.charging, self.sent, self.kept_from_s = set(), set(), Counter(), None
+        self.failing = set()  # the sites that fall silent after they have agreed to an erasure
 
     def charge(self, tag, day=1, wh=10_000, price=3.0, site="north", **more):
         fields = {"device": "cp", "name": "", "request": "r", "asked_s": at(day), "ended_s": at(day, 14)} | more
@@ -58,7 +59,7 @@ class Sites:
 
     async def tell_site(self, site, fields):
         command = msgspec.convert(fields, Command)
-        if site in self.silent:
+        if site in self.silent or (site in self.failing and not command.dry_run):
             raise RunError(f"site {site} does not answer")
         if command.do == "months":
             terms = {"currency": "EUR", "is_closed": True} | self.terms[site]
@@ -68,7 +69,7 @@ class Sites:
         if command.do == "erase":
             if (site, command.tag) in self.charging:
                 raise InputError(f"site {site} refused: the card is charging")
-            for charge in found:
+            for charge in () if command.dry_run else found:
                 charge.tag = "" if command.from_s <= charge.asked_s < command.to_s else charge.tag
             return Answer(ref="", ok=True)
         page = [charge for charge in reversed(found) if charge.number < command.before][:7]
@@ -266,10 +267,13 @@ def test_export_and_erasure_cover_one_driver_and_leave_the_cards_other_holder_al
     with pytest.raises(RunError, match="nothing has been erased: site south does not answer"):
         asyncio.run(erase(office, sites, "Anna"))
     sites.silent, sites.charging = set(), {("south", "OWN")}
-    assert days(month()) == {"Anna": [1, 2], "Bo": [20]}
-    with pytest.raises(InputError, match="not complete: site south refused"):
+    with pytest.raises(InputError, match="nothing has been erased: site south refused"):
         asyncio.run(erase(office, sites, "Anna"))
-    sites.charging = set()
+    assert days(month()) == {"Anna": [1, 2], "Bo": [20]}
+    sites.charging, sites.failing = set(), {"south"}
+    with pytest.raises(RunError, match="not complete: site south does not answer"):
+        asyncio.run(erase(office, sites, "Anna"))
+    sites.failing = set()
     assert "Backups" in asyncio.run(erase(office, sites, "Anna")).note
     dashboard.remember("NEW", Wish(now=True))  # must not write back what it had read before
     assert days(month()) == {"Bo": [20], "Charges without a card": [1, 2]}

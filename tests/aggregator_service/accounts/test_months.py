@@ -134,6 +134,8 @@ def test_erasing_a_card_for_a_time_leaves_the_charges_of_its_next_holder():
         books.unplug(id, "card")
     passed_s = max(charge.asked_s for charge in books.charges())
     books.charge(2, 6000, "c", "card")
+    assert not order(books, do="erase", tag="card", dry_run=True)["ok"]
+    assert order(books, do="erase", tag="card", from_s=passed_s, to_s=passed_s + 1, dry_run=True)["ok"]
     assert order(books, do="erase", tag="card", to_s=passed_s)["ok"]
     assert [charge.tag for charge in sorted(books.charges(), key=lambda charge: charge.asked_s)] == ["", "card"]
 
