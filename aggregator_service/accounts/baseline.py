@@ -45,7 +45,7 @@ class Car:
 
     def request(self, quarter: Quarter) -> Waiting | None:
         """What the car asks of a quarter. The modes are means over the whole quarter, of which it may need a part."""
-        stay = (min(self.to_s, quarter.to_s) - max(self.from_s, quarter.from_s)) / (quarter.to_s - quarter.from_s)
+        stay = _share_of(quarter, self.from_s, self.to_s)
         if stay <= 0 or (wanted_kwh := self.could_take_wh(stay * QUARTER_HOURS) / self._share / 1000) <= 0:
             return None
         part = min(stay, wanted_kwh / QUARTER_HOURS / self._modes_kw[0])
@@ -66,6 +66,10 @@ class Car:
                 break
             undelivered[number], left_wh = min(wh, left_wh), left_wh - wh
         return undelivered
+
+
+def _share_of(quarter: Quarter, from_s: float, to_s: float) -> float:
+    return (min(to_s, quarter.to_s) - max(from_s, quarter.from_s)) / (quarter.to_s - quarter.from_s)
 
 
 def _stages(drawn_wh: list[float], top_w: float) -> list[tuple[float, float]]:
@@ -97,15 +101,17 @@ def play_equal_share(cars: Sequence[Car], quarters: Sequence[Quarter], tree: Cir
         present = [car for car in present if car.to_s > quarter.from_s and car.energy_wh - car.received_wh > FULL_WH]
         present += arrivals.get(number, ())
         if asking := [(car, request) for car in present if (request := car.request(quarter))]:
-            site = _snapshot(quarter, real_wh[number], tree, [request for _, request in asking])
+            used = _share_of(quarter, min(car.from_s for car, _ in asking), max(car.to_s for car, _ in asking))
+            site = _snapshot(quarter, used, real_wh[number], tree, [request for _, request in asking])
             plan = _all_at_once(site) or equal_share.plan(site)
             moved_wh[number] += sum(car.take(request, plan.get(car.id, 0)) for car, request in asking)
     return moved_wh
 
 
-def _snapshot(quarter: Quarter, real_wh: float, tree: CircuitTree, requests: list[Waiting]) -> Snapshot:
+def _snapshot(quarter: Quarter, used: float, real_wh: float, tree: CircuitTree, requests: list[Waiting]) -> Snapshot:
     """The supply that the compared cars have in a quarter, in which they really took `real_wh`.
 
+    `used` is the share of the quarter from the first arrival to the last departure; the supply outside it is lost.
     While the site was down or its meter was silent, they have only what they really took.
     """
     real_kw, rest_kw = real_wh / QUARTER_HOURS / 1000, max(0, quarter.devices_wh - real_wh) / QUARTER_HOURS / 1000
@@ -114,8 +120,8 @@ def _snapshot(quarter: Quarter, real_wh: float, tree: CircuitTree, requests: lis
         return Snapshot(real_kw, QUARTER_HOURS, requests, fuses_a=tree.fuses_a)
     taken_kw = rest_kw + max(0, other) / QUARTER_HOURS / 1000
     taken_a = taken_kw * 1000 / tree.volts / 3
-    fuses_a = [max(0, max_a - taken_a) if fuse < 3 else max_a for fuse, max_a in enumerate(tree.fuses_a)]
-    return Snapshot(max(real_kw, quarter.cap_w / 1000 - taken_kw), QUARTER_HOURS, requests, fuses_a=fuses_a)
+    fuses_a = [used * max(0, max_a - taken_a * (fuse < 3)) for fuse, max_a in enumerate(tree.fuses_a)]
+    return Snapshot(max(real_kw, used * (quarter.cap_w / 1000 - taken_kw)), QUARTER_HOURS, requests, fuses_a=fuses_a)
 
 
 def _all_at_once(site: Snapshot) -> dict[str, float] | None:

@@ -14,6 +14,8 @@ from aggregator_service.protocol.accounts import Charge, Month, Price, Quarter
 from aggregator_service.settings.wiring import SiteWiring
 
 ROUNDING_KW = 0.01
+# Of the month's energy. The first cars to leave are those that could not wait, so alone they say little about the site.
+LEAST_COMPARED = 1 / 3
 
 
 class Saving(Struct, frozen=True, kw_only=True):
@@ -30,7 +32,7 @@ class Saving(Struct, frozen=True, kw_only=True):
 def saving(
     month: Month, charges: Sequence[Charge], quarters: Sequence[Quarter], wiring: SiteWiring, zone: ZoneInfo
 ) -> Saving | None:
-    """Compare the charges that ended in a month. Returns None if none of them can be compared.
+    """Compare the charges that ended in a month. Returns None if too little energy can be compared.
 
     `quarters` should reach from the first arrival, or the month's start if that is earlier, to the month's end.
     All other energy in them, such as that of cars that are still plugged in, stays where it was on both sides.
@@ -40,10 +42,12 @@ def saving(
     comparable = sorted((q for q in quarters if q.prices or not has_prices), key=lambda quarter: quarter.from_s)
     numbers = {round(quarter.from_s * 1000): number for number, quarter in enumerate(comparable)}
     cars = [car for charge in charges if (car := _car(charge, numbers, wiring))]
-    if not cars:
+    own = [quarter for quarter in quarters if month.from_s <= quarter.from_s < month.to_s]
+    energy_wh = sum(car.energy_wh for car in cars)
+    if not cars or energy_wh < LEAST_COMPARED * sum(q.devices_wh for q in comparable if q.from_s >= month.from_s):
         return None
     moved_wh = play_equal_share(cars, comparable, wiring.tree)
-    real_kw, baseline_kw = _peaks_kw(month, quarters, {comparable[n].from_s: wh for n, wh in moved_wh.items()}, zone)
+    real_kw, baseline_kw = _peaks_kw(month, own, {comparable[n].from_s: wh for n, wh in moved_wh.items()}, zone)
     for car in cars:  # both sides buy the same energy: what a car would have left without is bought when it really was
         for number, wh in car.undelivered_wh().items():
             moved_wh[number] += wh
@@ -53,7 +57,7 @@ def saving(
         energy_cost=round(energy_cost, 4) + 0.0 if has_prices else None,  # adding 0.0 turns -0.0 into 0.0
         demand_charge=round(peak_cost, 4) + 0.0 if month.demand_charge_per_kw or month.demand_steps else None,
         charges=len(cars),
-        energy_wh=round(sum(car.energy_wh for car in cars)),
+        energy_wh=round(energy_wh),
         short_wh=round(sum(car.energy_wh - car.received_wh for car in cars)),
         equal_share_peak_w=round(baseline_kw * 1000),
     )
@@ -89,13 +93,12 @@ def price_shares(quarter: Quarter) -> list[tuple[Price, float]]:
 def _peaks_kw(
     month: Month, quarters: Sequence[Quarter], moved_wh: Mapping[float, float], zone: ZoneInfo
 ) -> tuple[float, float]:
-    """The month's real peak, and its peak with `moved_wh` added to the quarters that begin at those times."""
+    """The month's peak, and its peak with `moved_wh` added to the quarters that begin at those times."""
 
     def baseline_wh(quarter: Quarter) -> float | None:
         return None if (wh := import_wh(quarter)) is None else wh + moved_wh.get(quarter.from_s, 0)
 
-    own = [quarter for quarter in quarters if month.from_s <= quarter.from_s < month.to_s]
-    real_kw, baseline_kw = mean_peak_kw(month, own, zone, import_wh), mean_peak_kw(month, own, zone, baseline_wh)
+    real_kw, baseline_kw = (mean_peak_kw(month, quarters, zone, energy) for energy in (import_wh, baseline_wh))
     if (billed_kw := month.peak_w / 1000) > real_kw + ROUNDING_KW:  # it was set before the journal began
         return billed_kw, max(billed_kw, baseline_kw)
     return real_kw, baseline_kw

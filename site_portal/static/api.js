@@ -37,8 +37,8 @@ export async function call(method, path, body, timeoutMs = 60_000) {
 
 export const read = async (path) => (await call("GET", path, undefined, READ_TIMEOUT_MS)).json();
 
-export async function download(name, site) {
-  const response = await call("GET", site ? `${name}?${new URLSearchParams({ site })}` : name);
+export async function download(name, site, path = site ? `${name}?${new URLSearchParams({ site })}` : name) {
+  const response = await call("GET", path);
   const href = URL.createObjectURL(await response.blob());
   html("a", { href, download: name }).click();
   URL.revokeObjectURL(href);

@@ -75,6 +75,11 @@ def test_the_cap_other_load_and_fuses_hold_under_equal_share_too():
     assert saved(cars, journal(cars, prices), wiring=fused).energy_cost == pytest.approx(1.6)
 
 
+def test_cars_that_arrive_late_in_a_quarter_have_the_cap_only_for_the_rest_of_it():
+    cars = [charge(n, [250, 500, 500, 500, 500], arrival=3.5) for n in (1, 2)]
+    assert saved(cars, journal(cars, cap_w=4000)).energy_cost == 0
+
+
 def test_the_sun_is_counted_once():
     """4 kW of surplus for two hours covers two cars in turn, but only half of both at once."""
     cars = [charge(1, [1000] * 4), waiting(2)]
@@ -119,8 +124,13 @@ def test_no_energy_moves_into_a_gap_in_the_journal(gap):
 
 def test_charges_that_the_journal_does_not_describe_are_left_out():
     unknown = [replace(waiting(2), lines=[]), waiting(3, is_incomplete=True), waiting(4, modes_w=())]
-    found = saved([waiting(), *unknown])
-    assert (found.charges, found.energy_cost, saved(unknown)) == (1, pytest.approx(1.6), None)
+    found = saved([waiting(), waiting(5), *unknown])
+    assert (found.charges, found.energy_cost, saved(unknown)) == (2, pytest.approx(3.2), None)
+
+
+def test_there_is_no_figure_while_most_of_the_energy_is_in_cars_that_are_still_plugged_in():
+    cars = [waiting(number) for number in range(4)]
+    assert (saved(cars[:1], journal(cars)), saved(cars[:2], journal(cars)).charges) == (None, 2)
 
 
 @pytest.mark.parametrize(
