@@ -15,7 +15,7 @@ from aggregator_service.settings.wiring import SiteWiring
 
 ROUNDING_KW = 0.01
 # Of the month's energy. The first cars to leave are those that could not wait, so alone they say little about the site.
-LEAST_COMPARED = 1 / 3
+LEAST_COMPARED = 0.5
 
 
 class Saving(Struct, frozen=True, kw_only=True):

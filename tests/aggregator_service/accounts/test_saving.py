@@ -124,8 +124,8 @@ def test_no_energy_moves_into_a_gap_in_the_journal(gap):
 
 def test_charges_that_the_journal_does_not_describe_are_left_out():
     unknown = [replace(waiting(2), lines=[]), waiting(3, is_incomplete=True), waiting(4, modes_w=())]
-    found = saved([waiting(), waiting(5), *unknown])
-    assert (found.charges, found.energy_cost, saved(unknown)) == (2, pytest.approx(3.2), None)
+    found = saved([waiting(), waiting(5), waiting(6), *unknown])
+    assert (found.charges, found.energy_cost, saved(unknown)) == (3, pytest.approx(4.8), None)
 
 
 def test_there_is_no_figure_while_most_of_the_energy_is_in_cars_that_are_still_plugged_in():
