@@ -46,7 +46,8 @@ def line_rows(month: MonthStatements) -> list[list[object]]:
 
 def total_rows(month: MonthStatements) -> list[list[object]]:
     """A row for each statement and currency."""
-    return [[*_WHO, *_TOTAL]] + [
+    rows: list[list[object]] = [[*_WHO, *_TOTAL]]
+    return rows + [
         [
             *_who(month, statement),
             " ".join(cards_of(statement)),
