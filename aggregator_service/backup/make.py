@@ -12,6 +12,7 @@ from aggregator_service.backup.databases import checked_schema, copy_database, i
 from aggregator_service.backup.state_folder import DRAFT, in_use, is_backed_up, is_store, sync
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.settings.bridged import BRIDGE
+from aggregator_service.settings.config import Config
 from aggregator_service.settings.files import check_writable
 
 
@@ -37,6 +38,16 @@ def make_backup(config_path: Path, state_dir: Path, target: Path, now_s: float) 
         place = error.filename if error.filename and DRAFT not in str(error.filename) else target
         raise RunError(f"{place}: {error.strerror}; no backup was made") from error
     return backup.manifest
+
+
+def files_outside(config: Config) -> list[Path]:
+    """The certificates, keys and price files that the configuration names, and that a backup does not hold."""
+    tables: list[object] = [config.broker, config.ocpp, config.dashboard, config.home_assistant, *config.relays]
+    for site in config.sites:
+        tables += [*site.all_meters, site.cap_signal, site.tariff and site.tariff.feed]
+    names = {getattr(table, key, None) for table in tables for key in ("ca", "certificate", "key", "path")}
+    paths = (Path(name) for name in names if isinstance(name, str) and os.path.isfile(name))
+    return sorted(path for path in paths if not path.is_relative_to(config.state_dir))
 
 
 def _is_empty(path: Path) -> bool:

@@ -162,7 +162,7 @@ class Charges(Struct, omit_defaults=True):
 
 
 def _whole(register_wh: float) -> int:
-    return math.floor(register_wh + 1e-3)  # kWh times 1000 may fall just short of a whole number
+    return math.floor(register_wh + 1e-5)  # kWh times 1000 may fall just short of a whole number
 
 
 def _reported(register_wh: float | None) -> int | None:

@@ -4,7 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
-from aggregator_service.backup.make import make_backup
+from aggregator_service.backup.make import files_outside, make_backup
 from aggregator_service.backup.state_folder import SUFFIX
 from aggregator_service.settings.config import load_config
 from gridhop.installation import add_config_argument
@@ -29,4 +29,6 @@ def run(options: argparse.Namespace) -> None:
         target /= time.strftime(f"gridhop-%Y-%m-%d-%H%M%S{SUFFIX}")
     manifest = make_backup(options.config, Path(config.state_dir), target, time.time())
     out.print(f"Wrote and checked {target}: {len(manifest.files):,} files, {target.stat().st_size / 1000:,.0f} kB.")
+    for path in files_outside(config):
+        out.print(f"{path} lies outside the state folder, so it is not in the backup. Save it too.")
     out.print("It holds passwords and drivers' data. Keep it private, and keep a copy on another machine.")

@@ -60,6 +60,28 @@ def test_a_restored_charge_does_not_get_the_next_cars_energy(depot_of, version, 
     assert second.last_register_wh == int(b.last_wh)
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+def test_an_old_bridge_store_doubles_no_charge_and_reuses_no_boot(depot_of, version):
+    depot = depot_of(charger(version=version))
+    depot.arrive("cp1", "A")
+    depot.run(20)
+    depot.back_up()
+    depot.leave("cp1")
+    depot.run(300)
+    depot.arrive("cp1", "B")
+    depot.run(30)
+    boot = depot.report()["boot"]
+    depot.restore("bridge", by_hand=True)
+    depot.run(60)
+    assert (depot.amps(), round(depot.peak_a)) == (25, 25) and depot.report()["boot"] != boot
+    depot.leave("cp1")
+    depot.run(600)
+    (a, b), charges = depot.visits, depot.charges()
+    assert [(charge.tag, charge.is_incomplete) for charge in charges] == [("A", False), ("B", True), ("", True)]
+    assert charges[0].delivered_wh == a.wh
+    assert b.wh - 3 * READING_WH < charges[1].delivered_wh + charges[2].delivered_wh <= b.wh
+
+
 def test_a_restored_charge_whose_car_has_long_left_is_closed_as_incomplete(depot_of):
     depot = depot_of(charger())
     depot.arrive("cp1", "A")

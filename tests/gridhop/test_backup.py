@@ -109,6 +109,13 @@ def test_a_restore_lists_later_charges_and_waits_out_the_newer_configurations_le
         assert ledger.closed_until_ms > 1_015_000
 
 
+def test_a_backup_names_the_files_that_it_does_not_cover(cli, tmp_path):
+    install(tmp_path, CONFIG + 'broker.ca = "own-ca.pem"\n')
+    (tmp_path / "own-ca.pem").touch()
+    assert "own-ca.pem lies outside the state folder" in cli("backup").stdout
+    assert len(list(tmp_path.glob("gridhop-*.backup"))) == 1
+
+
 def test_a_restore_lets_nobody_back_in(cli, config):
     cli("user", "add", "guest")
     link = DriverRecords(config).link("cp1")

@@ -68,9 +68,9 @@ class RestorableDepot(Depot):
             visit.backed_up_wh = visit.last_wh
         self._unchanged = [(visit, visit is self.present.get(visit.charger)) for visit in self.visits]
 
-    def restore(self, *, by_hand):
+    def restore(self, *names, by_hand):
         """By hand, the old files are just copied back. Otherwise they are prepared as `gridhop restore` does."""
-        for name in self.machines:
+        for name in names or self.machines:
             machine, path, draft = self.machines[name], self._folder / f"{name}.db", self._folder / "draft.db"
             machine.lose_store()
             machine.store.close()
