@@ -42,6 +42,8 @@ class Channel(OtherLoad):
         if self._traits.includes_devices:
             devices = self._draws.since(at_ms - self._blind_ms)
             self.direction.read(reading_w, devices, at_ms)
+            if not self._traits.changes_only:
+                self.frozen.allow_for_ramp(reading_w, devices)
             if is_new or not self._traits.changes_only:
                 self.frozen.compare(devices, at_ms)
         self.frozen.is_frozen |= is_meter_frozen and not is_new

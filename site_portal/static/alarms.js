@@ -6,7 +6,7 @@ const ALARMS = {
   offline: ["is offline. Its devices go to their safe mode when their leases end.", "Start it with gridhop run; if it runs, read its log."],
   stale: ["has stopped reporting. Its figures are out of date.", "Check its machine and its network."],
   starting: ["has no record of the limits it gave before, and waits for them to expire.", "Charging starts by itself in {seconds} s."],
-  meter_silent: ["gets no readings from its meter, and assumes the worst case.", "Check the meter's power and network; gridhop check names the cause."],
+  meter_silent: ["gets no readings that it can trust from its meter, and assumes the worst case.", "Check the meter's power and network; gridhop check names the cause."],
   prices: ["gets no usable prices from its feed, and guesses them. Deadlines still hold.", "Run gridhop check for the cause."],
   signal_silent: ["no longer receives the signal that sets its cap, and uses its fallback cap.", "Check the signal's sender."],
   over_fuse: ["is drawing more than one of its fuses is rated for.", "If this lasts, switch off other load on that phase, and check the wiring in the configuration."],

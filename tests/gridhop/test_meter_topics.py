@@ -10,7 +10,7 @@ from tests.support.brokers import KINDS, Broker
 from tests.support.installations import install
 from tests.support.probe import Probe
 from tests.support.secured import Secured
-from tests.support.tools import wait_for
+from tests.support.tools import keep_trying, wait_for
 
 STATUS, SUPPLY = "sites/depot/status", "sites/depot/supply"
 CIRCUITS = 'circuits = [{ id = "main", max_a = 63 }, { id = "shed", max_a = 16 }, { id = "barn", max_a = 16 }]'
@@ -150,3 +150,18 @@ def test_a_ca_that_cannot_be_used_stops_the_site_at_once(cli, tmp_path):
     path.write_text(with_depot(path.read_text(), entry))
     assert "no.pem: cannot use it as a CA" in cli("serve", "--site", "depot", status=2).stderr
     assert "no meter or cap_signal" in cli("user", "add", "m", "--role", "meter", "--site", "depot", status=2).stderr
+
+
+@pytest.mark.slow
+def test_check_beside_a_running_site_shows_the_battery_that_the_meters_login_publishes(tmp_path, spawn, stack, cli):
+    entry = 'meter = { topic = "grid", worst_case_kw = 9, battery = { topic = "home/battery", invert = true } }'
+    secured = Secured("nats", tmp_path, spawn, stack, lambda text: with_depot(text, entry), lease_seconds=3)
+    cli("user", "add", "m1", "--role", "meter", "--site", "depot")
+    secured.start_broker()
+    watcher, meter = secured.probe("operator", "sites/depot/+"), secured.probe("m1")
+    spawn("serve", "--site", "depot")
+    says_until(meter, {"grid": "20"}, watcher, base_w=20)
+    check = spawn("check")
+    messages = {"grid": "20", "home/battery": "-3000"}
+    keep_trying(lambda: [meter.client.publish(*each) for each in messages.items()], lambda: check.poll() is not None)
+    assert "ok      meter depot/main: 0.02 kW. The battery discharges at 3.00 kW" in check.log.read_text()

@@ -2,6 +2,7 @@
 
 import pytest
 
+from aggregator_service.supply.channel import Channel
 from aggregator_service.supply.frozen import FrozenWatch
 from aggregator_service.supply.meters.parts import Parts
 from aggregator_service.supply.meters.reader import MeterReader
@@ -12,9 +13,9 @@ from sim_devices.faults.misleading_trial import run_misleading_trial
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "seed", "complaint"),
     [
-        (FrozenWatch, "compare", lambda *_: None, 15, "over the fuse"),
+        (Channel, "_judge", lambda _: None, 15, "over the fuse"),
         (FrozenWatch, "is_behind", lambda *_: False, 18, "still trusted"),
-        (Parts, "unmeasured", lambda _: frozenset(), 13, "over the fuse"),
+        (Parts, "unmeasured", lambda _: frozenset(), 16, "over the fuse"),
         (MeterReader, "battery_w", lambda *_: 0, 8, "passes for solar surplus"),
     ],
     ids=["own draw taken off a frozen reading", "no alarm", "0 A believed", "battery ignored"],

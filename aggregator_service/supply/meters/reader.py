@@ -167,7 +167,8 @@ class MeterReader:
         """Return why a message is faulty, or "". A partial message, or a gap that other figures fill, is no fault."""
         for (quantity, channel), (path, error) in sorted(misses.items(), key=lambda miss: miss[0][1]):
             if isinstance(error, AbsentError):
-                is_fault = is_blank
+                # A working meter may send other news on its topic, such as its own health or prices.
+                is_fault = is_blank and (self._parts.changes_only or self._silent_channel(now_ms) is not None)
             elif isinstance(error, NoValueError):
                 lacking = (c for c in self._needed if c in (TOTAL, channel) and not self._parts.figure(c, now_ms))
                 is_fault = quantity == "power" and next(lacking, None) is not None

@@ -150,6 +150,9 @@ def test_a_topic_is_never_taken_for_notation():
         ({"topic": "", "modbus": "127.0.0.1", "registers": "input", "total": "3:flot32"}, "did you mean 'float32'?"),
         ({"broker": "mqtt://u:secret@broker.invalid"}, "broker: broker.invalid is beyond loopback, so it needs mqtts"),
         ({"broker": "mqtts://secret:1#@broker.invalid"}, "broker: in a login, write"),
+        ({"battery": {"invert": True}}, "set the battery's `topic`, or its `field`"),
+        ({"battery": {"topic": "b/#"}}, "battery.topic: expected one topic"),
+        ({"topic": "", "kind": "sunspec", "modbus": "127.0.0.1", "battery": {"field": "W"}}, "from an MQTT topic"),
         ({"ca": "ca.pem"}, "ca: can only be set together with `broker`"),
     ],
 )

@@ -10,7 +10,8 @@ import threading
 import pytest
 
 from aggregator_service import modbus_poller
-from aggregator_service.settings.meters import MeterSettings
+from aggregator_service.mqtt.link import monotonic_ms
+from aggregator_service.settings.meters import BatterySettings, MeterSettings
 from aggregator_service.supply.meters.reader import MeterReader
 from gridhop import extras
 from tests.support.installations import install
@@ -150,6 +151,13 @@ def test_a_device_that_fails_is_found_again_though_its_models_have_changed(devic
 
     assert polled([reader], taken(reader), fails, returns, taken(reader))[0] == 5
     assert reader.fault == ""
+
+
+def test_a_battery_is_read_from_a_register_beside_the_meter(device):
+    device.tables = {(1, HOLDING): table(40, struct.pack(">ih", 0, -2500))}
+    battery = BatterySettings(field="42:int16", invert=True)
+    reader = meter(device, registers="holding", total="40:int32", battery=battery)
+    assert polled([reader], lambda: reader.battery_w(monotonic_ms())) == 2500
 
 
 def test_meters_behind_one_gateway_share_a_connection(device):

@@ -123,6 +123,17 @@ def test_a_short_message_renews_only_the_total_and_takes_off_no_old_export():
     assert (say(meter, 2000, {"m": '{"P": 300}'}), meter.fault) == ({TOTAL: (300, 2000)}, "")
 
 
+def test_other_news_on_a_working_meters_topic_is_no_fault_and_ends_no_export():
+    meter, health = reader(has_fuses=False, kind="amsreader"), '{"up": 60, "rssi": -50}'
+    say(meter, 0, {"m": '{"P": 0, "PO": 900}'})
+    assert (say(meter, 1000, {"m": health}), meter.fault) == ({}, "")
+    assert say(meter, 2000, {"m": '{"P": 0}'}) == {TOTAL: (-900, 2000)}
+    say(meter, 4000, {"m": '{"P": 300}'})
+    assert say(meter, 6000, {"m": '{"P": 0}'}) == {TOTAL: (0, 6000)}
+    say(meter, 70_000, {"m": health})
+    assert "cannot read m" in meter.fault
+
+
 @pytest.mark.parametrize("changes_only", [False, True])
 def test_a_stale_export_never_lowers_a_reading(changes_only):
     meter = reader(total="{topic}/in", total_export="{topic}/out", changes_only=changes_only)

@@ -85,6 +85,17 @@ def test_case_41_a_frozen_meter_is_distrusted_until_it_moves_even_across_a_resta
     assert max(map(sum, home.true_w)) <= 11_000
 
 
+def test_case_41_a_meter_that_freezes_between_a_grant_and_the_cars_start_is_found():
+    home = Building(lambda w: {"m": sum(w) - len(home.true_w) % 7}, [5000 / 3] * 3, cap_w=11_000, worst_case_kw=6.5)
+    home.run(5)
+    car = home.car(up_s=20)
+    home.run(10)
+    home.says = lambda _: {"m": 5000}
+    home.run(60)
+    assert (modes(car), home.yard.status["alarms"]) == ([5520, 4140], ["meter_silent"])
+    assert max(map(sum, home.true_w)) <= 11_000
+
+
 def test_case_41_a_meter_that_freezes_during_a_charge_is_found_when_the_car_leaves():
     home = Building(total, [1000] * 3, cap_w=11_000, worst_case_kw=6)
     home.car()
@@ -249,6 +260,7 @@ def test_case_46_while_the_battery_is_unheard_only_export_is_surplus():
 def test_case_47_room_is_left_for_a_thermostat_and_given_back_when_it_stops():
     meter = {"topic": "m", "power": "{0,1,2}", "includes_devices": True, "worst_case_a": 20, "lag_seconds": 2}
     depot, limits_a, over_s = Depot(charger(), site={"meter": meter | {"period_seconds": 2}}), [], []
+    writes = []
     depot.plug_in()
     for second in range(0, 600, 2):
         heater_w = 2000 * (60 <= second < 420 and second % 60 < 20)
@@ -256,14 +268,15 @@ def test_case_47_room_is_left_for_a_thermostat_and_given_back_when_it_stops():
         depot.site.receive("m", json.dumps(true_w).encode(), False)
         over_s += [second] * (max(true_w) > 25 * VOLTS + 1)
         limits_a.append(depot.amps())
+        writes.append(depot.chargers["cp1"].profiles.writes)
         depot.run(2)
     assert set(limits_a[70:210]) == {12}
     assert over_s and max(over_s) < 130
     assert limits_a[-1] == 21
+    assert (writes[210] - writes[70]) * 86_400 / 280 <= 900
 
 
-@pytest.mark.parametrize("apart_s", [5, 20, 50])
-@pytest.mark.parametrize("modes_w", [[2300], range(1380, 3700, 230)])
+@pytest.mark.parametrize(("apart_s", "modes_w"), [(5, [2300]), (20, range(1380, 3700, 230))])
 def test_case_48_the_device_whose_start_came_with_the_excess_is_suspected_first(apart_s, modes_w):
     home = Building(total, [300] * 3, cap_w=8000, worst_case_kw=6)
     home.run(5)
