@@ -13,7 +13,7 @@ from aggregator_service.settings.config import Config
 
 LOGIN = "sim-weather"
 METER_TOPIC, PRICES_TOPIC = "weather/roof", "weather/prices"
-FIRST_HOUR = 9
+FIRST_HOUR = 7  # the morning's highest price, so that the first cars have something to wait for
 ROOF_SHARE = 0.45  # of the site's cap, at noon
 
 
