@@ -8,6 +8,8 @@ from aggregator_service.circuits.tree import Circuit
 from aggregator_service.settings.documents import to_record
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.wiring import WiringSettings
+from aggregator_service.supply.device_draw import Draw, Extremes
+from aggregator_service.supply.direction import DirectionWatch
 from tests.support.depot import Depot, charger
 from tests.support.yard import Yard, runs
 
@@ -166,6 +168,17 @@ def test_a_meter_that_mirrors_two_steps_is_distrusted_though_the_sun_hides_its_s
     home.run(40)
     assert home.yard.status["alarms"] == ["meter_silent"]
     assert home.fault.endswith("if all clamps are reversed, set invert = true")
+
+
+def test_cars_that_follow_the_sun_are_no_sign_of_a_reversed_clamp():
+    watch, reading_w, drawn_w = DirectionWatch(None, is_sum=False), 0, 10_000
+    for at_ms in range(0, 3_600_000, 900_000):
+        watch.read(reading_w, Extremes.of(Draw(drawn_w, held_w=drawn_w)), at_ms)
+        # The sun rises by 8 kW while the cars' draw is uncertain, and they then take half of it.
+        watch.read(reading_w - 8000, Extremes.of(Draw(drawn_w - 2000, held_w=drawn_w)), at_ms + 30_000)
+        reading_w, drawn_w = reading_w - 4000, drawn_w + 4000
+        watch.read(reading_w, Extremes.of(Draw(drawn_w, held_w=drawn_w)), at_ms + 60_000)
+    assert watch.reversed_steps == 0
 
 
 def test_one_reversed_clamp_in_a_sum_shows_as_a_third_of_a_step():
