@@ -7,11 +7,14 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from aggregator_service.accounts.costs import other_wh
 from aggregator_service.protocol.accounts import Line, Quarter
 from aggregator_service.storage.store import Store
 from aggregator_service.tariffs.prices import KEPT_DAYS, Prices
 
 QUARTER_MS = 900_000
+WHOLE = 0.95  # the share of a quarter from which it counts as wholly metered
+BRIDGED = 4  # a gap in the readings is filled in from whole quarters at most this many away
 MAX_CACHED = 10_000
 MAX_SPREAD = 6000  # quarters, two months: a longer gap's energy is put into its last ones
 CORRECTED = 96 * KEPT_DAYS  # the latest quarters, in which a guessed price gives way to the feed's when that comes
@@ -66,15 +69,30 @@ class Journal:
         self.changed.add(key)
 
     def measured(self, key: int, stored: Quarter | None = None) -> Quarter:
-        """The quarter with the open charges' energy. The present one is measured only up to now."""
-        quarter = stored or self.quarter(key)
-        if open_wh := self._open_wh.get(key):
-            quarter = replace(quarter, devices_wh=quarter.devices_wh + open_wh)
-        if key == self.present_ms and (covered := quarter.metered + quarter.bridged):
+        """The quarter with the open charges' energy, and with a short gap in the meter's readings bridged."""
+        quarter = self._with_open_charges(key, stored or self.quarter(key))
+        if not quarter.meter or quarter.metered >= WHOLE:
+            return quarter
+        if key == self.present_ms:  # it counts only up to now
             passed = (self.date_s - quarter.from_s) / (quarter.to_s - quarter.from_s)
-            whole = covered if 2 * covered >= passed else passed
-            quarter = replace(quarter, metered=quarter.metered / whole, bridged=quarter.bridged / whole)
-        return quarter
+            return replace(quarter, metered=1 if 0 < passed <= 2 * quarter.metered else 0)
+        if not (near := [*self._nearest_whole(key, -1), *self._nearest_whole(key, 1)]):
+            return quarter
+        usual_wh = sum(wh / distance for distance, wh in near) / sum(1 / distance for distance, _ in near)
+        gap_wh = (1 - quarter.metered) * (usual_wh + (quarter.devices_wh if quarter.meter == "all" else 0))
+        return replace(quarter, bridged=1 - quarter.metered, bridged_wh=gap_wh)
+
+    def _with_open_charges(self, key: int, quarter: Quarter) -> Quarter:
+        open_wh = self._open_wh.get(key)
+        return replace(quarter, devices_wh=quarter.devices_wh + open_wh) if open_wh else quarter
+
+    def _nearest_whole(self, key: int, direction: int) -> list[tuple[int, float]]:
+        """The distance and the other load of the nearest wholly metered quarter on one side, if there is one."""
+        for distance in range(1, BRIDGED + 1):
+            near_key = key + direction * distance * self.step_ms
+            if near_key < self.present_ms and (near := self.quarter(near_key)).metered >= WHOLE:
+                return [(distance, other_wh(self._with_open_charges(near_key, near)) or 0)]
+        return []
 
     def between(self, from_s: float, to_s: float, count: int = -1) -> list[tuple[int, Quarter]]:
         """The measured quarters that begin in a span, newest first."""

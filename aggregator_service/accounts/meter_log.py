@@ -5,9 +5,7 @@ from typing import NamedTuple
 from aggregator_service.accounts.journal import Journal
 from aggregator_service.settings.meters import MeterSettings
 from aggregator_service.settings.site_settings import SiteSettings
-from aggregator_service.storage.store import Store
 
-BRIDGED_S = 3600  # of scheduled time: the longest gap across which the surplus is estimated
 PLAUSIBLE = 2  # times what the site's supply carries
 PERSISTENT_READINGS = 3  # in a row, after which a reading is believed up to `POSSIBLE` times that
 POSSIBLE = 10
@@ -20,12 +18,12 @@ class _Reading(NamedTuple):
 
 
 class MeterLog:
-    def __init__(self, site: SiteSettings, meter: MeterSettings, journal: Journal, store: Store) -> None:
-        self._journal, self._store, self._traits, self._name = journal, store, meter.traits(), meter.name
+    def __init__(self, site: SiteSettings, meter: MeterSettings, journal: Journal) -> None:
+        self._journal, self._traits = journal, meter.traits()
         fuse_w = 3 * site.volts * site.circuits[0].max_a if site.circuits else site.highest_cap_w
         worst_w = 1000 * (meter.worst_case_kw or 0) or 3 * site.volts * (meter.worst_case_a or 0)
         self._supply_w = max(min(site.highest_cap_w, fuse_w), worst_w)
-        self._latest = store.read("reading", _Reading).get(meter.name)
+        self._latest: _Reading | None = None
         self._doubted = 0
 
     def power_w(self, date_s: float) -> float | None:
@@ -38,23 +36,16 @@ class MeterLog:
         if 0 < self._doubted < PERSISTENT_READINGS or abs(power_w) > POSSIBLE * self._supply_w:
             return
         before, self._latest = self._latest, _Reading(at_s, power_w, battery_w)
-        self._store.put("reading", self._name, self._latest, urgent=False)
-        if before and (gap_s := at_s - before.at_s) > 0:
-            is_metered = 1000 * gap_s <= self._traits.max_age_ms
-            if is_metered or gap_s * self._journal.speed <= BRIDGED_S:
-                self._enter(before, self._latest, is_metered=is_metered)
+        if before and 0 < 1000 * (at_s - before.at_s) <= self._traits.max_age_ms:
+            self._enter(before, self._latest)
 
-    def _enter(self, first: _Reading, last: _Reading, *, is_metered: bool) -> None:
+    def _enter(self, first: _Reading, last: _Reading) -> None:
         """The power goes in a straight line between two readings, unless the meter reports each change."""
-        journal, holds = self._journal, is_metered and self._traits.changes_only
+        journal = self._journal
         for key, _, from_s, to_s in journal.pieces(first.at_s, last.at_s):
-            along = 0 if holds else ((from_s + to_s) / 2 - first.at_s) / (last.at_s - first.at_s)
+            along = 0 if self._traits.changes_only else ((from_s + to_s) / 2 - first.at_s) / (last.at_s - first.at_s)
             quarter, hours = journal.quarter(key), (to_s - from_s) * journal.speed / 3600
-            share = (to_s - from_s) / (quarter.to_s - quarter.from_s)
-            energy_wh = hours * (first.power_w + along * (last.power_w - first.power_w))
-            if is_metered:
-                quarter.metered, quarter.meter_wh = quarter.metered + share, quarter.meter_wh + energy_wh
-            else:
-                quarter.bridged, quarter.bridged_wh = quarter.bridged + share, quarter.bridged_wh + energy_wh
+            quarter.metered += (to_s - from_s) / (quarter.to_s - quarter.from_s)
+            quarter.meter_wh += hours * (first.power_w + along * (last.power_w - first.power_w))
             quarter.battery_wh += hours * (first.battery_w + along * (last.battery_w - first.battery_w))
             journal.save(key)

@@ -43,7 +43,7 @@ class Accounts:
         self.journal = journal = Journal(store, prices if tariff.has_prices else None, site.speed, measures, date_s)
         self.records = Records(store)
         self.charges = Charges(journal, self.records, store, site.lease_ms / 1000, is_priced=tariff.has_prices)
-        self.meter = MeterLog(site, meter, journal, store) if meter else None
+        self.meter = MeterLog(site, meter, journal) if meter else None
         self.months, self.dimmings = Months(tariff, ZoneInfo(site.timezone), journal, store), Dimmings(journal, store)
         self._retention = Retention(site.id, site.keep_years, self.months, self.records, store)
         self._retention.review()

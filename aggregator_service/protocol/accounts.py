@@ -33,9 +33,9 @@ class Quarter(Struct, omit_defaults=True):
     meter: Literal["", "all", "other"] = ""  # what the main meter measures; empty without one
     metered: float = 0  # the share of the quarter that plausible readings cover
     meter_wh: float = 0  # over that share; below 0 for export
-    bridged: float = 0  # the share that lies in a short gap between two readings
-    bridged_wh: float = 0  # over that share, by a straight line between those readings
-    battery_wh: float = 0  # given out by a battery, over both shares
+    bridged: float = 0  # the rest, if it lies in a short gap; worked out when asked for, and never stored
+    bridged_wh: float = 0  # over that share, with the other load of the quarters on either side
+    battery_wh: float = 0  # given out by a battery, over the metered share
 
 
 class Line(Struct, array_like=True, gc=False):

@@ -122,6 +122,18 @@ def test_cars_share_the_surplus_once_at_its_export_price(at_feed, export):
     assert [charge.cost for charge in books.charges()] == approx([2 * export + 2 * 0.4] * 2)
 
 
+def test_the_sun_counts_through_a_short_silence_of_the_meter():
+    books = Books(TariffSettings(0.3, export_per_kwh=0.1), meters=(METER,))
+    books.grid_w = -8000
+    books.wait(16)
+    books.grid_w = None
+    books.charge(28, 6000)
+    books.unplug()
+    books.grid_w = -8000
+    books.wait(17)
+    assert books.charges()[0].cost == approx(0.28)
+
+
 @pytest.mark.parametrize(("day", "price"), [("01-11", 0.5), ("03-31", 0.5), ("04-01", 0.2), ("11-01", 0.5)])
 def test_a_season_may_span_the_new_year(day, price):
     winter = PricePeriod("00:00", "24:00", 0.5, season=("11-01", "03-31"))
