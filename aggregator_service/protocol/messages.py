@@ -136,6 +136,8 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     keeps_records: bool = False
     closed: Closed | None = None
     measured: Measured | None = None
+    state: Annotated[str, Meta(max_length=32)] = ""  # of a charger's connector: a `ConnectorState`
+    error: Annotated[str, Meta(max_length=200)] = ""  # the charger's own error, in the state `faulted`
 
     @property
     def most_w(self) -> int:

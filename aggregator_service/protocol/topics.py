@@ -26,6 +26,10 @@ def answers(device: str) -> str:
     return f"{ROOT}/answers/{device}"
 
 
+def bridge_status() -> str:
+    return f"{ROOT}/bridge/status"
+
+
 def demo(kind: str) -> str:
     """`command`, `answer` and `status`; only `gridhop demo` and the dashboard use these."""
     return f"{ROOT}/demo/{kind}"
