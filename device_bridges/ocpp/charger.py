@@ -124,6 +124,8 @@ class Charger:
                 connector.step(now_ms)
         if self.is_connected and self._open_call is None and now_ms >= self._first_call_ms:
             self._send_next_call(now_ms)
+        while self.station.errands and not self.is_connected:
+            self.station.errands.pop().answered(None, now_ms)
         self._call_due_ms = math.inf
         if self.is_connected:
             waiting_ms = self._first_call_ms if self._setup else self._default_retry_ms
@@ -169,7 +171,10 @@ class Charger:
             if found := connector.next_call(now_ms):
                 self._call(found[0], partial(_pass_status, connector, found[1]), now_ms)
                 return
-        if now_ms - self._heard_ms >= 1500 * station.heartbeat_s:  # any answer at all is a sign of life
+        if station.errands:
+            errand = station.errands.pop(0)
+            self._call(errand.call, partial(_pass_status, self.connectors[1], errand.answered), now_ms)
+        elif now_ms - self._heard_ms >= 1500 * station.heartbeat_s:  # any answer at all is a sign of life
             self._call(calls.trigger(station.version, "Heartbeat"), lambda *_: None, now_ms)
 
     def _begin_setup(self, first_call_ms: int, *, has_booted: bool) -> None:

@@ -37,6 +37,7 @@ class ConnectorState(Struct, omit_defaults=True):
     limit: LimitState = field(default_factory=LimitState)
     is_plugged: bool = True
     safe_w: int = 0  # the safe mode that the site has confirmed
+    is_out_of_service: bool = False
 
 
 class Connector:
@@ -45,6 +46,7 @@ class Connector:
     ) -> None:
         self.number, self.state, self.due_ms = number, state, now_ms
         self.status, self.status_s = "", 0.0
+        self.error, self.plugs = "", dict[int, str]()
         self._station, config = station, station.config
         traits = {
             "device": config.device(number),
@@ -88,7 +90,39 @@ class Connector:
     def charge(self) -> Charge | None:
         """The open charge if it is asking for power: authorised, plugged in and not cancelled."""
         charge = self.state.charges.open
-        return charge if charge and charge.allowed and self.state.is_plugged and not charge.cancelled else None
+        is_held = self.state.is_out_of_service or not self.state.is_plugged
+        return charge if charge and charge.allowed and not (is_held or charge.cancelled) else None
+
+    @property
+    def station(self) -> Station:
+        return self._station
+
+    def set_stopped(self, is_stopped: bool, now_ms: int) -> None:
+        """Hold the car at 0 A until it is resumed or leaves, or resume it. Raises ValueError without a car to stop."""
+        if charge := self.state.charges.open:
+            charge.cancelled = is_stopped
+            self.save(now_ms)
+        elif is_stopped:
+            raise ValueError("do: no car is plugged in")
+
+    def set_in_service(self, is_in_service: bool, now_ms: int) -> None:
+        self.state.is_out_of_service = not is_in_service
+        self.save(now_ms)
+
+    def _shown_state(self, now_ms: int) -> str:
+        charge = self.state.charges.open
+        states = {
+            "offline": self._station.is_offline(now_ms),
+            "faulted": self.error or self._station.error,
+            "out_of_service": self.state.is_out_of_service or self.status == "Unavailable",
+            "free": not (self.state.is_plugged and (charge or self.status)),
+            "awaits_card": not (charge and (charge.allowed or charge.tag)) and not self._station.starts_freely,
+            "card_refused": charge and not charge.allowed,
+            "stopped": charge and charge.cancelled,
+            "full": self.status == "SuspendedEV" or (charge and not self.agent.needs_energy),
+            "charging": self.limit.accepted_a,
+        }
+        return next((state for state, holds in states.items() if holds), "waiting")
 
     @property
     def _is_testing(self) -> bool:
@@ -162,6 +196,8 @@ class Connector:
             fixed_w=state.fixed_w,
             endless=state.is_endless,
             fault=state.fault or self._status_fault(now_ms),
+            state=self._shown_state(now_ms),
+            error=self.error or station.error,
             keeps_records=True,
             closed=to_builtins(charges.to_record(station.memory.clock.date_s(now_ms))),
         )
@@ -280,7 +316,7 @@ class Connector:
         return draw_w
 
     def _status_fault(self, now_ms: int) -> str:
-        if self.status == "Faulted":
+        if self.error or self._station.error:
             return "The charger reports a fault. Check its display"
         is_paused = self.status == "SuspendedEVSE" and self.charge and self.limit.accepted_a
         if is_paused and now_ms - max(self._status_ms, self.limit.offered_ms) >= RESUME_MS:

@@ -82,8 +82,14 @@ class Incoming:
 
     def _status(self, payload: Payload, now_ms: int) -> Payload:
         at_s, place = self._moment(payload.get("timestamp"), now_ms).date_s, _connector_number(payload)
-        if place and (connector := self._host.connector(place, now_ms)):
-            status = word(payload.get("status") or payload.get("connectorStatus"))
+        status = word(payload.get("status") or payload.get("connectorStatus"))
+        error = (word(payload.get("errorCode")) or "Faulted") * (status == "Faulted")
+        if place == 0:
+            self._station.error = error
+        elif place and (connector := self._host.connector(place, now_ms)):
+            connector.error, plug = error, whole(payload.get("connectorId")) if "evseId" in payload else 1
+            connector.plugs[min(plug or 1, 8)] = status
+            status = next((each for each in ("Occupied", "Available") if each in connector.plugs.values()), status)
             connector.hear_status(status, at_s, now_ms)
         return {}
 

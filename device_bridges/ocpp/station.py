@@ -6,8 +6,9 @@ from msgspec import Struct
 
 from aggregator_service.settings.chargers import ChargerConfig, OcppConfig
 from device_bridges.memory import Memory
-from device_bridges.ocpp.calls import Style
+from device_bridges.ocpp.calls import Call, Style
 from device_bridges.ocpp.charger_clock import ChargerClock
+from device_bridges.ocpp.errand import Errand
 from device_bridges.ocpp.frames import Version
 from device_bridges.ocpp.quirks import quirks_for
 
@@ -44,6 +45,8 @@ class Station:
         self.grace_ends_ms = -math.inf
         self.lost_ms: float | None = -math.inf  # when contact was lost; None while the charger is in contact
         self.boots = 0
+        self.error = ""  # while the charger reports a fault of its own, on connector 0
+        self.errands: list[Errand] = []
         self._dated_s = 0.0
         self.restyle()
 
@@ -56,6 +59,11 @@ class Station:
             stack_level=quirks.stack_level or 0,
             watts_per_a=self.watts_per_a,
         )
+
+    def ask(self, call: Call) -> Errand:
+        """Queue a call. It is done without a status if the charger is not connected, or does not answer."""
+        self.errands.append(errand := Errand(call))
+        return errand
 
     def save(self) -> None:
         self.memory.store.put("charger", self.config.id, self.state)
