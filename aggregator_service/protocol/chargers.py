@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+MAX_BRIDGE_STATUS_BYTES = 2**17
+
 ConnectorState = Literal[
     "free",
     "awaits_card",
@@ -31,4 +33,13 @@ class TurnedAway(Struct, frozen=True):
 
 class BridgeStatus(Struct, frozen=True):
     online: bool
-    turned_away: tuple[TurnedAway, ...] = ()
+    turned_away: tuple[TurnedAway, ...] = ()  # the latest first
+
+
+class LoggedFrame(Struct, frozen=True):
+    """One line of a charger's frame log, with passwords and keys hidden."""
+
+    number: int  # counts up from the bridge's start; a gap stands for lines that have been dropped
+    at_s: float
+    direction: Literal["in", "out", "note"]  # from the charger; to the charger; a connect, disconnect or refusal
+    text: str

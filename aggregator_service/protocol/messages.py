@@ -7,6 +7,7 @@ import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from aggregator_service.protocol.accounts import Charge, Dimming, Month, Quarter
+from aggregator_service.protocol.chargers import LoggedFrame
 from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.plain_words import explain
 
@@ -268,6 +269,7 @@ class MeterStatus(Struct, frozen=True):
 class SupplyStatus(Struct, frozen=True):
     circuits: tuple[CircuitStatus, ...] = ()
     meters: tuple[MeterStatus, ...] = ()
+    overdrawing: tuple[str, ...] = ()  # the devices that raise the alarm `overdraw`
 
 
 class Assumed(Struct, frozen=True):
@@ -394,6 +396,8 @@ class Answer(Struct, frozen=True, omit_defaults=True):
     charges: list[Charge] = []
     quarters: list[Quarter] = []
     dimmings: list[Dimming] = []
+    frames: list[LoggedFrame] = []  # the latest first
+    prompt: str = ""  # what a running test waits for, or asks its caller to do
 
 
 OFFLINE = b'{"online":false}'

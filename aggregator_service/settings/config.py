@@ -16,7 +16,13 @@ from aggregator_service.protocol.ids import ID_PATTERN, ID_RULE
 from aggregator_service.protocol.messages import Id
 from aggregator_service.protocol.units import Amount, milli_down, milli_up
 from aggregator_service.scheduling.policies import DEFAULT_POLICY, policy_named
-from aggregator_service.settings.bridged import check_bridged, wiring_at
+from aggregator_service.settings.bridged import (
+    check_bridged,
+    check_chargers,
+    shared_circuits,
+    whole_site_circuit,
+    wiring_at,
+)
 from aggregator_service.settings.chargers import MAX_CHARGERS, ChargerConfig, OcppConfig
 from aggregator_service.settings.dashboard import DashboardConfig, HomeAssistantConfig
 from aggregator_service.settings.documents import read_toml, to_record
@@ -181,6 +187,7 @@ class Config(Struct, frozen=True):
             taken = {id: f"a device in sites[{n}].wiring" for n, site in enumerate(self.sites) for id in site.wiring}
             trees = {site.id: CircuitTree(site.circuits, site.volts) for site in self.sites}
             check_bridged(self.chargers, self.relays, trees, taken | dict.fromkeys(ids, "a site"))
+            check_chargers(self.chargers, self.ocpp, trees)
 
     def site(self, site_id: str) -> SiteConfig:
         sites = {site.id: site for site in self.sites}
@@ -194,7 +201,7 @@ class Config(Struct, frozen=True):
         leases_s = [relay.lease_seconds for relay in self.relays if relay.site == site_id]
         has_chargers = any(charger.site == site_id for charger in self.chargers)
         leases_s += [self.ocpp.lease_seconds] * has_chargers
-        return SiteSettings(
+        settings = SiteSettings(
             id=site.id,
             cap_w=milli_down(site.cap_kw),
             policy=site.policy or self.policy,
@@ -220,6 +227,10 @@ class Config(Struct, frozen=True):
             settle_ms=milli_up(self.settle_seconds),
             routes=tuple(messages.Route(r.to, round(r.minutes * 60_000), milli_up(r.kwh)) for r in routes),
         )
+        if shared := shared_circuits(site_id, self.chargers):
+            own = site.circuits or (whole_site_circuit(settings.highest_cap_w, site.volts, settings.wiring),)
+            return replace(settings, circuits=(*own, *shared))
+        return settings
 
 
 def load_config(path: Path) -> Config:
