@@ -16,6 +16,7 @@ from device_bridges.ocpp.condition import condition
 from device_bridges.ocpp.connector_agent import ConnectorAgent, steps_a
 from device_bridges.ocpp.continuity import SAVE_MS, Doubt
 from device_bridges.ocpp.limit import FOLLOW_MS, IGNORED_MS, Limit, LimitState
+from device_bridges.ocpp.operator_commands import OperatorCommands
 from device_bridges.ocpp.profile_writer import Exchange, ProfileWriter, Wish
 from device_bridges.ocpp.readings import Reading
 from device_bridges.ocpp.station import Station
@@ -60,6 +61,7 @@ class Connector:
             "safe_w": station.watts(config.safe_a),
         }
         self.agent = ConnectorAgent(Profile(traits), station.memory, send, now_ms)
+        self.agent.operator_command = OperatorCommands(self).carry_out
         self.agent.safe_w = min(state.safe_w, self.agent.profile.safe_w)
         self.agent.patience_s = (4 * station.reading_ms + ASK_MS) / 1000
         self.limit = Limit(state.limit, now_ms)

@@ -37,6 +37,10 @@ class ConnectorAgent(BridgedAgent):
         self.patience_s = 0.0  # how long a meter reading may take before the energy is estimated
         self.test: Commissioning | None = None
         self.is_changed = False  # an owner's command has changed the charge
+        self.operator_command: Callable[[dict[str, Any], int], dict[str, Any] | None] = lambda *_: None
+
+    def report_soon(self) -> None:
+        self._news = True
 
     def follow(self, charge: Charge | None, modes_w: Callable[[], list[int]], now_ms: int) -> None:
         """Make the agent's request match `charge`, and update its delivered energy."""
@@ -95,6 +99,8 @@ class ConnectorAgent(BridgedAgent):
         return not self.needs_energy and isinstance(energy_wh, int) and charge.whole_wh < energy_wh <= MAX_ENERGY_WH
 
     def _carry_out(self, command: dict[str, Any], now_ms: int) -> dict[str, Any]:
+        if (answer := self.operator_command(command, now_ms)) is not None:
+            return answer
         if command.get("do") != "test":
             return super()._carry_out(command, now_ms)
         name = fields.identifier(command, "id")
