@@ -12,6 +12,7 @@ from aggregator_service.supply.metering import Meter
 from aggregator_service.supply.meters.reader import TOTAL
 
 _NA_PER_MA = NA_PER_A // 1000
+_MAX_NAMED = 100
 
 
 def with_figures(
@@ -31,6 +32,7 @@ def with_figures(
     load_ma, held_ma = ([round(na / _NA_PER_MA) for na in tally.fuses_na] for tally in (load, ledger.held))
     max_ma = [round(amps * 1000) for amps in tree.fuses_a]
     spare_ma = [most - other - drawn for most, other, drawn in zip(max_ma, supply.other_ma, load_ma, strict=True)]
+    overdrawing = tuple(id for id, device in in_lease.devices.items() if device.is_overdrawing)
     alarms = {
         "starting": now_ms < ledger.closed_until_ms,
         "meter_silent": any(meter.is_silent(now_ms) for meter in meters),
@@ -38,7 +40,7 @@ def with_figures(
         "over_cap": load.total_w + supply.base_w > supply.cap_w,
         "over_fuse": min(spare_ma, default=0) < 0,
         "safe_modes_over_cap": not supply.planned.hold(safe),
-        "overdraw": any(device.is_overdrawing for device in in_lease.devices.values()),
+        "overdraw": overdrawing,
         "uncontrolled": any(d.report.fixed_w and d.report.endless for d in in_lease.devices.values()),
         "device_fault": any(device.report.fault for device in in_lease.devices.values()),
     }
@@ -72,7 +74,7 @@ def with_figures(
         )
         for circuit, parent, first in zip(tree.circuits, tree.parents, range(0, len(max_ma), 3), strict=True)
     )
-    return status, SupplyStatus(circuits, readings)
+    return status, SupplyStatus(circuits, readings, overdrawing[:_MAX_NAMED])
 
 
 def _meter_status(meter: Meter, volts: float, now_ms: int) -> MeterStatus:

@@ -85,7 +85,7 @@ class StatusPublisher:
         if now_ms >= self._sample_due_ms:
             self._sample(status, supply, now_ms)
         messages = [Message(topics.of_site(settings.id, "status"), encode(status), retain=True)]
-        if supply.circuits or supply.meters:
+        if supply.circuits or supply.meters or supply.overdrawing:
             messages.append(Message(topics.of_site(settings.id, "supply"), encode(supply)))
         if plan := self._plan(now_ms):
             messages.append(Message(topics.of_site(settings.id, "plan"), encode(plan)))
