@@ -4,8 +4,10 @@ import asyncio
 import base64
 import contextlib
 import random
+import re
 import ssl
 import time
+from urllib.parse import unquote
 
 import aiohttp
 
@@ -18,11 +20,13 @@ STEP_S = 0.1
 
 class ChargerClient:
     def __init__(self, traits: ChargerTraits, url: str, password: str, tls: ssl.SSLContext | None = None) -> None:
-        """The URL ends in the charger's id."""
+        """The URL ends in the charger's identity, percent-encoded."""
         self.charger = SimulatedCharger(traits, lambda _now_ms: time.time(), monotonic_ms())
         self._url, self._tls = url, tls
-        login = base64.b64encode(f"{url.rpartition('/')[2]}:{password}".encode()).decode()
-        self._headers = {"Authorization": f"Basic {login}"}
+        if "hex_password" in traits.quirks and not re.fullmatch("[0-9a-fA-F]{32,40}", password):
+            raise ValueError("this charger takes only a password of 32 to 40 hexadecimal digits")
+        login = base64.b64encode(f"{unquote(url.rpartition('/')[2])}:{password}".encode()).decode()
+        self._headers = {} if "no_password" in traits.quirks else {"Authorization": f"Basic {login}"}
         self._socket: aiohttp.ClientWebSocketResponse | None = None
 
     async def run(self, session: aiohttp.ClientSession) -> None:

@@ -16,6 +16,8 @@ class Transaction:
     id: int | str | None = None  # in 1.6, None until the start has been answered
     sequence: int = 0
     is_refused: bool = False
+    start_wh: float = 0.0  # the register when the transaction began
+    tag_repeats: int = 3  # in 2.0.1, how many more events will carry the tag
 
 
 @dataclass(eq=False)
@@ -33,6 +35,17 @@ class Outlet:
     limit_ends_ms: float = -math.inf  # until then the profiles give `limit_a`
     limit_a: float = 0.0
     cleared_wh: int = 0  # the sum of what the register showed each time it started again from 0
+    plug: int = 1  # in 2.0.1, the connector of this EVSE that the car is at
+    error: str = ""  # the error code of a fault, or of a warning
+    error_info: str = ""
+    is_faulted: bool = False
+    is_operative: bool = True  # a change to False takes effect when the transaction ends
+    is_finished: bool = False  # the car's transaction has ended
+    is_free_charging: bool = False
+    remote_starts: int = 0  # received for this car
+    unlocks: int = 0
+    delay_ends_ms: float | None = None  # of the randomised delay before the current rises from 0
+    gives_up_ms: float = math.inf  # when a charger that cannot pause ends the transaction
 
     @property
     def currents_a(self) -> list[float]:
@@ -42,11 +55,20 @@ class Outlet:
 
     @property
     def status(self) -> str:
+        """As OCPP 1.6 names it."""
+        if self.is_faulted:
+            return "Faulted"
+        if not (self.is_operative or self.transaction):
+            return "Unavailable"
         if self.car is None:
             return "Available"
-        if self.transaction is None:
-            return "Preparing"
-        return "Charging" if self.car.draw_w else "SuspendedEV" if self.offered_a else "SuspendedEVSE"
+        if self.transaction is None and not self.is_free_charging:
+            return "Finishing" if self.is_finished else "Preparing"
+        return self.charging_state
+
+    @property
+    def charging_state(self) -> str:
+        return "Charging" if self.car and self.car.draw_w else "SuspendedEV" if self.offered_a else "SuspendedEVSE"
 
     def run(self, limit_a: float, now_ms: int, step_ms: int, speed: int) -> None:
         self.offered_a = limit_a if limit_a >= LEAST_A and not self.is_stuck else 0.0
@@ -54,3 +76,9 @@ class Outlet:
             self.register_wh += car.draw_w * step_ms * speed / 3_600_000
             car.energy_wh += car.draw_w * step_ms * (speed - 1) / 3_600_000
             car.run(self.offered_a * self.volts * self.car_phases, now_ms, step_ms)
+
+    def open_contactor(self) -> None:
+        """Cut the power at once, however slow the car is."""
+        self.offered_a = 0.0
+        if self.car:
+            self.car.draw_w = 0.0

@@ -30,7 +30,33 @@ Quirk = Literal[
     "needs_remote_start",
     "unlimited_after_offline_reboot",
     "own_clock",  # does not take the time from the bridge
+    "foreign_default",  # holds an earlier controller's default profile: its full current, at stack level 19
+    "free_charging",  # charges with no transaction, so that only a profile for the whole charger limits it
+    "dc",  # takes watts only, rejects `numberPhases`, and reports the current on its DC side
+    "two_plugs",  # in 2.0.1 each EVSE has two connectors, and the unused one reports Available
+    "late_boot",  # boots `boot_delay_ms` after each connection, and redials if it is called before
+    "stops_at_zero",  # ends its transaction after 5 s at 0 A
+    "loses_first_start",  # accepts each car's first remote start, and does nothing
+    "no_password",  # sends no Authorization header
+    "hex_password",  # can hold only a password of 32 to 40 hexadecimal digits
+    "rejects_after_fault",  # after a fault, rejects every TxProfile until it reboots
+    "session_readings",  # a transaction's readings count from 0; clock-aligned ones give the lifetime register
+    "easee_cloud",  # says that it is an Easee, refuses TxProfile, and takes 25 profiles a day
+    "stuck_in_finishing",  # after a transaction has ended, starts no other until it reboots or the car leaves
+    "fixed_cable",  # cannot unlock
 ]
+
+
+class Mischief(Struct, frozen=True):
+    """One way in which a charger mishandles one kind of message.
+
+    If `action` is a call of the bridge's, `drop`, `repeat` and `reorder` befall the charger's answer, `misstate` gives
+    the opposite answer to what the charger does, and `ignore` neither answers nor acts.
+    """
+
+    kind: Literal["drop", "repeat", "reorder", "misstate", "ignore"]
+    action: str
+    share: float = 1.0  # of the messages of that kind
 
 
 class ChargerTraits(Struct, frozen=True, kw_only=True):
@@ -44,3 +70,18 @@ class ChargerTraits(Struct, frozen=True, kw_only=True):
     volts: float = VOLTS  # the watts that one ampere gives on each phase
     step_a: int = 1  # above 1, a limit is rounded down to the maximum less a whole number of these
     speed: int = 1  # how many times faster than real time energy is counted
+    top_level: int = 20  # the highest stack level that it advertises and takes
+    boot_delay_ms: int = 3000  # with the quirk `late_boot`
+    start_delay_s: float = 0  # each rise from 0 A waits a random time, from half of this to all of it
+    mischief: Mischief | None = None
+    seed: int = 0
+
+    @property
+    def unit(self) -> str:
+        """The unit in which it takes limits."""
+        return "W" if "watts_only" in self.quirks or "dc" in self.quirks else "A"
+
+    @property
+    def plugs(self) -> int:
+        """The connectors of each EVSE."""
+        return 2 if "two_plugs" in self.quirks and self.version == "2.0.1" else 1

@@ -6,7 +6,7 @@ every charge recorded. No fuse may be overloaded at any time.
 
 import random
 from collections import Counter
-from typing import Literal, get_args
+from typing import Literal
 
 from aggregator_service.settings.chargers import ChargerConfig, OcppConfig, Quirks
 from aggregator_service.settings.config import Config, SiteConfig
@@ -24,16 +24,28 @@ LEASE_MS = 80_000
 COMMISSIONING_MS = 10_000
 STORM_MS = 240_000
 CALM_MS = 400_000  # the longest wait for a car whose fuses have room
-# With these quirks no software can both protect the fuse and serve the car. Separate tests cover them.
-_UNMANAGEABLE_QUIRKS = (
-    "ignores_profiles",
-    "refuses_profiles",
-    "no_resume",
-    "unlimited_after_offline_reboot",
-    "reboots_on_measurands",
-)
 _RELAY_KINDS: tuple[tuple[Literal["shelly", "tasmota"], ...], ...] = ((), ("shelly",), ("tasmota",))
-QUIRKS = [quirk for quirk in get_args(Quirk) if quirk not in _UNMANAGEABLE_QUIRKS]
+# With any of these quirks a charger still keeps to every limit, and serves every car.
+QUIRKS: list[Quirk] = [
+    "no_zone",
+    "object_values",
+    "watts_only",
+    "invalid_json",
+    "no_subprotocol",
+    "register_restarts",
+    "no_boot",
+    "level_zero_only",
+    "one_period",
+    "relative_only",
+    "corrupt_tag",
+    "reading_after_stop",
+    "triggered_readings",
+    "no_readings",
+    "unknown_transaction",
+    "connector_zero",
+    "needs_remote_start",
+    "own_clock",
+]
 
 
 def run_bridge_trial(seed: int) -> Counter[str]:
