@@ -32,6 +32,7 @@ COMMANDS = {
     "fleet": "run simulated devices",
     "user": "add, remove or list the logins of an installation",
     "site": "change a running site's cap, teach it old records, or have it forget a device",
+    "charger": "list the chargers' states; stop, resume, unlock or reboot one; or save its log",
     "drivers": "keep the list of drivers and their cards, and write their monthly statements",
     "health": "check that the broker, a site or a device is alive",
     "board": "put MicroPython, then the firmware and its settings, on an ESP32",

@@ -9,6 +9,7 @@ from aiohttp.typedefs import Middleware
 from aggregator_service.errors import InputError, RunError
 from aggregator_service.mqtt.broker_address import is_loopback
 from site_portal.billing.register import UnknownDriverError
+from site_portal.chargers.commands import NotCarriedOutError
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'",
@@ -17,7 +18,7 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 # Secret links and personal data: reading under these needs the token even on loopback.
-PRIVATE_PATHS = ("/api/links", "/api/drivers", "/api/statements")
+PRIVATE_PATHS = ("/api/links", "/api/drivers", "/api/statements", "/api/chargers/")
 _PROXY_HEADERS = ("Forwarded", "X-Forwarded-For", "X-Real-IP")
 
 
@@ -35,6 +36,8 @@ def access_middleware(token: str) -> Middleware:
             response = web.json_response({"error": error.reason}, status=error.status)
         except UnknownDriverError as error:
             response = web.json_response({"error": str(error)}, status=404)
+        except NotCarriedOutError as error:
+            response = web.json_response({"error": str(error)}, status=409)
         except (InputError, RunError) as error:
             response = web.json_response({"error": str(error)}, status=400 if isinstance(error, InputError) else 504)
         response.headers.update(_HEADERS)

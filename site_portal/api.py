@@ -1,6 +1,7 @@
 """The operator's main HTTP routes: pages, overview, devices, caps, requests, health and metrics. See `openapi.py`."""
 
 import secrets
+from collections import Counter
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any
@@ -20,12 +21,16 @@ from aggregator_service.protocol.messages import (
 )
 from site_portal import views
 from site_portal.bills import closed_requests
+from site_portal.chargers.alarms import DeviceAlarm, device_alarms
+from site_portal.chargers.listing import charger_list
+from site_portal.connector_states import STATE_WORDS
 from site_portal.http import STATIC, body_of, csv_response, json_response, query_of
-from site_portal.metrics import exposition
+from site_portal.metrics import Figures, exposition
 from site_portal.observed_state import ObservedState
 from site_portal.views import DeviceView, MoveView, SiteView
 
 MAX_CHARTS = 24
+MAX_ALARMS = 50
 PAGES = {"/": "index.html"} | {f"/{name}": f"{name}.html" for name in ("site", "sheet", "drivers", "statement")}
 
 
@@ -37,14 +42,19 @@ class Overview(Struct):
     moves: list[MoveView]
     move_count: int
     demo: dict[str, Any] | None
+    device_alarms: list[DeviceAlarm]  # the first `MAX_ALARMS`
+    device_alarm_count: int
+    connector_counts: dict[str, int]
 
 
 class DeviceQuery(Struct):
     q: str = ""
     site: str = ""
     state: str = ""
+    connector_state: str = ""
     offset: Annotated[int, Meta(ge=0)] = 0
     limit: Annotated[int, Meta(ge=1, le=5000)] = 100
+    unheard: bool = False  # also list the configured chargers that have sent no report
 
 
 class DevicePage(Struct):
@@ -66,7 +76,7 @@ class RequestTerms(Struct, forbid_unknown_fields=True, omit_defaults=True):
 class Api:
     def __init__(self, observed: ObservedState, operator: Operator, is_connected: Callable[[], bool]) -> None:
         self._observed, self._operator, self._is_connected = observed, operator, is_connected
-        self._devices: tuple[int, list[DeviceView]] = (-1, [])
+        self._devices: tuple[int, list[DeviceView], list[DeviceView]] = (-1, [], [])
 
     def routes(self) -> list[web.AbstractRouteDef]:
         request = "/api/devices/{device}/request"
@@ -88,8 +98,13 @@ class Api:
     def device_views(self) -> list[DeviceView]:
         """The view of every device, computed at most four times a second however many pages are open."""
         if self._devices[0] != (quarter := monotonic_ms() // 250):
-            self._devices = (quarter, views.device_views(self._observed, monotonic_ms()))
+            observed, now_ms = self._observed, monotonic_ms()
+            self._devices = (quarter, views.device_views(observed, now_ms), views.unheard_views(observed, now_ms))
         return self._devices[1]
+
+    def with_unheard(self) -> list[DeviceView]:
+        """`device_views`, and the configured chargers that are not among them."""
+        return self.device_views() + self._devices[2]
 
     async def page(self, request: web.Request) -> web.StreamResponse:
         return web.FileResponse(STATIC / PAGES[request.path])
@@ -102,7 +117,9 @@ class Api:
 
     async def metrics(self, _request: web.Request) -> web.Response:
         sites, counts = views.site_views(self._observed, monotonic_ms()), views.count_states(self.device_views())
-        text = exposition(sites, counts, self._observed.move_count, connected=self._is_connected())
+        devices = self.with_unheard()
+        chargers, alarms = charger_list(self._observed, devices), device_alarms(self._observed, devices)
+        text = exposition(Figures(sites, counts, self._observed.move_count, self._is_connected(), chargers, alarms))
         return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def overview(self, _request: web.Request) -> web.Response:
@@ -110,21 +127,34 @@ class Api:
         sites = views.site_views(observed, now_ms)
         history = {site.id: list(observed.sites[site.id].history) for site in sites[:MAX_CHARTS]}
         counts, moves = views.count_states(self.device_views()), views.move_views(observed, now_ms)
-        return json_response(
-            Overview(self._is_connected(), sites, history, counts, moves, observed.move_count, observed.demo)
+        alarms = device_alarms(observed, self.with_unheard())
+        connectors = Counter(device.connector_state for device in self.with_unheard())
+        overview = Overview(
+            connected=self._is_connected(),
+            sites=sites,
+            history=history,
+            counts=counts,
+            moves=moves,
+            move_count=observed.move_count,
+            demo=observed.demo,
+            device_alarms=alarms[:MAX_ALARMS],
+            device_alarm_count=len(alarms),
+            connector_counts={state: connectors[state] for state in STATE_WORDS},
         )
+        return json_response(overview)
 
     async def devices(self, request: web.Request) -> web.Response:
         query = query_of(request, DeviceQuery)
         words = query.q.casefold()
         found = [
             device
-            for device in self.device_views()
+            for device in (self.with_unheard() if query.unheard else self.device_views())
             if query.site in ("", device.site)
             and query.state in ("", device.state, device.kind, "late" * device.late)
+            and query.connector_state in ("", device.connector_state)
             and words in f"{device.id} {device.name}".casefold()
         ]
-        found.sort(key=lambda device: (device.kind != "board", views.STATES.index(device.state), device.id))
+        found.sort(key=views.list_order)
         return json_response(DevicePage(len(found), found[query.offset : query.offset + query.limit]))
 
     async def load(self, request: web.Request) -> web.Response:

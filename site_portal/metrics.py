@@ -1,12 +1,17 @@
-"""The portal's Prometheus metrics. No metric is labelled by device, so the number of series stays small."""
+"""The portal's Prometheus metrics. Only a connector's state and raised alarms are labelled by device."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
+from site_portal.chargers.alarms import DeviceAlarm
+from site_portal.chargers.listing import ChargerList
+from site_portal.connector_states import STATE_WORDS
 from site_portal.views import STATES, SiteView
 
 _SITE_GAUGES = {
@@ -25,16 +30,21 @@ _FUSE_GAUGES = {
 }
 
 
-class _PortalCollector(Collector):
-    def __init__(self, sites: list[SiteView], counts: dict[str, int], moves: int, connected: bool) -> None:
-        self._sites, self._counts, self._moves, self._connected = sites, counts, moves, connected
+@dataclass(frozen=True, eq=False)
+class Figures(Collector):
+    sites: list[SiteView]
+    counts: dict[str, int]
+    moves: int
+    connected: bool
+    chargers: ChargerList
+    alarms: list[DeviceAlarm]
 
     def collect(self) -> Iterator[Metric]:
-        yield GaugeMetricFamily("gridhop_broker_connected", "Whether the dashboard reaches the broker", self._connected)
-        yield CounterMetricFamily("gridhop_moves", "Moves seen since the dashboard started", self._moves)
-        online = [site for site in self._sites if site.state == "online"]  # stale figures would look current
+        yield GaugeMetricFamily("gridhop_broker_connected", "Whether the dashboard reaches the broker", self.connected)
+        yield CounterMetricFamily("gridhop_moves", "Moves seen since the dashboard started", self.moves)
+        online = [site for site in self.sites if site.state == "online"]  # stale figures would look current
         yield _gauge(
-            "site_up", "Whether the site's status is fresh", {(s.id,): s in online for s in self._sites}, "site"
+            "site_up", "Whether the site's status is fresh", {(s.id,): s in online for s in self.sites}, "site"
         )
         for field, (name, meaning) in _SITE_GAUGES.items():
             yield _gauge(f"site_{name}", meaning, {(site.id,): getattr(site, field) for site in online}, "site")
@@ -42,7 +52,20 @@ class _PortalCollector(Collector):
             "site_alarm", "Raised alarms", {(s.id, alarm): 1 for s in online for alarm in s.alarms}, "site", "alarm"
         )
         yield from _supply_gauges(online)
-        yield _gauge("devices", "Devices in each state", {(state,): self._counts[state] for state in STATES}, "state")
+        yield _gauge("devices", "Devices in each state", {(state,): self.counts[state] for state in STATES}, "state")
+        yield from _charger_gauges(self.chargers)
+        raised = {(alarm.site, alarm.device, alarm.alarm): 1 for alarm in self.alarms if alarm.site}
+        yield _gauge("device_alarm", "Raised alarms about one device", raised, "site", "device", "alarm")
+
+
+def _charger_gauges(chargers: ChargerList) -> Iterator[Metric]:
+    states = {(connector.site, connector.id, connector.state): 1 for connector in chargers.connectors}
+    yield _gauge("connector_state", "Each connector's present state", states, "site", "device", "state")
+    counts = Counter(state for _, _, state in states)
+    yield _gauge("connectors", "Connectors in each state", {(state,): counts[state] for state in STATE_WORDS}, "state")
+    yield _gauge("unknown_chargers", "Chargers that dial in under an unknown id", {(): len(chargers.unknown)})
+    if chargers.bridge_online is not None:
+        yield _gauge("bridge_up", "Whether the bridge to the chargers is running", {(): chargers.bridge_online})
 
 
 def _supply_gauges(sites: list[SiteView]) -> Iterator[Metric]:
@@ -67,7 +90,7 @@ def _gauge(name: str, meaning: str, values: Mapping[Any, float], *labels: str) -
     return family
 
 
-def exposition(sites: list[SiteView], counts: dict[str, int], moves: int, *, connected: bool) -> bytes:
+def exposition(figures: Figures) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_PortalCollector(sites, counts, moves, connected))
+    registry.register(figures)
     return generate_latest(registry)

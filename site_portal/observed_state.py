@@ -2,12 +2,14 @@
 
 import contextlib
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from msgspec.structs import replace
 
 from aggregator_service.protocol import topics
+from aggregator_service.protocol.chargers import MAX_BRIDGE_STATUS_BYTES, BridgeStatus, TurnedAway
 from aggregator_service.protocol.messages import (
     MAX_PLAN_BYTES,
     MAX_SUPPLY_BYTES,
@@ -23,6 +25,7 @@ from aggregator_service.protocol.messages import (
     decode,
     decode_report,
 )
+from aggregator_service.settings.chargers import ChargerConfig
 
 HISTORY_S = 300
 CHARGED_S = 86_400  # how long a device's past charging periods are kept
@@ -81,9 +84,14 @@ class Move:
 
 
 class ObservedState:
-    FILTERS = (f"{topics.ROOT}/sites/#", f"{topics.ROOT}/devices/#", topics.demo("+"))
+    FILTERS = (f"{topics.ROOT}/sites/#", f"{topics.ROOT}/devices/#", topics.demo("+"), topics.bridge_status())
 
-    def __init__(self) -> None:
+    def __init__(self, chargers: Iterable[ChargerConfig] = (), since_ms: float = 0) -> None:
+        # The configured chargers, by the id of each connector that they could have.
+        self.chargers = {id: charger for charger in chargers for id in charger.devices()}
+        self.first_connectors = [id for id, charger in self.chargers.items() if id == charger.id]
+        self.listening_since_ms = since_ms
+        self.bridge: BridgeStatus | None = None
         self.sites: dict[str, SeenSite] = {}
         self.devices: dict[str, SeenDevice] = {}
         self.moves: deque[Move] = deque(maxlen=200)
@@ -93,7 +101,7 @@ class ObservedState:
     def receive(self, topic: str, payload: bytes, now_ms: int) -> None:
         with contextlib.suppress(RefusedError):
             match topics.levels(topic):
-                case ["sites", site, "report", device] if site in self.sites:
+                case ["sites", site, "report", device] if site in self.sites or device in self.chargers:
                     self._hear_report(site, device, report := decode_report(payload), now_ms)
                     if report.kind == "board" and (seen := self.devices.get(device)):
                         seen.board = decode(payload, BoardReport).board
@@ -117,8 +125,8 @@ class ObservedState:
                     self.sites[site].supply = decode(payload, SupplyStatus, MAX_SUPPLY_BYTES)
                 case ["sites", site, "plan"] if site in self.sites:
                     self._hear_plan(site, decode(payload, SitePlan, MAX_PLAN_BYTES))
-                case ["demo", "status"]:
-                    self.demo = decode(payload, dict[str, Any])
+                case other:
+                    self._hear_program(other, payload)
 
     def sample(self, date_s: float, now_ms: int) -> None:
         """Record each site's load and which devices are charging, and drop old entries. Call once a second."""
@@ -139,6 +147,20 @@ class ObservedState:
     def status_of(self, site: str) -> Status:
         return self.sites[site].status if site in self.sites else Status(False)
 
+    @property
+    def is_bridge_down(self) -> bool:
+        return self.bridge is not None and not self.bridge.online
+
+    @property
+    def turned_away(self) -> tuple[TurnedAway, ...]:
+        return self.bridge.turned_away if self.bridge and self.bridge.online else ()
+
+    def _hear_program(self, levels: list[str], payload: bytes) -> None:
+        if levels == ["demo", "status"]:
+            self.demo = decode(payload, dict[str, Any])
+        elif levels == ["bridge", "status"]:
+            self.bridge = decode(payload, BridgeStatus, MAX_BRIDGE_STATUS_BYTES) if payload else None
+
     def _hear_plan(self, site: str, plan: SitePlan) -> None:
         self.sites[site].plan = plan
         for id in plan.charging.keys() | plan.cost_so_far.keys():
@@ -149,6 +171,8 @@ class ObservedState:
         seen = self.devices.get(device)
         if seen and report.boot == seen.report.boot and report.seq <= seen.report.seq:
             return
+        if device in self.chargers and self.is_bridge_down:  # a bridge that publishes no status has taken over
+            self.bridge = None
         if report.moving and report.moving.ms:
             self.move_count += 1
             travel_ms = report.moving.ms // max(1, self.status_of(site).speed)

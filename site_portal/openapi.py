@@ -12,11 +12,15 @@ from site_portal.billing.personal_data import Erased, Export
 from site_portal.billing.register import Driver
 from site_portal.billing.routes import CardChange, DriverList, NewDriver, NewName, StatementQuery
 from site_portal.billing.statements import MonthStatements
+from site_portal.chargers.commands import COMMANDS, FrameLog, Outcome
+from site_portal.chargers.listing import ChargerList
+from site_portal.chargers.routes import CommandId
 from site_portal.drivers.routes import LinkPage, LinkQuery, MoveChoice, OptOutChoice, WishChange
 from site_portal.drivers.view import DriverView
 from site_portal.site_routes import MonthQuery, MonthTotals, TagQuery, Timeline
 
 _REQUEST = "/api/devices/{device}/request"
+_CHARGER = "/api/chargers/{device}"
 _DRIVER = "/api/drivers/{driver}"
 _STATEMENTS = tuple(f"/api/statements{end}" for end in ("", ".csv", ".html", "/totals.csv"))
 # Method, path, summary, the body's record, and the answer's record or media type.
@@ -28,7 +32,14 @@ _OPERATIONS: list[tuple[str, str, str, Any, Any]] = [
         None,
         Overview,
     ),
-    ("get", "/api/devices", "Devices: boards first, then those most in need of attention", None, DevicePage),
+    ("get", "/api/devices", "Devices: boards, chargers, then the others by need of attention", None, DevicePage),
+    ("get", "/api/chargers", "Each connector's true state, and the chargers with an unknown id", None, ChargerList),
+    *(
+        ("post", f"{_CHARGER}/{name}", does[0].upper() + does[1:], CommandId, Outcome)
+        for name, does in COMMANDS.items()
+    ),
+    ("delete", f"{_CHARGER}/priority", "Let the car take its turn again", None, Outcome),
+    ("get", f"{_CHARGER}/frames", "The charger's latest OCPP frames; always needs the token", None, FrameLog),
     ("get", "/api/finished.csv", "The closed requests that the sites have stored", None, "text/csv"),
     ("get", "/api/sites/{site}/load", "The site's last 1,000 stored load samples", None, list[LoadSample]),
     ("get", "/api/sites/{site}/timeline", "The site's plan, and past and planned charging times", None, Timeline),
@@ -73,7 +84,7 @@ _QUERIES: dict[str, type] = {"/api/devices": DeviceQuery, "/api/tags.csv": TagQu
 _QUERIES |= {f"{_DRIVER}/cards": CardChange} | dict.fromkeys(_STATEMENTS, StatementQuery)
 _QUERIES |= {f"/api/sites/{{site}}/{name}": MonthQuery for name in ("month", "quarters.csv", "dimmings.csv")}
 _FAILURE = {
-    "description": "400 refused, 401 no token, 404 unknown, 409 out of date, 429 too many, 504 no answer",
+    "description": "400 refused, 401 no token, 404 unknown, 409 not possible now, 429 too many, 504 no answer",
     "content": {"application/json": {"schema": {"type": "object", "properties": {"error": {"type": "string"}}}}},
 }
 
@@ -111,7 +122,7 @@ def describe() -> dict[str, Any]:
         "info": {
             "title": "Gridhop",
             "version": "1",
-            "description": "Reads from loopback need no token, except those of links, drivers and statements.",
+            "description": "Reads from loopback need no token, except those of links, drivers, statements and frames.",
         },
         "paths": paths,
         "components": {"schemas": components, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},

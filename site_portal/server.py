@@ -21,6 +21,9 @@ from site_portal.access import access_middleware
 from site_portal.api import Api
 from site_portal.billing.office import Office
 from site_portal.billing.routes import BillingRoutes
+from site_portal.chargers.alarms import device_alarms
+from site_portal.chargers.commands import ChargerCommands
+from site_portal.chargers.routes import ChargerRoutes
 from site_portal.drivers.carry_over import RequestCarryOver
 from site_portal.drivers.opt_outs import OptOuts
 from site_portal.drivers.records import DriverRecords
@@ -45,7 +48,7 @@ class Door:
 
 async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], user: str) -> None:
     """Run until cancelled."""
-    observed, records = ObservedState(), DriverRecords(config)
+    observed, records = ObservedState(config.chargers, monotonic_ms()), DriverRecords(config)
 
     def receive(topic: str, payload: bytes, _retained: bool) -> None:
         observed.receive(topic, payload, monotonic_ms())
@@ -65,6 +68,7 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
     app = web.Application(middlewares=[access_middleware(door.token)], client_max_size=MAX_MESSAGE_BYTES)
     app.add_routes([*api.routes(), web.get("/openapi.json", description)])
     app.add_routes(SiteRoutes(config, observed, operator).routes())
+    app.add_routes(ChargerRoutes(observed, ChargerCommands(observed, operator), api.with_unheard).routes())
     app.add_routes(DriverRoutes(config, observed, operator, records, opt_outs).routes())
     app.add_routes(BillingRoutes(Office(config, records), operator).routes())
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
@@ -87,7 +91,7 @@ async def serve(config: Config, door: Door, brokers: Sequence[BrokerAddress], us
             if records.opted_out:
                 opt_outs.review(api.device_views())
             if home:
-                home.publish(api.device_views())
+                home.publish(api.with_unheard(), device_alarms(observed, api.with_unheard()))
     finally:
         await runner.cleanup()
         await asyncio.gather(link.close(), *([home.link.close()] if home else []))

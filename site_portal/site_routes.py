@@ -18,11 +18,13 @@ from aggregator_service.protocol.accounts import card_of
 from aggregator_service.protocol.messages import SitePlan
 from aggregator_service.settings.config import Config
 from site_portal.bills import billing_month, ended_charges, pages
+from site_portal.chargers.alarms import DeviceAlarm, device_alarms
 from site_portal.http import csv_response, json_response, query_of
 from site_portal.month_totals import Bill, Savings, quarters_of, saving_of
 from site_portal.observed_state import ObservedState
 from site_portal.site_exports import dimming_rows, quarter_rows
-from site_portal.views import SiteView, site_views
+from site_portal.text import natural_key
+from site_portal.views import SiteView, device_views, site_views, unheard_views
 
 MAX_BARS = 40
 
@@ -46,6 +48,7 @@ class Timeline(Struct):
     bars: list[Bars]
     more_bars: int
     unheard: list[str]  # configured chargers and relays that have sent no report
+    device_alarms: list[DeviceAlarm]  # of this site, and about unknown ids
 
 
 class MonthTotals(Struct):
@@ -104,11 +107,13 @@ class SiteRoutes:
             device: observed.devices[device].report for device in {*ahead_s, *seen.charged_s} & {*observed.devices}
         }
         ranked = sorted(
-            reports, key=lambda device: (reports[device].kind == "simulated", device not in ahead_s, device)
+            reports,
+            key=lambda device: (reports[device].kind == "simulated", device not in ahead_s, natural_key(device)),
         )
         bars = [Bars(d, reports[d].name or d, seen.charged_s.get(d, []), ahead_s.get(d, [])) for d in ranked[:MAX_BARS]]
         configured = [c.id for c in self._config.chargers if c.site == id]
         configured += [relay.id for relay in self._config.relays if relay.site == id]
+        devices = device_views(observed, monotonic_ms(), id) + unheard_views(observed, monotonic_ms())
         timeline = Timeline(
             now_s=time.time(),
             site=view,
@@ -116,7 +121,8 @@ class SiteRoutes:
             plan=plan and replace(plan, charging={}, cost_ahead={}, cost_so_far={}, assumed={}),
             bars=bars,
             more_bars=len(ranked) - len(bars),
-            unheard=[device for device in configured if device not in observed.devices],
+            unheard=sorted((device for device in configured if device not in observed.devices), key=natural_key),
+            device_alarms=[alarm for alarm in device_alarms(observed, devices) if alarm.site in (id, "")],
         )
         return json_response(timeline)
 

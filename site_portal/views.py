@@ -9,7 +9,9 @@ from aggregator_service.protocol.accounts import card_of
 from aggregator_service.protocol.messages import BoardHealth, CircuitStatus, Grant, MeterStatus, Report, Status
 from aggregator_service.protocol.units import MS_PER_HOUR
 from aggregator_service.scheduling.lookahead.room import ROOM_SLOTS
+from site_portal.connector_states import UNREACHABLE, condition_of, condition_of_unheard
 from site_portal.observed_state import USUAL_TTL_MS, ObservedState, SeenDevice, SeenSite
+from site_portal.text import natural_key
 
 # Device states, with those that most need the operator's attention first.
 STATES = ("refused", "silent", "waiting", "moving", "charging", "finished", "idle")
@@ -94,6 +96,10 @@ class DeviceView(Struct, frozen=True, kw_only=True):
     at_once: bool = False
     tag: str = ""
     board: BoardHealth | None = None
+    connector_state: str = ""  # of a charger's connector: a key of `STATE_WORDS`
+    error: str = ""  # the charger's own, while it is faulted
+    alarm: str = ""  # what is wrong with the device and what to do; empty if all is well
+    draw_w: int | None = None  # as measured
 
     @property
     def card(self) -> str:
@@ -178,13 +184,54 @@ def device_view(observed: ObservedState, id: str, now_ms: int) -> DeviceView:
             if grant.finish_ms is not None:
                 progress["finish_ms"] = max(0, grant.finish_ms - (now_ms - seen.granted_ms) * status.speed)
     names: dict[str, Any] = {"id": id, "name": report.name or id, "kind": report.kind, "site": seen.site}
-    return DeviceView(
-        **names, state=state, reason=reason, mode_w=mode_w, speed=status.speed, board=seen.board, **progress
+    health = _health(observed, id, reason, now_ms)
+    return DeviceView(**names, state=state, mode_w=mode_w, speed=status.speed, board=seen.board, **progress, **health)
+
+
+def _health(observed: ObservedState, id: str, reason: str, now_ms: int) -> dict[str, Any]:
+    """The fields that say how the device itself is. What a connector says of itself outranks the site's `reason`."""
+    seen, condition = observed.devices[id], condition_of(observed, id, now_ms)
+    site, alarm = observed.sites.get(seen.site), condition.alarm
+    is_heard = now_ms - seen.seen_ms <= (observed.status_of(seen.site).ttl_ms or USUAL_TTL_MS)
+    if not (is_heard or condition.state):
+        alarm = ""
+    elif not alarm and site and site.online and "overdraw" in site.status.alarms and id in site.supply.overdrawing:
+        remedy = f"Run `gridhop bridge test {id}`" if seen.report.kind == "charger" else "Check its load and its modes"
+        alarm = f"It draws more than its limit. {remedy}"
+    return {
+        "connector_state": condition.state,
+        "reason": condition.reason or (condition.state and condition.alarm) or reason,
+        "error": condition.error,
+        "alarm": alarm,
+        "draw_w": seen.report.draw_w if is_heard and condition.state not in UNREACHABLE else None,
+    }
+
+
+def unheard_view(observed: ObservedState, id: str, now_ms: int) -> DeviceView:
+    """The view of a configured charger that has sent no report."""
+    charger, condition = observed.chargers[id], condition_of_unheard(observed, id, now_ms)
+    names: dict[str, Any] = {"id": id, "name": charger.name or id, "kind": "charger", "site": charger.site}
+    health: dict[str, Any] = {"connector_state": condition.state, "reason": condition.reason, "alarm": condition.alarm}
+    return DeviceView(**names, state="silent", mode_w=0, speed=1, **health)
+
+
+def unheard_views(observed: ObservedState, now_ms: int) -> list[DeviceView]:
+    return [unheard_view(observed, id, now_ms) for id in observed.first_connectors if id not in observed.devices]
+
+
+def list_order(device: DeviceView) -> tuple[bool, bool, int, tuple[str, str]]:
+    """Boards come first, and then chargers, whose rows stay put while their buttons are used."""
+    is_connector = bool(device.connector_state)
+    return (
+        device.kind != "board",
+        not is_connector,
+        STATES.index(device.state) * (not is_connector),
+        natural_key(device.id),
     )
 
 
-def device_views(observed: ObservedState, now_ms: int) -> list[DeviceView]:
-    return [device_view(observed, id, now_ms) for id in observed.devices]
+def device_views(observed: ObservedState, now_ms: int, site: str | None = None) -> list[DeviceView]:
+    return [device_view(observed, id, now_ms) for id, seen in observed.devices.items() if site in (None, seen.site)]
 
 
 def count_states(devices: list[DeviceView]) -> dict[str, int]:
@@ -220,7 +267,7 @@ def _state_and_reason(seen: SeenDevice, grant: Grant | None, ttl_ms: int, speed:
         return "charging" if report.request and report.mode_w else "silent", report.fault
     if not (report.request and report.request.is_open):
         state = "finished" if report.request else "idle"
-        return state, _REASONS[state]
+        return state, report.fault or _REASONS[state]
     state = "charging" if report.mode_w else "waiting"
     why = _reason_code(report, grant)
     words = report.fault or _REASONS.get(why, why)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -9,7 +10,7 @@ from msgspec.structs import replace
 
 from aggregator_service.errors import RunError
 from aggregator_service.mqtt.broker_address import BrokerAddress
-from aggregator_service.mqtt.link import Link
+from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import (
     MAX_SUPPLY_BYTES,
@@ -21,37 +22,46 @@ from aggregator_service.protocol.messages import (
     decode_report,
 )
 from aggregator_service.settings.config import Config
+from gridhop.checks.chargers import judge_chargers
 from gridhop.checks.supply import Running, check_meters, check_prices, judge_meter
 from gridhop.checks.verdict import Verdict, wait_until
 from gridhop.extras import has
 from gridhop.logins import OPERATOR, Logins
+from site_portal.chargers.alarms import device_alarms
+from site_portal.chargers.roll_call import call_roll
+from site_portal.observed_state import ObservedState
+from site_portal.views import DeviceView, device_views, unheard_views
 
 CONNECT_S = 5
 RETAINED_S = 0.5
+MAX_NAMED = 10
 
 
 async def check_network(config: Config, seconds: float) -> list[Verdict]:
-    logins, heard = Logins(config), _Heard()
+    logins, heard = Logins(config), _Heard(config)
     verdicts = [await _check_broker("broker", logins.brokers(OPERATOR))]
     if config.home_assistant and (address := config.home_assistant.address()):
         verdicts.append(await _check_broker("Home Assistant", [address]))
     if verdicts[0].outcome == "failed":
         return verdicts
     link = Link(logins.brokers(OPERATOR), heard.receive)
-    link.subscribe([topics.of_site("+", "status"), topics.of_site("+", "supply"), topics.to_site("+", "report", "+")])
+    link.subscribe(ObservedState.FILTERS)
     try:
         await link.wait_ready(CONNECT_S)
         await asyncio.sleep(RETAINED_S)
-        checks = [_check_site(config, site.id, heard, seconds) for site in config.sites]
-        for found in await asyncio.gather(*checks, _check_devices(config, heard, seconds)):
-            verdicts += found
+        checks = asyncio.gather(*(_check_supply(config, site.id, heard, seconds) for site in config.sites))
+        supplies, _ = await asyncio.gather(checks, _await_devices(config, heard, link, seconds))
     finally:
         await link.close()
-    return verdicts
+    devices = device_views(heard.observed, monotonic_ms()) + unheard_views(heard.observed, monotonic_ms())
+    for site, found in zip(config.sites, supplies, strict=True):
+        verdicts += [_judge_site(site.id, heard, devices), *found]
+    return [*verdicts, *judge_chargers(heard.observed, devices), *_judge_relays(config, heard.reports)]
 
 
 class _Heard:
-    def __init__(self) -> None:
+    def __init__(self, config: Config) -> None:
+        self.observed = ObservedState(config.chargers, -math.inf)
         self.statuses: dict[str, Status] = {}
         self.supplies: dict[str, SupplyStatus] = {}
         self.reports: dict[str, Report] = {}
@@ -63,6 +73,7 @@ class _Heard:
         return Running(self.supplies.get(site, SupplyStatus()).meters, drawn_w, is_awaited)
 
     def receive(self, topic: str, payload: bytes, _retained: bool) -> None:
+        self.observed.receive(topic, payload, monotonic_ms())
         with contextlib.suppress(RefusedError):
             match topics.levels(topic):
                 case ["sites", site, "status"]:
@@ -85,8 +96,8 @@ async def _check_broker(part: str, brokers: Sequence[BrokerAddress]) -> Verdict:
     return Verdict(part, "ok", f"{link.broker} accepts the login")
 
 
-async def _check_site(config: Config, site: str, heard: _Heard, seconds: float) -> list[Verdict]:
-    """Check one site, its meters and its prices.
+async def _check_supply(config: Config, site: str, heard: _Heard, seconds: float) -> list[Verdict]:
+    """Check one site's meters and prices.
 
     A Modbus meter may accept only one connection, so if the site is running, its published readings are used.
     """
@@ -106,32 +117,40 @@ async def _check_site(config: Config, site: str, heard: _Heard, seconds: float) 
             meters.append(
                 Verdict(f"meter {site}/{name}", "failed", "the running site does not read this meter; restart the site")
             )
-    return [_judge_site(site, heard.statuses.get(site, status)), *meters, *prices]
+    return [*meters, *prices]
 
 
-def _judge_site(site: str, status: Status) -> Verdict:
-    part = f"site {site}"
+def _judge_site(site: str, heard: _Heard, devices: list[DeviceView]) -> Verdict:
+    part, status = f"site {site}", heard.statuses.get(site, Status(False))
     if not status.online:
         return Verdict(part, "warning", "it is not running; `gridhop run` starts it")
     text = f"{(status.load_w + status.base_w) / 1000:.1f} of {status.cap_w / 1000:g} kW"
     if status.alarms:
-        return Verdict(part, "warning", f"{text}; alarms: {', '.join(status.alarms)}. The dashboard says what to do")
+        named = [alarm.device for alarm in device_alarms(heard.observed, devices) if alarm.site == site]
+        about = f"; see {', '.join(named[:MAX_NAMED])}{' and more' * (len(named) > MAX_NAMED)}" if named else ""
+        alarms = ", ".join(status.alarms)
+        return Verdict(part, "warning", f"{text}; alarms: {alarms}{about}. The dashboard says what to do")
     return Verdict(part, "ok", text)
 
 
-async def _check_devices(config: Config, heard: _Heard, seconds: float) -> list[Verdict]:
-    ids = {charger.id for charger in config.chargers} | {relay.id for relay in config.relays}
-    await wait_until(lambda: ids <= heard.reports.keys(), seconds)
-    return list(_judge_devices(config, heard.reports))
+async def _await_devices(config: Config, heard: _Heard, link: Link, seconds: float) -> None:
+    """Wait for each charger's and relay's report, and for the names behind a site's alarm `overdraw`."""
+
+    def is_complete() -> bool:
+        overdrawn = {site for site, status in heard.statuses.items() if "overdraw" in status.alarms}
+        return all(relay.id in heard.reports for relay in config.relays) and overdrawn <= heard.supplies.keys()
+
+    waits = [wait_until(is_complete, seconds)]
+    if chargers := heard.observed.first_connectors:
+        waits.append(call_roll(heard.observed, link.publish, chargers, seconds, awaits_new=True))
+    await asyncio.gather(*waits)
 
 
-def _judge_devices(config: Config, reports: dict[str, Report]) -> Iterator[Verdict]:
-    kinds = {charger.id: ("charger", charger.devices()) for charger in config.chargers}
-    for id, (kind, devices) in (kinds | {relay.id: ("relay", [relay.id]) for relay in config.relays}).items():
-        if id not in reports:
+def _judge_relays(config: Config, reports: dict[str, Report]) -> Iterator[Verdict]:
+    for relay in config.relays:
+        if (report := reports.get(relay.id)) is None:
             remedy = "With `gridhop run` running, set it up with the address and login from `gridhop bridge list`"
-            yield Verdict(f"{kind} {id}", "failed", f"it has not been heard. {remedy}")
-        for device in (device for device in devices if device in reports):
-            report = reports[device]
+            yield Verdict(f"relay {relay.id}", "failed", f"it has not been heard. {remedy}")
+        else:
             text = f"connected, and {f'allowed {report.mode_w / 1000:.1f} kW' if report.request else 'idle'}"
-            yield Verdict(f"{kind} {device}", "failed" if report.fault else "ok", report.fault or text)
+            yield Verdict(f"relay {relay.id}", "failed" if report.fault else "ok", report.fault or text)

@@ -7,10 +7,11 @@ from typing import Literal
 from msgspec import Struct
 
 
-class Verdict(Struct, frozen=True):
+class Verdict(Struct, frozen=True, omit_defaults=True):
     part: str
     outcome: Literal["ok", "warning", "failed"]
     text: str
+    state: str = ""  # of a charger's connector
 
 
 async def wait_until(is_done: Callable[[], bool], seconds: float) -> None:

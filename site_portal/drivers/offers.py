@@ -116,7 +116,7 @@ class Offers:
             if charger.site == site
             for id in charger.devices()
             if id in observed.devices and not observed.devices[id].report.fault
-            if device_view(observed, id, now_ms).state == "idle"
+            if (view := device_view(observed, id, now_ms)).state == "idle" and view.connector_state in ("", "free")
         ]
         coming = sum(t.to == site and t.until_s > time.time() for t in self._records.transfers.values())
         return tops_w[coming:]

@@ -19,7 +19,8 @@ from site_portal.drivers.view import DriverView, driver_view
 from site_portal.drivers.wishes import Wish
 from site_portal.http import STATIC, body_of, json_response, query_of
 from site_portal.observed_state import ObservedState
-from site_portal.views import DeviceView, device_view
+from site_portal.text import natural_key
+from site_portal.views import DeviceView, device_view, unheard_view
 
 # Rate limits for each link: the burst size, and the requests allowed each second.
 READS, CHANGES = (60, 5.0), (10, 0.2)
@@ -91,9 +92,9 @@ class DriverRoutes:
 
     async def state(self, request: web.Request) -> web.Response:
         id = self._authorize_link(request)
-        if id not in self._observed.devices:
+        if id not in self._observed.devices and id not in self._observed.chargers:
             return json_response(DriverView(name=self._configured.get(id, (id,))[0], state="unavailable"))
-        device = device_view(self._observed, id, monotonic_ms())
+        device = (device_view if id in self._observed.devices else unheard_view)(self._observed, id, monotonic_ms())
         view = driver_view(self._observed, device, time.time(), self._tariffs.get(device.site, TariffSettings()))
         if view.request:
             transfer, view.remembered = self._records.transfers.get(device.card), self._records.choices.get(device.card)
@@ -134,7 +135,7 @@ class DriverRoutes:
         }
         chosen = [
             (id, name, site)
-            for id, (name, site) in sorted((self._configured | seen).items())
+            for id, (name, site) in sorted((self._configured | seen).items(), key=lambda item: natural_key(item[0]))
             if query.site in ("", site) and query.device in ("", id)
         ]
         base = (self._config.dashboard.url or f"{request.scheme}://{request.host}").rstrip("/")

@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from aggregator_service.protocol.messages import Assumed, SitePlan, StatedRequest
 from aggregator_service.settings.tariff import TariffSettings
+from site_portal.connector_states import UNUSABLE
 from site_portal.drivers.cost_range import most_cost_ahead
 from site_portal.drivers.offers import Offer
 from site_portal.drivers.wishes import Wish
@@ -63,23 +64,30 @@ class DriverView(Struct, kw_only=True):
     expects_sun: bool = False
     guess: Guess | None = None
     opted_out: bool | None = None  # None if there is no card that could opt out
+    connector_state: str = ""  # of a charger. A wrong password is none of a driver's business, and shows as offline
+    error: str = ""  # the charger's own, while it is faulted
 
 
 def driver_view(
     observed: ObservedState, device: DeviceView, date_s: float, tariff: TariffSettings = _NO_TARIFF
 ) -> DriverView:
-    is_charger, state = device.kind == "charger", "unavailable" if device.state in _UNAVAILABLE else device.state
+    is_charger, state = device.kind == "charger", "unavailable" if _is_unavailable(device) else device.state
     view = DriverView(name=device.name, site=device.site, is_charger=is_charger, state=state, currency=tariff.currency)
     view.shares_demand_charge = tariff.demand_share != "none"
+    view.connector_state, view.error = device.connector_state.replace("wrong_password", "offline"), device.error
     if state == "finished" and not is_charger:  # a board cannot tell whether the car has left
         view.state = "idle"
     if view.state in ("idle", "unavailable"):
+        view.why, view.power_w = "fault" * bool(is_charger and device.alarm), device.draw_w or 0
         return view
     seen = observed.devices[device.id]
     view.request, view.delivered_wh, view.energy_wh = device.request, device.delivered_wh, device.energy_wh
     view.why, view.now, view.can_remember = device.why, device.at_once, bool(device.card)
     view.power_w = device.mode_w if seen.report.draw_w is None or not device.mode_w else seen.report.draw_w
     view.due_ms, view.ready_ms, view.shortfall_wh = device.due_ms, device.finish_ms, device.shortfall_wh
+    if view.why == "fault" and view.power_w < LEAST_POWER_W:  # the site's plan assumes a charger that works
+        view.ready_ms = None
+        return view
     plan = observed.sites[device.site].plan if device.site in observed.sites else None
     if plan and seen.request.is_planned and seen.report.request:
         if device.open:
@@ -88,6 +96,11 @@ def driver_view(
         else:
             view.cost = plan.cost_so_far.get(device.id)
     return view
+
+
+def _is_unavailable(device: DeviceView) -> bool:
+    is_broken_charger = device.kind == "charger" and device.state == "idle" and bool(device.alarm)
+    return device.state in _UNAVAILABLE or device.connector_state in UNUSABLE or is_broken_charger
 
 
 def _add_plan(view: DriverView, plan: SitePlan, device: DeviceView, date_s: float) -> None:

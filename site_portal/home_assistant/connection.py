@@ -13,6 +13,7 @@ from aggregator_service.mqtt.broker_address import BrokerAddress
 from aggregator_service.mqtt.link import Link, monotonic_ms
 from aggregator_service.mqtt.operator_client import Operator
 from aggregator_service.protocol import topics
+from site_portal.chargers.alarms import DeviceAlarm
 from site_portal.drivers.wishes import Wish
 from site_portal.home_assistant.discovery import WILL, command_topic, state_topic
 from site_portal.home_assistant.states import States
@@ -36,11 +37,11 @@ class HomeAssistant:
         self.link = Link(brokers, self._receive, self._connected, WILL)
         self.link.subscribe([state_topic("site", "+"), state_topic("device", "+"), command_topic("+", "+")])
 
-    def publish(self, devices: list[DeviceView]) -> None:
+    def publish(self, devices: list[DeviceView], alarms: list[DeviceAlarm]) -> None:
         """Publish the states that have changed. Call once a second."""
         link, now_ms = self.link, monotonic_ms()
         if link.ready and now_ms >= self._publish_from_ms:
-            link.publish_all(self._states.updates(site_views(self._observed, now_ms), devices, time.time()))
+            link.publish_all(self._states.updates(site_views(self._observed, now_ms), devices, alarms, time.time()))
         state = f"connected to {link.broker}" if link.connected else link.failure
         if state != self._logged_state and not link.is_greeting:
             self._logged_state = state
@@ -64,6 +65,8 @@ class HomeAssistant:
             if id not in self._observed.devices:
                 raise InputError("there is no such device")
             device = device_view(self._observed, id, monotonic_ms())
+            if device.connector_state == "stopped":
+                raise InputError("the operator has stopped the charge")
             if device.open or wish != Wish(now=False):
                 await self._operator.tell_device(id, wish.command(device, time.time()))
         except (ValueError, OverflowError, InputError, RunError) as error:

@@ -5,6 +5,7 @@ from typing import Any
 
 from aggregator_service.protocol import topics
 from aggregator_service.protocol.messages import Message, encode
+from site_portal.connector_states import STATE_WORDS
 
 ROOT = f"{topics.ROOT}/home-assistant"
 WILL = Message(f"{ROOT}/availability", b"offline", retain=True)
@@ -19,6 +20,7 @@ _ENTITIES: dict[str, dict[str, tuple[str, str, dict[str, Any]]]] = {
         "cap_w": ("sensor", "Cap", _POWER),
         "energy_kwh": ("sensor", "Energy", _ENERGY),
         "alarm": ("binary_sensor", "Alarm", {"device_class": "problem"}),
+        "device_alarms": ("sensor", "Devices with an alarm", {}),
     },
     "device": {
         "mode_w": ("sensor", "Mode", _POWER),
@@ -35,6 +37,12 @@ _ENTITIES: dict[str, dict[str, tuple[str, str, dict[str, Any]]]] = {
         "now": ("switch", "Charge now", {}),
     },
 }
+# A connector has these besides a device's. They stay available while the charger is offline, in order to say so.
+_CONNECTOR_ENTITIES: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "connector_state": ("sensor", "Status", {"device_class": "enum", "options": sorted({*STATE_WORDS} - {"unknown"})}),
+    "problem": ("binary_sensor", "Problem", {"device_class": "problem"}),
+    "alarm": ("sensor", "Alarm", {}),
+}
 
 
 def state_topic(kind: str, id: str) -> str:
@@ -45,17 +53,17 @@ def command_topic(device: str, key: str) -> str:
     return f"{ROOT}/set/{device}/{key}"
 
 
-def discovery(kind: str, id: str, name: str) -> Iterator[Message]:
+def discovery(kind: str, id: str, name: str, *, is_connector: bool) -> Iterator[Message]:
     topic = state_topic(kind, id)
     available = {"topic": topic, "value_template": "{{ 'online' if value_json.available else 'offline' }}"}
-    for key, (component, title, extra) in _ENTITIES[kind].items():
+    for key, (component, title, extra) in (_ENTITIES[kind] | (_CONNECTOR_ENTITIES if is_connector else {})).items():
         default = ", ''" if component == "text" else ""
         config = {
             "name": title,
             "unique_id": f"gridhop_{kind}_{id}_{key}",
             "state_topic": topic,
             "value_template": f"{{{{ value_json.get('{key}'{default}) }}}}",  # "None" reads as unknown
-            "availability": [{"topic": WILL.topic}, available],
+            "availability": [{"topic": WILL.topic}, *([available] if key in _ENTITIES[kind] else [])],
             "availability_mode": "all",
             "device": {"identifiers": [f"gridhop_{kind}_{id}"], "name": name, "manufacturer": "Gridhop", "model": kind},
             "origin": {"name": "Gridhop"},

@@ -11,6 +11,7 @@ from msgspec import Struct, to_builtins
 
 from aggregator_service.protocol.ids import ID_PATTERN
 from aggregator_service.protocol.messages import Message, RefusedError, decode, encode
+from site_portal.chargers.alarms import DeviceAlarm
 from site_portal.home_assistant.discovery import WILL, discovery, state_topic
 from site_portal.views import DeviceView, SiteView
 
@@ -34,7 +35,7 @@ class States:
         self._counts: dict[Key, _EnergyCount] = {}  # for every site and device ever announced
         self._previous_views: dict[str, DeviceView] = {}
         self._published: dict[str, bytes] = {}
-        self._announced: dict[Key, str] = {}
+        self._announced: dict[Key, tuple[str, bool]] = {}  # the name, and whether as a connector
 
     def connected(self) -> None:
         """Publish everything again after a reconnection, since the broker may have lost its retained messages."""
@@ -46,17 +47,19 @@ class States:
             with contextlib.suppress(RefusedError):
                 self._counts[key] = decode(payload, _EnergyCount)
 
-    def updates(self, sites: list[SiteView], devices: list[DeviceView], date_s: float) -> Iterator[Message]:
+    def updates(
+        self, sites: list[SiteView], devices: list[DeviceView], alarms: list[DeviceAlarm], date_s: float
+    ) -> Iterator[Message]:
         """The discovery and state messages that have changed since the last call."""
         chosen = sorted(devices, key=lambda device: (device.kind == "simulated", device.id))[:MAX_DEVICES]
-        states = {("site", site.id): (site.id, _site_state(site)) for site in sites}
+        states = {("site", site.id): (site.id, _site_state(site, alarms)) for site in sites}
         states |= {("device", device.id): (device.name, self._device_state(device, date_s)) for device in chosen}
         states = {key: named for key, named in states.items() if re.match(ID_PATTERN, key[1])}
-        for key, (name, _) in states.items():
+        for key, (name, state) in states.items():
             self._counts.setdefault(key, _EnergyCount())
-            if self._announced.get(key) != name:
-                self._announced[key] = name
-                yield from discovery(*key, name)
+            if self._announced.get(key) != (name, is_connector := "connector_state" in state):
+                self._announced[key] = (name, is_connector)
+                yield from discovery(*key, name, is_connector=is_connector)
         for device in chosen:
             if (before := self._previous_views.get(device.id)) and before.request != device.request:
                 self._count_energy(before, 0)
@@ -97,10 +100,23 @@ class States:
             "wanted_kwh": device.energy_wh / 1000 if device.energy_wh and device.open else None,
             "ready_by": "" if device.due_ms is None else f"{moment(device.due_ms).astimezone(self._zone):%H:%M}",
             "now": "ON" if device.at_once else "OFF",
+            **(_connector_state(device) if device.connector_state else {}),
         }
 
 
-def _site_state(site: SiteView) -> dict[str, Any]:
+def _connector_state(device: DeviceView) -> dict[str, Any]:
+    is_known = device.connector_state != "unknown"
+    return {
+        "connector_state": device.connector_state if is_known else None,
+        "problem": ("ON" if device.alarm else "OFF") if is_known else None,
+        "alarm": device.alarm[:MAX_STATE_CHARACTERS] or "none",
+        "error": device.error,
+    }
+
+
+def _site_state(site: SiteView, device_alarms: list[DeviceAlarm]) -> dict[str, Any]:
+    named = ", ".join(f"{a.device} ({a.alarm})" for a in device_alarms if a.site in (site.id, "")) or "none"
     alarms = list(site.alarms) if site.state == "online" else [site.state]
     figures = {key: getattr(site, key) if site.state == "online" else None for key in ("load_w", "cap_w")}
-    return {"available": True, **figures, "alarm": "ON" if alarms else "OFF", "alarms": alarms}
+    raised = {"alarm": "ON" if alarms else "OFF", "alarms": alarms, "device_alarms": named[:MAX_STATE_CHARACTERS]}
+    return {"available": True, **figures, **raised}

@@ -2,6 +2,7 @@
 import { byId, html, setChildren } from "./dom.js";
 
 const MAX_ALARMS = 8;
+const MAX_NAMES = 12;
 const ALARMS = {
   offline: ["is offline. Its devices go to their safe mode when their leases end.", "Start it with gridhop run; if it runs, read its log."],
   stale: ["has stopped reporting. Its figures are out of date.", "Check its machine and its network."],
@@ -23,10 +24,28 @@ function alarm(site, name) {
   return [html("b", {}, `${site.id} ${meaning} `), remedy.replace("{seconds}", Math.ceil(site.starts_in_ms / 1000))];
 }
 
-export function drawConnection(word, problem, sites = []) {
+// A site's alarm about a device is left out once an alarm names that device.
+function siteAlarms(site, named) {
+  const own = named.filter((each) => each.site === site.id);
+  const isNamed = (name) => own.some((each) => each.alarm === name || name === "device_fault" || (each.alarm === "uncontrolled" && name === "overdraw"));
+  return (site.state === "online" ? site.alarms.filter((name) => !isNamed(name)) : [site.state]).map((name) => alarm(site, name));
+}
+
+// Devices with the same trouble share one alarm.
+function deviceAlarms(named) {
+  const byText = new Map();
+  for (const each of named) byText.set(each.text, [...(byText.get(each.text) ?? []), each]);
+  return [...byText].map(([text, all]) => {
+    const names = all.map(({ device, name }) => (name === device ? name : `${name} (${device})`));
+    const more = names.length > MAX_NAMES ? " and more" : "";
+    return [html("b", {}, `${names.slice(0, MAX_NAMES).join(", ")}${more}: `), `${text}.`];
+  });
+}
+
+export function drawConnection(word, problem, sites = [], named = []) {
   Object.assign(byId("connection"), { textContent: word, className: `pill ${problem ? "bad" : "good"}` });
   document.body.classList.toggle("lost", Boolean(problem));
-  const alarms = sites.flatMap((site) => (site.state === "online" ? site.alarms : [site.state]).map((name) => alarm(site, name)));
+  const alarms = [...sites.flatMap((site) => siteAlarms(site, named)), ...deviceAlarms(named)];
   if (alarms.length > MAX_ALARMS) alarms.splice(MAX_ALARMS, Infinity, [`And ${alarms.length - MAX_ALARMS} more alarms.`]);
   setChildren(byId("alarms"), ...(problem ? [[problem]] : alarms).map((words) => html("p", { class: "notice bad" }, ...words)));
 }

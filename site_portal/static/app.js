@@ -45,7 +45,7 @@ async function poll() {
     await refreshDevices();
     if (!overview.connected) drawConnection("No broker", "The dashboard cannot reach the broker. What is shown is out of date.");
     else if (!overview.sites.length) drawConnection("No sites", "No site has reported yet. Start one with gridhop run.");
-    else drawConnection("Live", "", overview.sites);
+    else drawConnection("Live", "", overview.sites, overview.device_alarms);
   } catch (failure) {
     drawFailure(failure);
   }

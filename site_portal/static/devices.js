@@ -1,6 +1,7 @@
 // The table of devices. The server filters and pages it, so its cost does not grow with the fleet.
 import { call, download, read } from "./api.js";
-import { ask, toast } from "./dialogs.js";
+import { allCommands, CONNECTOR_STATES, nearestCommand } from "./charger-commands.js";
+import { ask, choose, toast } from "./dialogs.js";
 import { bar, byId, duration, html, kilo, pill, setChildren, syncList } from "./dom.js";
 
 const PAGE = 25;
@@ -12,6 +13,8 @@ let latestQuery = 0;
 
 const isOpen = (device) => device.open;
 
+const openSheet = (device) => location.assign(`sheet?${new URLSearchParams({ device: device.id })}`);
+
 function editRequest(device) {
   const path = `devices/${encodeURIComponent(device.id)}/request`;
   const number = { type: "number", step: "any", min: 0.001, placeholder: isOpen(device) ? "unchanged" : "the device's default" };
@@ -22,8 +25,20 @@ function editRequest(device) {
   const send = (method) => ({ kwh, hours }) =>
     call(method, path, { energy_wh: kwh ? Math.round(kwh * 1000) : undefined, due_ms: hours ? Math.round(hours * HOUR_MS) : undefined });
   const actions = isOpen(device) ? [["Save", send("PATCH")], ["Cancel request", () => call("DELETE", path)]] : [["Start", send("POST")]];
-  const sheet = () => location.assign(`sheet?${new URLSearchParams({ device: device.id })}`);
-  ask(device.name, `At ${device.site}. ${device.reason}.`, fields, [...actions, ["QR code", sheet]]);
+  const all = device.connector_state ? [["Save", send("PATCH")]] : [...actions, ["QR code", () => openSheet(device)]];
+  ask(device.name, `At ${device.site}. ${device.reason}.`, fields, all);
+}
+
+function showMenu(device) {
+  const edit = device.request ? [["Change amount or time", () => editRequest(device)]] : [];
+  choose(device.name, `At ${device.site}. ${device.alarm || device.reason}.`, [...edit, ...allCommands(device), ["QR code", () => openSheet(device)]]);
+}
+
+function statePills(device) {
+  if (!device.connector_state) return [pill(device.mode_w ? `${kilo(device.mode_w)} kW` : device.state, device.alarm ? "bad" : device.state)];
+  const [words, tone] = CONNECTOR_STATES.get(device.connector_state);
+  const powerW = device.connector_state === "charging" && (device.mode_w || device.draw_w);
+  return [pill(powerW ? `${words}, ${kilo(powerW)} kW` : words, device.alarm ? "bad" : tone), ...(device.at_once ? [" ", pill("priority", "board")] : [])];
 }
 
 function finish(device) {
@@ -51,23 +66,27 @@ function cells(device) {
   return [
     [html("b", { title: device.id }, device.name), ...(device.kind === "board" ? [pill("real board", "board")] : []), ...health(device.board)],
     [device.site],
-    [pill(device.mode_w ? `${kilo(device.mode_w)} kW` : device.state, device.state)],
+    statePills(device),
     progress(device),
     device.due_ms !== null ? [deadline] : [],
     finish(device),
-    [device.reason],
+    [device.alarm || device.reason],
   ];
 }
 
 function row() {
   let latest;
   const columns = [{}, {}, {}, {}, { "data-label": "Due" }, { "data-label": "Done" }, {}].map((attributes) => html("td", attributes));
-  const button = html("button", { onclick: () => editRequest(latest) });
-  const node = html("tr", {}, ...columns, html("td", {}, button));
+  const button = html("button", { onclick: () => (latest.connector_state ? showMenu : editRequest)(latest) });
+  const command = html("button", { onclick: () => Promise.resolve(nearestCommand(latest)[1]()).catch((failure) => toast(failure.message)) });
+  const node = html("tr", {}, ...columns, html("td", {}, command, button));
   node.update = (device) => {
     latest = device;
     cells(device).forEach((content, index) => setChildren(columns[index], ...content));
-    setChildren(button, isOpen(device) ? "Change" : "Start");
+    setChildren(button, device.connector_state ? "More" : isOpen(device) ? "Change" : "Start");
+    const [label] = nearestCommand(device) ?? [""];
+    command.hidden = !label;
+    setChildren(command, label);
   };
   return node;
 }
@@ -81,8 +100,12 @@ function option() {
   return node;
 }
 
-export function drawFilters({ sites, counts }) {
+export const connectorFilters = (counts) =>
+  [...CONNECTOR_STATES].map(([id, [words]]) => ({ id: `:${id}`, label: `chargers: ${words}${counts ? ` (${counts[id]})` : ""}` }));
+
+export function drawFilters({ sites, counts, connector_counts: connectorCounts }) {
   const states = Object.entries(counts).map(([id, count]) => ({ id, label: `${id === "board" ? "real boards" : id} (${count})` }));
+  if (Object.values(connectorCounts).some(Boolean)) states.push(...connectorFilters(connectorCounts));
   syncList(byId("site-filter"), [{ id: "", label: "All sites" }, ...sites.map(({ id }) => ({ id, label: id }))], option);
   drawStateFilter(states);
 }
@@ -91,7 +114,8 @@ export const drawStateFilter = (states) => syncList(byId("state-filter"), [{ id:
 
 export async function refreshDevices() {
   const number = ++latestQuery;
-  const query = { q: byId("search").value, site: byId("site-filter").value, state: byId("state-filter").value, offset, limit: PAGE };
+  const [state, connectorState = ""] = byId("state-filter").value.split(":");
+  const query = { q: byId("search").value, site: byId("site-filter").value, state, connector_state: connectorState, unheard: true, offset, limit: PAGE };
   const { total, devices } = await read(`devices?${new URLSearchParams(query)}`);
   if (number !== latestQuery) return;
   if (offset && !devices.length) return turnTo(0);

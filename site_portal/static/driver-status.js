@@ -14,15 +14,31 @@ function reason(view) {
   return (view.state === "charging" && texts.whySlow[why]) || texts.why[why];
 }
 
+// For a device without a request: what its charger is doing, and what the driver can do about it.
+function stateAndHint(view) {
+  const hasAlarm = view.why === "fault" && !["faulted", "offline"].includes(view.connector_state);
+  if (hasAlarm) return [view.power_w < LEAST_POWER_W ? say("unavailable") : say("charging", { kw: kilo(view.power_w) }), texts.why.fault];
+  if (texts.connector[view.connector_state]) return texts.connector[view.connector_state];
+  return [say(view.state), view.state === "idle" && say(view.is_charger ? "idleHint" : "idleDeviceHint")];
+}
+
+function stateWords(view) {
+  if (view.state === "finished") return say("finished");
+  if (view.connector_state === "full") return texts.connector.full[0];
+  if (view.power_w >= LEAST_POWER_W || view.state !== "charging") return say(view.state, { kw: kilo(view.power_w) });
+  return say(view.why === "fault" ? "notCharging" : "offered");
+}
+
 export function drawStatus(view) {
   if (!view.request) {
-    const hint = view.state === "idle" ? [line(say(view.is_charger ? "idleHint" : "idleDeviceHint"), "muted")] : [];
-    return setChildren(byId("status"), html("h2", {}, say(view.state)), ...hint);
+    const [state, hint] = stateAndHint(view);
+    const parts = [html("h2", {}, state), hint && line(hint, "muted"), view.error && line(say("chargerError", { error: view.error }))];
+    return setChildren(byId("status"), ...parts.filter(Boolean));
   }
-  const [isOpen, state] = [view.state !== "finished", say(view.state === "charging" && view.power_w < LEAST_POWER_W ? "offered" : view.state, { kw: kilo(view.power_w) })];
-  const isKnown = isOpen && view.ready_ms !== null;
+  const [isOpen, state, isFull] = [view.state !== "finished", stateWords(view), view.connector_state === "full"];
+  const isKnown = isOpen && !isFull && view.ready_ms !== null;
   const isShort = view.shortfall_wh >= LEAST_SHORT_WH && view.due_ms > 0;
-  const why = isOpen && reason(view);
+  const why = view.why === "fault" ? texts.why.fault : isOpen && (isFull ? texts.connector.full[1] : reason(view));
   const amounts = { done: kilo(view.delivered_wh ?? 0), wanted: kilo(view.energy_wh) };
   const cost = view.cost ?? view.cost_so_far;
   const sum = cost === null ? "" : money(cost, view.currency);
@@ -30,7 +46,7 @@ export function drawStatus(view) {
     isKnown && html("p", {}, pill(state, view.state)),
     html("h2", {}, isKnown ? say(isShort ? "readyLate" : "readyBy", { time: clock(view.ready_ms) }) : state),
     why && line(why),
-    isOpen && !isKnown && line(say(view.energy_wh ? "readyNotInSight" : "readyUnknown"), "muted"),
+    isOpen && !isKnown && !isFull && view.why !== "fault" && line(say(view.energy_wh ? "readyNotInSight" : "readyUnknown"), "muted"),
     view.energy_wh && bar(view.delivered_wh / view.energy_wh, "good"),
     row(say(view.energy_wh ? "progress" : "delivered", amounts), view.due_ms === null ? "" : say("due", { time: clock(view.due_ms) })),
     isShort && line(say("short", { kwh: kilo(view.shortfall_wh) }), "toned warn"),

@@ -1,7 +1,7 @@
 // One site's page: its figures for a month, its timeline, its circuits and meters, and its devices.
 import { drawConnection, drawFailure } from "./alarms.js";
 import { call, download, read } from "./api.js";
-import { drawStateFilter, refreshDevices } from "./devices.js";
+import { connectorFilters, drawStateFilter, refreshDevices } from "./devices.js";
 import { toast } from "./dialogs.js";
 import { bar, byId, html, kilo, pill, setChildren } from "./dom.js";
 import { drawTimeline } from "./timeline.js";
@@ -92,7 +92,8 @@ function meter({ name, silent, fault, power_w: powerW, phases_ma: phasesMa }) {
   return html("li", {}, html("b", {}, `${name} `), silent ? pill("silent", "bad") : pill("reading", "good"), html("p", {}, values), html("p", { class: "muted" }, fault));
 }
 
-function drawSupply({ site, unheard }) {
+function drawSupply({ site, unheard: all, device_alarms: alarms }) {
+  const unheard = all.filter((device) => !alarms.some((alarm) => alarm.device === device));
   for (const [name, draw] of Object.entries({ circuits: circuit, meters: meter })) {
     byId(`${name}-card`).hidden = !site[name].length || site.state !== "online";
     setChildren(byId(name), ...site[name].map(draw));
@@ -114,7 +115,7 @@ async function poll() {
     for (const draw of [refreshStored, drawFigures, drawSupply]) draw(timeline);
     drawTimeline(timeline, samples);
     await refreshDevices();
-    drawConnection("Live", "", [timeline.site]);
+    drawConnection("Live", "", [timeline.site], timeline.device_alarms);
   } catch (failure) {
     drawFailure(failure);
   }
@@ -131,5 +132,5 @@ const exports = {
   dimmings: () => download(`dimmings-${id}.csv`, "", `${path}/dimmings.csv`),
 };
 for (const [button, save] of Object.entries(exports)) byId(button).addEventListener("click", () => save().catch((failure) => toast(failure.message)));
-drawStateFilter(["charging", "waiting", "late", "idle", "silent"].map((state) => ({ id: state, label: state })));
+drawStateFilter([...["charging", "waiting", "late", "idle", "silent"].map((state) => ({ id: state, label: state })), ...connectorFilters()]);
 poll();

@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from aggregator_service.settings.config import load_config
 from site_portal.api import PAGES, Api
 from site_portal.billing.routes import BillingRoutes
+from site_portal.chargers.routes import ChargerRoutes
 from site_portal.drivers.routes import DriverRoutes
 from site_portal.openapi import describe
 from site_portal.site_routes import SiteRoutes
@@ -56,7 +57,7 @@ def test_the_openapi_description_is_valid_complete_and_true(running):
     validate(description)
     config = load_config(running.path)
     groups = Api(None, None, None), SiteRoutes(config, None, None), DriverRoutes(config, None, None, None, None)
-    groups += (BillingRoutes(None, None),)
+    groups += (BillingRoutes(None, None), ChargerRoutes(None, None, None))
     routes = {
         (r.method.lower(), r.path.replace(":rush|cut", ""))
         for group in groups
@@ -68,7 +69,7 @@ def test_the_openapi_description_is_valid_complete_and_true(running):
     wait_for(lambda: running.get("/api/devices")["total"])
     link = running.get("/api/links")["links"][0]["url"].rpartition("/")[2]
     of_sites = [f"/api/sites/{{site}}/{name}" for name in ("load", "timeline", "month")]
-    for path in ("/api/overview", "/api/devices", "/api/links", "/d/{link}/state", *of_sites):
+    for path in ("/api/overview", "/api/devices", "/api/chargers", "/api/links", "/d/{link}/state", *of_sites):
         schema = description["paths"][path]["get"]["responses"]["200"]["content"]["application/json"]["schema"]
         jsonschema.validate(
             running.get(path.format(site="depot", link=link)), schema | {"components": description["components"]}
