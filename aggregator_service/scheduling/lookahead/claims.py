@@ -45,7 +45,7 @@ def least_kw(car: Car, wanted_kw: float) -> float:
 def first_claims(cars: Sequence[Car], wants_kw: dict[str, float], soon: set[str], hours: float) -> list[Claim]:
     """The modes that are given before any ranking, in order. `soon` has the cars that have booked a slot shortly.
 
-    They are for: a start, "charge now", cars that have been paused enough, the first half of cars that may soon leave,
+    They are for: "charge now", a start, cars that have been paused enough, the first half of cars that may soon leave,
     and cars that are not to be paused for a price.
     """
     leavers = [car for car in cars if car.sure_slots < math.inf]  # a device that never leaves is no car
@@ -61,7 +61,7 @@ def first_claims(cars: Sequence[Car], wants_kw: dict[str, float], soon: set[str]
         for car, kw in running
         if not wants_kw[car.request.id] and (car.request.id in soon or _pauses_left(car.request, hours) <= 0)
     ]
-    return [*starts, *at_once, *paused_enough, *halves, *through_dear_slots]
+    return [*at_once, *starts, *paused_enough, *halves, *through_dear_slots]
 
 
 def present_claims(cars: Sequence[Car], wants_kw: dict[str, float], first: list[Claim]) -> list[Claim]:
