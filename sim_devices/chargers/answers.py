@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from sim_devices.chargers.messages import Payload
+from sim_devices.chargers.messages import Call, Payload
 from sim_devices.chargers.outlet import Outlet
 from sim_devices.chargers.settings import KEYS_OF_VARIABLES, MEASURANDS
 from sim_devices.chargers.station import Station
@@ -44,7 +44,11 @@ class Answers:
             return REJECTED
         station.review_limits()
         transaction = outlets[-1].transaction and outlets[-1].transaction.id
-        return _verdict(station.profiles.install(_place(payload), profile, transaction, station.now_s))
+        if not station.profiles.install(_place(payload), profile, transaction, station.now_s):
+            return REJECTED
+        for outlet in outlets if profile["chargingProfilePurpose"] == "TxProfile" else ():
+            outlet.ignores_limit = False
+        return ACCEPTED
 
     def _clear_profiles(self, payload: Payload) -> Payload:
         which, id = payload.get("chargingProfileCriteria", payload), payload.get("id", payload.get("chargingProfileId"))
@@ -83,6 +87,8 @@ class Answers:
         if (outlet := next(filter(station.can_start, self._outlets(payload)), None)) is None:
             return REJECTED
         outlet.remote_starts += 1
+        if "rejects_early_start" in self._quirks and outlet.remote_starts <= 2:
+            return REJECTED
         if "loses_first_start" in self._quirks and outlet.remote_starts == 1:
             return ACCEPTED
         station.start(outlet, payload.get("idTag") or payload["idToken"]["idToken"])
@@ -134,6 +140,8 @@ class Answers:
 
     def _trigger(self, payload: Payload) -> Payload:
         station, messages, message = self._station, self._station.messages, payload["requestedMessage"]
+        if "no_triggers" in self._quirks:
+            return {"status": "NotImplemented"}
         if not (outlets := self._outlets(payload)):
             return REJECTED
         if message == "StatusNotification":
@@ -141,15 +149,17 @@ class Answers:
         if message == "TransactionEvent":
             return self._trigger_events(outlets)
         if message == "MeterValues" and "no_readings" not in self._quirks:
-            for outlet in outlets:
-                action, reading = messages.reading(outlet, None, station.now_s)
-                id = outlet.transaction and self._is_v16 and outlet.transaction.id
-                station.uplink.tell((action, reading | ({"transactionId": id} if id else {})))
+            station.uplink.tell(*map(self._triggered_reading, outlets))
         elif message in ("BootNotification", "Heartbeat"):
             station.uplink.tell(messages.boot() if message == "BootNotification" else ("Heartbeat", {}))
         else:
             return {"status": "NotImplemented"}
         return ACCEPTED
+
+    def _triggered_reading(self, outlet: Outlet) -> Call:
+        action, reading = self._station.messages.reading(outlet, None, self._station.now_s)
+        id = outlet.transaction and self._is_v16 and outlet.transaction.id
+        return action, reading | ({"transactionId": id} if id else {})
 
     def _trigger_status(self, payload: Payload, outlets: list[Outlet]) -> Payload:
         station, plug = self._station, payload.get("evse", {}).get("connectorId")
@@ -157,6 +167,8 @@ class Answers:
             if plug > station.traits.plugs:
                 return REJECTED
             station.uplink.tell(station.messages.status(outlets[0], station.now_s, plug))
+            return ACCEPTED
+        if "connectorId" in payload and "global_status_trigger" in self._quirks:
             return ACCEPTED
         if self._is_v16 and not _place(payload):  # connector 0 means the charger alone, and no connector means all
             outlets = [station.body] + outlets * ("connectorId" not in payload)

@@ -4,6 +4,7 @@ import asyncio
 import random
 import ssl
 from collections.abc import Callable
+from urllib.parse import quote
 
 import aiohttp
 
@@ -32,7 +33,7 @@ async def run_chargers(config: Config, password_of: Callable[[str], str], bridge
                 quirks=frozenset(rng.sample(HARMLESS_QUIRKS, 2)),
                 speed=config.speed,
             )
-            url = f"{'wss' if tls else 'ws'}://{host}:{port}/{entry.identity or entry.id}"
+            url = f"{'wss' if tls else 'ws'}://{host}:{port}/{quote(entry.identity or entry.id, safe='')}"
             client = ChargerClient(traits, url, password_of(entry.id), tls)
             tasks.create_task(client.run(session))
             tasks.create_task(_cycle_cars(client.charger, rng))

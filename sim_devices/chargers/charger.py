@@ -49,13 +49,16 @@ class SimulatedCharger(Station):
     def _hear_call(self, id: str, action: str, payload: Payload) -> None:
         self._check_schema(2, action, payload)
         self.calls[action] += 1
+        mischief = self.mischief.befalls(action) if self.mischief else ""
         if self.now_ms < self.uplink.silent_until_ms:
-            self.uplink.wants_to_hang_up = True
+            self.uplink.wants_to_hang_up |= "late_boot" in self.traits.quirks
             return
-        if (mischief := self.mischief.befalls(action) if self.mischief else "") == "ignore":
+        if mischief == "ignore" or self._is_deaf_to(action):
             return
         if action not in self._handlers:
             frame = [4, id, "NotImplemented", "", {}]
+        elif action == "SetChargingProfile" and "profile_call_error" in self.traits.quirks:
+            frame = [4, id, "PropertyConstraintViolation", "the profile failed validation", {}]
         elif mischief == "misstate":
             frame = [3, id, self._misstate(action, payload)]
         else:
@@ -63,6 +66,12 @@ class SimulatedCharger(Station):
         text = json.encode(frame).decode()
         is_garbled = "invalid_json" in self.traits.quirks and action == "GetConfiguration"
         self.uplink.answer(text.replace("[{", "[,{", 1) if is_garbled else text, mischief, self.now_ms)
+
+    def _is_deaf_to(self, action: str) -> bool:
+        quirks = self.traits.quirks
+        if "ignores_get_configuration" in quirks and action in ("GetConfiguration", "GetVariables"):
+            return True
+        return "deaf_after_reconnect" in quirks and self.connections > 1
 
     def _answer(self, action: str, payload: Payload) -> Payload:
         if self._is_strict and (rule := broken_rule(self.traits, action, payload, self.profiles.stored.values())):

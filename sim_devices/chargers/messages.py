@@ -4,14 +4,13 @@ from datetime import UTC, datetime
 from typing import Any
 
 from sim_devices.chargers.outlet import Outlet, Transaction
+from sim_devices.chargers.samples import PERIODIC, sampled_values, stop_register_wh
 from sim_devices.chargers.settings import Settings
 from sim_devices.chargers.traits import ChargerTraits
 
 Payload = dict[str, Any]
 Call = tuple[str, Payload]
 
-BATTERY_VOLTS = 400
-PERIODIC = "Sample.Periodic"
 _CONTEXTS = {"Started": "Transaction.Begin", "Updated": PERIODIC, "Ended": "Transaction.End"}
 _ENDINGS = {  # a reason of 1.6, and the trigger and reason that 2.0.1 has for it
     "Remote": ("RemoteStop", "Remote"),
@@ -88,8 +87,7 @@ class Messages:
                 payload["triggerReason"], stopped = _ENDINGS.get(reason, ("AbnormalCondition", "Other"))
                 payload["transactionInfo"] |= {"chargingState": "EVConnected", "stoppedReason": stopped}
             return action, payload
-        short_wh = 30 * ("reading_after_stop" in self._traits.quirks)
-        facts = {"meterStop": int(outlet.register_wh) - short_wh, "timestamp": self._stamp(now_s)}
+        facts = {"meterStop": stop_register_wh(self._traits, outlet, transaction), "timestamp": self._stamp(now_s)}
         return "StopTransaction", facts | ({"reason": reason} if reason else {})
 
     def reading(self, outlet: Outlet, transaction: Transaction | None, now_s: float, context: str = PERIODIC) -> Call:
@@ -126,35 +124,8 @@ class Messages:
         needs |= {"departureTime": self._stamp(departure_s)}
         return "NotifyEVChargingNeeds", {"evseId": outlet.number, "chargingNeeds": needs}
 
-    def _samples(self, outlet: Outlet, context: str) -> list[tuple[str, float, str, str]]:
-        """Each sample's measurand, value, unit and phase."""
-        quirks, currents_a = self._traits.quirks, outlet.currents_a[: self._traits.phases]
-        energy_wh, power_w = outlet.register_wh, sum(currents_a) * outlet.volts
-        if "session_readings" in quirks and context == PERIODIC and outlet.transaction:
-            energy_wh -= outlet.transaction.start_wh
-        energy = (energy_wh / 1000, "kWh") if "object_values" in quirks else (energy_wh, "Wh")
-        samples = [("Energy.Active.Import.Register", *energy, ""), ("Power.Active.Import", power_w, "W", "")]
-        if "dc" in quirks:
-            return [*samples, ("Current.Import", power_w / BATTERY_VOLTS, "A", "")]
-        label = "L{}-N" if "connector_zero" in quirks else "L{}"
-        samples += [("Current.Import", amps, "A", label.format(n)) for n, amps in enumerate(currents_a, 1)]
-        return samples + [("Current.Import", 40.0, "A", "N")] * ("connector_zero" in quirks)
-
     def _values(self, outlet: Outlet, now_s: float, context: str) -> Payload | list[Payload]:
-        quirks, samples = self._traits.quirks, self._samples(outlet, context)
-        sampled = [
-            {"measurand": measurand}
-            | (
-                {"value": f"{value:.3f}", "unit": unit}
-                if self._is_v16
-                else {"value": round(value, 3), "unitOfMeasure": {"unit": unit}}
-            )
-            | ({"phase": phase} if phase else {})
-            for measurand, value, unit, phase in samples
-            if measurand in self._settings.measurands
-        ]
-        if "session_readings" in quirks:
-            sampled = [sample | {"context": context} for sample in sampled]
+        quirks, sampled = self._traits.quirks, sampled_values(self._traits, self._settings.measurands, outlet, context)
         entry = {"timestamp": self._stamp(now_s), "sampledValue": sampled}
         return entry if "object_values" in quirks else [entry]
 

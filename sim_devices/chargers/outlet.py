@@ -42,10 +42,14 @@ class Outlet:
     is_operative: bool = True  # a change to False takes effect when the transaction ends
     is_finished: bool = False  # the car's transaction has ended
     is_free_charging: bool = False
+    shows_car: bool = False  # its status says that a car is there, whether or not one is
+    ignores_limit: bool = False  # until the next profile
+    has_paused: bool = False  # a limit of 0 A has stopped this car
+    readings: int = 0
     remote_starts: int = 0  # received for this car
     unlocks: int = 0
     delay_ends_ms: float | None = None  # of the randomised delay before the current rises from 0
-    gives_up_ms: float = math.inf  # when a charger that cannot pause ends the transaction
+    gives_up_ms: float = math.inf  # when a charger that cannot pause ends the transaction, or Preparing times out
 
     @property
     def currents_a(self) -> list[float]:
@@ -61,7 +65,7 @@ class Outlet:
         if not (self.is_operative or self.transaction):
             return "Unavailable"
         if self.car is None:
-            return "Available"
+            return "Preparing" if self.shows_car else "Available"
         if self.transaction is None and not self.is_free_charging:
             return "Finishing" if self.is_finished else "Preparing"
         return self.charging_state

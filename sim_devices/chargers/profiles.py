@@ -10,6 +10,7 @@ from sim_devices.chargers.traits import ChargerTraits
 
 DAY_S = 86_400
 EASEE_PROFILES_A_DAY = 25
+STUCK_A = 9
 FOREIGN_ID, FOREIGN_LEVEL = 4711, 19
 
 
@@ -97,6 +98,8 @@ class Profiles:
                 amps = math.inf if is_own and "ignores_profiles" in traits.quirks else amps
                 own.append((is_own, profile.level, profile.connector, amps))
         limit_a = min(traits.max_a, max(own)[-1] if own else math.inf, max(shared)[-1] if shared else math.inf)
+        if "stuck_current" in traits.quirks and limit_a:
+            limit_a = STUCK_A
         if traits.step_a > 1:
             limit_a = traits.max_a - traits.step_a * math.ceil((traits.max_a - limit_a - 0.05) / traits.step_a)
         return limit_a, lasts_s
@@ -110,6 +113,7 @@ class Profiles:
             or not 0 <= profile["stackLevel"] <= (0 if "level_zero_only" in quirks else traits.top_level)
             or ("one_period" in quirks and len(periods) > 1)
             or ("relative_only" in quirks and profile["chargingProfileKind"] != "Relative")
+            or ("refuses_max_profile" in quirks and is_for_whole_charger(profile["chargingProfilePurpose"]))
             or ("dc" in quirks and any("numberPhases" in period for period in periods))
         )
 

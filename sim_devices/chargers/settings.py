@@ -1,8 +1,10 @@
 """A simulated charger's configuration keys, under their names in OCPP 1.6 and 2.0.1."""
 
+from sim_devices.chargers.samples import CURRENT, POWER, REGISTER
 from sim_devices.chargers.traits import ChargerTraits
 
 MEASURANDS, INTERVAL = "MeterValuesSampledData", "MeterValueSampleInterval"
+FIXED_MEASURANDS = [CURRENT, "Current.Offered", REGISTER, POWER, "Power.Offered"]
 KEYS_OF_VARIABLES = {
     ("SmartChargingCtrlr", "RateUnit"): "ChargingScheduleAllowedChargingRateUnit",
     ("SmartChargingCtrlr", "PeriodsPerSchedule"): "ChargingScheduleMaxPeriods",
@@ -14,7 +16,7 @@ KEYS_OF_VARIABLES = {
 
 class Settings:
     def __init__(self, traits: ChargerTraits) -> None:
-        self.measurands = ["Energy.Active.Import.Register"]
+        self.measurands = FIXED_MEASURANDS if "fixed_measurands" in traits.quirks else [REGISTER]
         self.reading_ms = 60_000
         self._traits = traits
 
@@ -34,7 +36,7 @@ class Settings:
 
     def change(self, key: str, value: str) -> str:
         """Returns the answer's status, as 1.6 names it."""
-        if key == MEASURANDS:
+        if key == MEASURANDS and "fixed_measurands" not in self._traits.quirks:
             self.measurands = value.split(",")
         elif key == INTERVAL and value.isdigit() and int(value):
             self.reading_ms = int(value) * 1000

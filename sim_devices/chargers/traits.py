@@ -44,6 +44,33 @@ Quirk = Literal[
     "easee_cloud",  # says that it is an Easee, refuses TxProfile, and takes 25 profiles a day
     "stuck_in_finishing",  # after a transaction has ended, starts no other until it reboots or the car leaves
     "fixed_cable",  # cannot unlock
+    "first_phase_current",  # reports the current of L1 alone, however many phases the car uses
+    "phase_power",  # reports the power of each phase, and no total
+    "no_units",  # its samples name no unit
+    "register_dips",  # every fifth reading gives the energy register as 0
+    "readings_only_charging",  # leaves out the power and the currents while the car draws nothing
+    "fixed_measurands",  # its measurands cannot be set, and include what it offers
+    "aligned_on_zero",  # also sends the sum of its registers, clock-aligned, on connector 0
+    "stop_equals_start",  # its stop gives the register of its start
+    "unknown_meter_stop",  # its stop gives the register as -1
+    "no_start_message",  # does not report the start of a transaction
+    "stays_preparing",  # says that a car is plugged in while it is empty
+    "preparing_times_out",  # goes to Finishing if no charge has begun 1 s after the car came, but can still be started
+    "rejects_early_start",  # rejects each car's first two remote starts
+    "no_triggers",  # answers TriggerMessage with NotImplemented
+    "global_status_trigger",  # in 1.6, sends no status for a trigger that names a connector
+    "no_status_on_connect",  # sends its status only when that changes or is triggered
+    "ignores_get_configuration",  # never answers when asked for its settings
+    "deaf_until_booted",  # boots `boot_delay_ms` after it first connects, and ignores calls until then
+    "deaf_after_reconnect",  # from its second connection after a boot, it still sends but answers no call
+    "boots_on_reconnect",  # sends BootNotification on each connection, though it has not rebooted
+    "drops_connection",  # hangs up every two minutes, and redials 25 s later
+    "refuses_max_profile",  # rejects a profile for the whole charger
+    "profile_call_error",  # answers SetChargingProfile with a CallError
+    "stuck_current",  # offers 9 A under any limit but 0 A
+    "unlimited_on_resume",  # the first limit after a pause gives its full current
+    "unlimited_on_disconnect",  # a transaction has no limit from a loss of the connection until the next profile
+    "charges_when_faulted",  # reports a fault of the whole charger, and goes on charging
 ]
 
 
@@ -71,7 +98,7 @@ class ChargerTraits(Struct, frozen=True, kw_only=True):
     step_a: int = 1  # above 1, a limit is rounded down to the maximum less a whole number of these
     speed: int = 1  # how many times faster than real time energy is counted
     top_level: int = 20  # the highest stack level that it advertises and takes
-    boot_delay_ms: int = 3000  # with the quirk `late_boot`
+    boot_delay_ms: int = 3000  # with the quirks `late_boot` and `deaf_until_booted`
     start_delay_s: float = 0  # each rise from 0 A waits a random time, from half of this to all of it
     mischief: Mischief | None = None
     seed: int = 0
@@ -80,6 +107,10 @@ class ChargerTraits(Struct, frozen=True, kw_only=True):
     def unit(self) -> str:
         """The unit in which it takes limits."""
         return "W" if "watts_only" in self.quirks or "dc" in self.quirks else "A"
+
+    @property
+    def redial_ms(self) -> int:
+        return 25_000 if "drops_connection" in self.quirks else 2000
 
     @property
     def plugs(self) -> int:

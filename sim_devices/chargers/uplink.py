@@ -30,6 +30,7 @@ class Uplink:
         self.is_online = self.wants_to_hang_up = False
         self.heartbeat_ms = 60_000
         self.silent_until_ms: float = -math.inf
+        self.hangs_up_ms = math.inf
         self.ids = itertools.count(1)
         self._traits, self._mischief, self._spoke_ms = traits, mischief, now_ms
         self._transient: deque[Outgoing] = deque()  # lost with the connection
@@ -39,7 +40,7 @@ class Uplink:
 
     def disconnect(self) -> None:
         self.is_online = self.wants_to_hang_up = False
-        self._open = None
+        self._open, self.hangs_up_ms = None, math.inf
         self.outbox.clear()
         self._transient.clear()
         self._held = deque(held for held in self._held if isinstance(held[1], Outgoing) and held[1].transaction)
@@ -62,6 +63,8 @@ class Uplink:
         if self.wants_to_hang_up:
             return now_ms
         due_ms: float = self._open[2] + ANSWER_MS if self._open else self._spoke_ms + self.heartbeat_ms
+        if self.hangs_up_ms < due_ms:
+            due_ms = self.hangs_up_ms
         if self.silent_until_ms > now_ms:
             due_ms = min(due_ms, self.silent_until_ms)
         return min(due_ms, self._held[0][0]) if self._held else due_ms
@@ -75,7 +78,7 @@ class Uplink:
         if now_ms - self._spoke_ms >= self.heartbeat_ms:  # any other call stands in for a heartbeat
             self._spoke_ms = now_ms
             self.tell(("Heartbeat", {}))
-        if self._open is not None and now_ms - self._open[2] >= ANSWER_MS:
+        if now_ms >= self.hangs_up_ms or (self._open is not None and now_ms - self._open[2] >= ANSWER_MS):
             self.wants_to_hang_up = True
         self.send_next(now_ms)
 

@@ -6,8 +6,6 @@ from collections import deque
 from device_bridges.bridge import Bridge
 from sim_devices.chargers.charger import SimulatedCharger
 
-REDIAL_MS = 2000
-
 
 class Socket:
     """A simulated WebSocket from a charger to the bridge. Frames keep their order; a hang delays them until it ends."""
@@ -41,7 +39,7 @@ class Socket:
             bridge.chargers[self.id].connected(charger.traits.version, now_ms)
             charger.connect()
         elif self._bridge is None and now_ms >= self._redial_ms and not (self.is_cut or self.is_hung):
-            self._redial_ms = now_ms + REDIAL_MS  # nobody answers
+            self._redial_ms = now_ms + self.charger.traits.redial_ms  # nobody answers
         if self._bridge is None or bridge is not self._bridge:
             return
         theirs = bridge.chargers[self.id]
@@ -75,6 +73,6 @@ class Socket:
         if bridge and bridge is self._bridge and not self.is_hung:  # during a hang the bridge misses the close
             bridge.chargers[self.id].disconnected(now_ms)
         self.charger.disconnect()
-        self._bridge, self._redial_ms = None, now_ms + REDIAL_MS
+        self._bridge, self._redial_ms = None, now_ms + self.charger.traits.redial_ms
         self._up.clear()
         self._down.clear()
