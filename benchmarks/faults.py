@@ -14,6 +14,7 @@ from sim_devices.faults.loop_trial import run_loop_trial
 from sim_devices.faults.machines import ViolationError
 from sim_devices.faults.misleading_trial import run_misleading_trial
 from sim_devices.faults.trial import run_trial
+from sim_devices.quirk_trial.trial import run_quirk_trial
 from site_studies.parallel import on_all_cores
 
 TRIALS = {
@@ -22,6 +23,7 @@ TRIALS = {
     "misleading-meters": (run_misleading_trial, 6000),
     "bridge": (run_bridge_trial, 2000),
     "metered-chargers": (run_charger_loop_trial, 2000),
+    "quirks": (run_quirk_trial, 2000),
 }
 
 

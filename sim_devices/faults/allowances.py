@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from sim_devices.faults.building import STEP_MS
 
+AT_MOST = " at most"  # ends the name of a count of which a summary gives the highest, not the sum
 _TIMES, _TOTAL, _LONGEST = "times allowed: ", "ms allowed: ", "longest ms allowed: "
 
 
@@ -46,7 +47,11 @@ def summary(trials: Iterable[Counter[str]]) -> list[str]:
         total += counts
         longest |= counts
         seeds.update(counts.keys())
-    events = [f"{n:,} {what}" for what, n in total.most_common() if not what.startswith((_TIMES, _TOTAL, _LONGEST))]
+    events = [
+        f"{longest[what] if what.endswith(AT_MOST) else n:,} {what}"
+        for what, n in total.most_common()
+        if not what.startswith((_TIMES, _TOTAL, _LONGEST))
+    ]
     return [
         ", ".join(events),
         *(
