@@ -8,15 +8,19 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Answer, encode
 from aggregator_service.settings.config import Config
 from device_bridges.memory import Memory
 from device_bridges.ocpp.charger import Charger
 from device_bridges.ocpp.connector import Connector, ConnectorState
+from device_bridges.ocpp.frame_log import FrameLog, bytes_for_each
 from device_bridges.ocpp.station import Station, StationState
 from device_bridges.relays.driver import Command
 from device_bridges.relays.relay import Relay, RelayState
+from device_firmware import fields
 
 _DUE_MS = attrgetter("due_ms")
+_NEWEST = 2**62
 
 
 class Bridge:
@@ -36,6 +40,7 @@ class Bridge:
             self.chargers[entry.id] = Charger(
                 station, connectors, self._send, self._add_connector, now_ms, is_known=entry.id in stations
             )
+        self.frame_logs = {id: FrameLog(bytes_for_each(len(self.chargers))) for id in self.chargers}
         self.relays = [
             Relay(entry, config.speed, memory, relays.get(entry.id) or RelayState(), self._send, now_ms)
             for entry in config.relays
@@ -53,7 +58,8 @@ class Bridge:
         return min(map(_DUE_MS, (*self.chargers.values(), *self.relays)), default=math.inf)
 
     def filters(self) -> list[str]:
-        return [name for device, _ in self._devices.values() for name in device.agent.subscriptions()[:1]]
+        inboxes = [name for device, _ in self._devices.values() for name in device.agent.subscriptions()[:1]]
+        return inboxes + [topics.command(id) for id in self.chargers if id not in self._devices]
 
     def connected(self, now_ms: int) -> None:
         for id, (device, _) in self._devices.items():
@@ -62,6 +68,8 @@ class Bridge:
 
     def receive(self, topic: str, payload: bytes, now_ms: int, retained: bool = False) -> None:
         match topics.levels(topic):
+            case ["devices", id, "command"] if not retained and (answer := self._answer(id, payload)):
+                self._send(topics.answers(id), encode(answer))
             case ["devices", id, *_] if id in self._devices:
                 match self._devices[id]:
                     case Connector() as connector, Charger() as charger:
@@ -100,6 +108,23 @@ class Bridge:
         for relay in self.relays:
             commands, relay.outbox = relay.outbox, []
             yield from ((relay, command) for command in commands)
+
+    def _answer(self, device: str, payload: bytes) -> Answer | None:
+        """Answer a command that needs no connector, or whose charger has none yet. None leaves it to the device."""
+        charger = self._devices[device][1] if device in self._devices else self.chargers.get(device)
+        if charger is None:
+            return None
+        ref = ""
+        try:
+            command = fields.decode(payload)
+            ref = fields.text(command, "ref", 48, "")
+            if command.get("do") == "frames":
+                before = fields.whole(command, "before", 0, _NEWEST, _NEWEST)
+                frames, older = self.frame_logs[charger.station.config.id].page(before)
+                return Answer(ok=True, ref=ref, frames=frames, next=older)
+        except ValueError as error:
+            return Answer(ok=False, ref=ref, reason=str(error))
+        return None if charger.connectors else Answer(ok=False, ref=ref, reason="the charger has never connected")
 
     def _add_connector(self, connector: Connector, charger: Charger) -> None:
         self._devices[connector.agent.profile.device] = (connector, charger)

@@ -57,7 +57,10 @@ def create(path: Path, text: str) -> Config:
 
 
 def complete(config: Config) -> Config:
-    """Make whatever the configuration needs and the state folder lacks. Nothing that exists is replaced."""
+    """Make whatever the configuration needs and the state folder lacks.
+
+    Nothing that exists is replaced, but for a charger's password whose `password_digits` has been changed.
+    """
     state_dir, logins = Path(config.state_dir), Logins(config)
     refuse_half_restored(state_dir)
     try:
@@ -77,7 +80,7 @@ def complete(config: Config) -> Config:
         if config.chargers or config.relays:
             logins.ensure(BRIDGE, "bridge")
         for charger in config.chargers:
-            logins.ensure(charger.id, "charger")
+            logins.ensure(charger.id, "charger", charger.password_digits)
         for relay in (relay for relay in config.relays if not relay.broker):
             logins.ensure(relay.id, "relay")
         read_secret(config, "cluster.secret")  # now, so that it is copied to every node with the logins

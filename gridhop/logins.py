@@ -18,7 +18,7 @@ from aggregator_service.settings.files import read_text, write_atomically
 
 FORMAT = 1
 OPERATOR = "operator"
-CHARGER_KEY_BYTES = 10  # 20 characters: OCPP asks for at least 16, and many chargers take no more than 20
+PASSWORD_DIGITS = 32  # suits OCPP 1.6, which asks for 16 to 20 bytes, and 2.0.1, which asks for 16 to 40 characters
 
 Role = Literal["device", "site", "operator", "viewer", "home", "meter", "bridge", "charger", "relay"]
 
@@ -59,13 +59,13 @@ class Logins:
     def add(self, name: str, role: Role, site: str | None = None) -> Login:
         if self.path(name).exists():
             raise InputError(f"name: there is a login for {name} already")
-        self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        login = Login(FORMAT, name, role, secrets.token_hex(CHARGER_KEY_BYTES if role == "charger" else 16), site)
-        write_atomically(self.path(name), encode(login), private=True)
-        return login
+        return self._write(Login(FORMAT, name, role, _new_password(PASSWORD_DIGITS), site))
 
-    def ensure(self, name: str, role: Role) -> Login:
-        return self.get(name, role) if self.path(name).exists() else self.add(name, role)
+    def ensure(self, name: str, role: Role, digits: int | None = None) -> Login:
+        """An existing login is kept, unless `digits` asks for a password of another length."""
+        if self.path(name).exists() and digits in (None, len((login := self.get(name, role)).password)):
+            return login
+        return self._write(Login(FORMAT, name, role, _new_password(digits or PASSWORD_DIGITS)))
 
     def brokers(self, name: str) -> list[BrokerAddress]:
         """Return the brokers' addresses with this user's login, unless every URL holds a login of its own."""
@@ -74,6 +74,16 @@ class Logins:
             return addresses
         password = self.get(name).password
         return [dataclasses.replace(address, username=name, password=password) for address in addresses]
+
+    def _write(self, login: Login) -> Login:
+        self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        write_atomically(self.path(login.name), encode(login), private=True)
+        return login
+
+
+def _new_password(digits: int) -> str:
+    """Hexadecimal digits, with no zero byte: a charger that turns the key into bytes might end it there."""
+    return bytes(1 + secrets.randbelow(255) for _ in range(digits // 2)).hex()
 
 
 def read_secret(config: Config, name: str) -> str:

@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import logging
 import secrets
+from urllib.parse import quote
 
 from aggregator_service.errors import InputError, RunError, suggest
 from aggregator_service.mqtt.link import Link
@@ -17,6 +18,7 @@ from gridhop.processes import run_until_stopped
 from gridhop.terminal import out, print_table
 from sim_devices.device import allow_connections
 
+_PLAIN = "!$&'()*+,;=:@"  # the signs that need no percent-encoding in a URL's path
 _VERDICTS = {True: "holds ", False: "FAILS ", None: "unsure"}
 
 
@@ -69,8 +71,9 @@ def _list(config: Config) -> None:
     logins, (host, port) = Logins(config), config.ocpp.address()
     base = f"{'wss' if config.ocpp.needs_tls else 'ws'}://{'THIS-HOST' if host in ('0.0.0.0', '::') else host}:{port}"
     rows = [
-        [charger.identity or charger.id, f"{base}/{charger.identity or charger.id}", logins.get(charger.id).password]
-        for charger in config.chargers
+        [identity, f"{base}/{quote(identity, safe=_PLAIN)}", logins.get(c.id).password if c.password else "(none)"]
+        for c in config.chargers
+        for identity in [c.identity or c.id]
     ]
     rows += [
         [r.id, str(config.broker.addresses()[0]), logins.get(r.id).password] for r in config.relays if not r.broker

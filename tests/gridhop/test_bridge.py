@@ -8,6 +8,9 @@ import ssl
 import aiohttp
 import pytest
 
+from aggregator_service.settings.config import load_config
+from gridhop.brokers import access_rules
+from gridhop.brokers.configured import Broker
 from gridhop.installation import template
 from sim_devices.chargers.traits import ChargerTraits
 from sim_devices.physics.car import Car, CarTraits
@@ -15,7 +18,7 @@ from sim_devices.relays import SimulatedShelly, SimulatedTasmota
 from tests.support.brokers import KINDS
 from tests.support.chargers import Running, WithChargers, entry
 from tests.support.probe import Probe
-from tests.support.tools import keep_trying, wait_for
+from tests.support.tools import accepts_connections, keep_trying, wait_for
 
 HEARTBEAT = '[2, "1", "Heartbeat", {}]'
 
@@ -42,7 +45,7 @@ def test_only_a_known_charger_with_its_own_password_gets_in(cli, spawn, stack, t
     site = WithChargers("nats", tmp_path, spawn, stack, entry("a") + entry("b", 'version = "1.6"'))
     site.start("bridge").wait_for_bridge()
     own, others = (site.logins.get(id).password for id in "ab")
-    assert len(own) == 20
+    assert len(own) == 32
     assert f"ws://127.0.0.1:{site.ocpp_port}/a  {own}" in cli("bridge", "list").stdout
 
     async def outcomes(session):
@@ -67,6 +70,71 @@ def test_only_a_known_charger_with_its_own_password_gets_in(cli, spawn, stack, t
     log = site.running["bridge"].log.read_text()
     assert ("unknown charger 'SN 0042'" in log, own in log) == (True, False)
     assert "another bridge is running" in cli("bridge", status=1).stderr
+
+
+def test_a_password_is_kept_unless_another_length_is_chosen(cli, tmp_path):
+    def password(more):
+        (tmp_path / "gridhop.toml").write_text(f"{template()}\n{entry('a', more)}")
+        cli("init")
+        return cli("bridge", "list").stdout.split()[-1]
+
+    first, short = password(""), password("password_digits = 20")
+    assert (len(first), len(short), password("password_digits = 20"), password("")) == (32, 20, short, short)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_bridge_tells_of_refused_chargers_and_serves_frames_and_leaves_a_will(kind, spawn, stack, tmp_path):
+    entries = entry("a", 'identity = "SN 1:2"') + entry("open", "password = false")
+    site = WithChargers(kind, tmp_path, spawn, stack, entries, ocpp='trusted_networks = ["127.0.0.1"]')
+    site.start("broker", "bridge").wait_for_bridge()
+    probe, key = site.probe("operator", "bridge/status", "answers/+"), site.logins.get("a").password.encode()
+    url = f"ws://127.0.0.1:{site.ocpp_port}/open"
+
+    async def refused(session):
+        for id in ("SN 1:2", "other"):
+            with pytest.raises(aiohttp.WSServerHandshakeError):
+                await dial(session, site, id, password=b"guess")
+        with pytest.raises(aiohttp.WSServerHandshakeError):
+            await session.ws_connect(url, headers={"X-Forwarded-For": "203.0.113.1"})
+
+    async def let_in(session):
+        async with dial(session, site, "SN 1:2", password=key) as first, session.ws_connect(url) as second:
+            for socket in (first, second):
+                await socket.send_str(HEARTBEAT)
+                await socket.receive()
+
+    def wait_for_list(*expected):
+        listed = lambda status: {(e["identity"], e["why"]) for e in status.get("turned_away", ())}  # noqa: E731
+        wait_for(lambda: [listed(status) for status in probe.seen("bridge/status")[-1:]] == [set(expected)])
+
+    with_session(refused)
+    wait_for_list(("SN 1:2", "wrong_password"), ("open", "wrong_password"), ("other", "unknown_id"))
+    with_session(let_in)
+    wait_for_list(("other", "unknown_id"))
+    frames = probe.ask("devices/a/command", {"do": "frames"}, "answers/a")["frames"][::-1]
+    texts = [frame["text"][:9] for frame in frames]
+    assert [*texts[:4], texts[-1]] == ["refused a", "connected", HEARTBEAT[:9], '[3,"1",{"', "disconnec"]
+    site.running["bridge"].kill()
+    probe.wait("bridge/status", lambda status: not status["online"])
+    site.probe("operator").wait_retained("bridge/status")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_bridge_works_on_a_broker_whose_rules_forbid_its_status(kind, monkeypatch, spawn, stack, tmp_path):
+    for action, names in access_rules._rules()["bridge"].items():
+        monkeypatch.setitem(access_rules._rules()["bridge"], action, [n for n in names if "bridge/" not in n])
+    site = WithChargers(kind, tmp_path, spawn, stack, entry("a"))
+    stack.enter_context(Broker(load_config(site.path), mosquitto=kind == "mosquitto").run())
+    wait_for(lambda: accepts_connections(site.port))
+    probe = site.probe("operator", "bridge/status", "sites/depot/report/a")
+    site.start("site", "bridge").wait_for_bridge()
+    client = site.client("a", ChargerTraits(max_a=16))
+    with Running([client]) as running:
+        running.do(client.charger.plug_in, car())
+        probe.wait("sites/depot/report/a", lambda report: report.get("draw_w") == 11_040)
+    assert not probe.seen("bridge/status")
 
 
 def test_a_charger_that_floods_or_sends_too_much_holds_up_no_other(spawn, stack, tmp_path):
@@ -157,6 +225,13 @@ RELAY = '[[relays]]\nid = "r"\nsite = "depot"\nkind = "shelly"\nkw = 1\n'
         (entry("a") + entry("a-c2"), "chargers[1].id: 'a-c2' is already the name of chargers[0]"),
         (entry("mall"), "'mall' is already the name of a site"),
         (entry("a") + entry("b", 'identity = "a"'), "chargers[1].identity: already used by chargers[0]"),
+        (entry("a", "password = false"), "chargers[0].password: false lets anyone on the network pose"),
+        (entry("a") + '[ocpp]\ntrusted_networks = ["lan"]', "trusted_networks[0]: expected an address or a network"),
+        (entry("a") + '[ocpp]\ntrusted_networks = ["0.0.0.0/0"]', "is the whole internet"),
+        (entry("a", "connectors = [{}, { phases = [4] }]"), "chargers[0].connectors[1].phases: unknown phase 4"),
+        (entry("a", 'connectors = [{ circuit = "x" }]'), "chargers[0].connectors[0].circuit: unknown circuit 'x'"),
+        (entry("a", "shared_a = 5"), "chargers[0].shared_a: 5 is below min_a"),
+        (entry("a", "shared_a = 10\nsafe_a = 6"), "is below the connectors' safe_a, 12 A together"),
         (entry("a", "safe_a = 3"), "safe_a: expected 0, or from 6 to 16"),
         (entry("a", 'quirks = { units = "W" }'), "quirks.units: unknown key; did you mean 'unit'?"),
         (entry("a") + '[ocpp]\nlisten = "9000"', "ocpp.listen: expected HOST:PORT"),
