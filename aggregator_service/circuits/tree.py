@@ -24,6 +24,10 @@ class Circuit(Struct, frozen=True, omit_defaults=True):
     parent: str | None = None  # None means the main fuse, which is the first circuit
 
 
+class WholeSite(Circuit, frozen=True):
+    """Stands in for the main fuse where a site has limits below it, but has not said what its main fuse is."""
+
+
 class Wiring(Struct, frozen=True, gc=False, eq=False):
     """Where a device's current flows. `CircuitTree.wiring` gives devices that are wired alike the same object."""
 
@@ -46,6 +50,7 @@ class CircuitTree:
         if len(circuits) > MAX_CIRCUITS:
             raise InputError(f"circuits: there are {len(circuits)}; the limit is {MAX_CIRCUITS}")
         self.circuits, self.volts = tuple(circuits), volts
+        self.has_main_fuse = bool(circuits) and not isinstance(circuits[0], WholeSite)
         self.fuses_a = tuple(circuit.max_a for circuit in circuits for _ in PHASES)
         self._numbers: dict[str, int] = {}
         for number, circuit in enumerate(circuits):
@@ -83,7 +88,7 @@ class CircuitTree:
     def on_any_phase(self, circuit: str | None = None, amps_per_kw: float | None = None) -> Wiring | None:
         """Return the wiring of a device whose phases are unknown: its whole power counts on each phase."""
         key, number = (circuit, None, amps_per_kw), self.number(circuit)
-        if self and key not in self._wirings:
+        if self.has_main_fuse and key not in self._wirings:
             self._wirings[key] = self._wire(number, PHASES, amps_per_kw or 1000 / self.volts, known=False)
         return self._wirings.get(key)
 

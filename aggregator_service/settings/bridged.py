@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from aggregator_service.circuits.tree import MAX_CIRCUITS, PHASES, Circuit, CircuitTree
+from aggregator_service.circuits.tree import MAX_CIRCUITS, PHASES, Circuit, CircuitTree, WholeSite
 from aggregator_service.errors import InputError, suggest
 from aggregator_service.settings.chargers import ChargerConfig, OcppConfig
 from aggregator_service.settings.relays import RelayConfig
@@ -84,7 +84,7 @@ def shared_circuits(site: str, chargers: Sequence[ChargerConfig]) -> tuple[Circu
 def whole_site_circuit(cap_w: int, volts: float, wiring: Mapping[str, WiringSettings]) -> Circuit:
     """A main circuit that carries the whole cap on any one phase, so that the cap is always reached first."""
     amps_per_kw = max(1000 / volts, *(device.amps_per_kw or 0 for device in wiring.values()))
-    return Circuit(WHOLE_SITE, math.floor(cap_w / 1000 * amps_per_kw) + 1)
+    return WholeSite(WHOLE_SITE, math.floor(cap_w / 1000 * amps_per_kw) + 1)
 
 
 def wiring_at(site: str, chargers: Sequence[ChargerConfig], relays: Sequence[RelayConfig]) -> dict[str, WiringSettings]:

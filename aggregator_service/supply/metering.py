@@ -45,7 +45,7 @@ class _Stored(Struct, frozen=True):
 class Meter:
     def __init__(self, settings: MeterSettings, tree: CircuitTree, overdue_ms: int, cap_w: float = math.inf) -> None:
         self.settings, self.traits = settings, settings.traits()
-        self.reader = MeterReader(settings, tree.volts, has_fuses=bool(tree))
+        self.reader = MeterReader(settings, tree.volts, has_fuses=tree.has_main_fuse)
         self.circuit = tree.number(settings.circuit)
         self.readings: list[PowerReading] = []  # those of the last `update` that are trusted
         self._volts, self._followed, self._surprises, self._battery_w = tree.volts, -1, 0, 0.0
@@ -54,11 +54,11 @@ class Meter:
         worst_kw, worst_a = settings.worst_case_kw, settings.worst_case_a or 0
         total_w = worst_a * tree.volts * len(settings.phases) if worst_kw is None else worst_kw * 1000
         self._worst_phase_w = total_w * self._share if settings.worst_case_a is None else worst_a * tree.volts
-        phases = settings.phases if self.traits.per_phase and tree else ()
+        phases = settings.phases if self.traits.per_phase and tree.has_main_fuse else ()
         is_sum = not phases and len(settings.phases) == len(PHASES)
         self.channels = {TOTAL: Channel(self.traits, overdue_ms, total_w, is_sum=is_sum)}
         self.channels |= {phase: Channel(self.traits, overdue_ms, self._worst_phase_w) for phase in phases}
-        fuse_a = tree.fuses_a[3 * self.circuit] if tree else 0
+        fuse_a = tree.fuses_a[3 * self.circuit] if tree.has_main_fuse else 0
         ratings = dict.fromkeys(phases, max(fuse_a, self._worst_phase_w / tree.volts))
         ratings[TOTAL] = max(total_w, fuse_a * tree.volts * len(PHASES) or cap_w)
         self._spikes = SpikeFilter(self.traits, ratings)
