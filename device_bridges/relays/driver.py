@@ -15,8 +15,10 @@ class Observation(Struct, frozen=True, kw_only=True):
     timer_id: object = None  # changes when the timer starts anew
     power_w: float | None = None
     total_wh: float | None = None
+    is_sensor_shared: bool = False  # `power_w` and `total_wh` are of several sockets together
     has_restarted: bool = False
-    error: str = ""
+    error: str | None = None  # that stops the relay from working; empty if it has none
+    warning: str = ""
 
 
 class Driver(Protocol):

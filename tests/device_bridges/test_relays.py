@@ -105,3 +105,61 @@ def test_a_standing_request_starts_by_itself_once(kind):
     depot.site.date_s += 3 * 3600
     depot.run(10)
     assert (relay.is_on, depot.report("heater")["request"]["id"]) == (True, "standing-20270116-1100")
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause", "tries"), [("shelly", "overpower", 1), ("tasmota", "switching itself off", 3)]
+)
+def test_a_relay_that_trips_is_kept_off_for_longer_each_time_until_it_is_resumed(kind, cause, tries):
+    depot, relay = heater(kind)
+    relay.trips_above_w = 2500
+    start(depot)
+    depot.run(45)
+    assert (relay.switchings, depot.status["alarms"]) == (2 * tries, ["device_fault"])
+    depot.bridge.crash()
+    depot.bridge.start()
+    depot.run(200)
+    assert (relay.switchings, depot.status["held_w"]) == (2 * tries, 0)
+    assert cause in depot.report("heater")["fault"]
+    depot.run(100)
+    assert relay.switchings == 2 * tries + 2
+    assert "after 10 minutes" in depot.report("heater")["fault"]
+    relay.trips_above_w = 3500
+    assert depot.command("heater", do="resume")["ok"]
+    depot.run(15)
+    assert (relay.is_on, depot.status["alarms"]) == (True, [])
+
+
+def test_a_relay_that_reports_an_error_while_on_is_switched_off_and_recovers_by_itself():
+    depot, relay = heater("shelly")
+    start(depot)
+    relay.errors = ("overtemp",)
+    depot.run(15)
+    assert (relay.is_on, "overtemp" in depot.report("heater")["fault"]) == (False, True)
+    depot.run(380)
+    assert (relay.is_on, depot.status["alarms"]) == (True, [])
+
+
+def test_a_socket_of_a_strip_with_one_sensor_gains_only_its_own_energy():
+    depot, relay = heater("tasmota", site={"cap_kw": 4}, fuse_a=32)
+    relay.other_sockets_w = 2000
+    depot.bridge.crash()
+    depot.bridge.start()
+    depot.run(2)
+    start(depot)
+    depot.run(55)
+    depot.network.publish("test", "gridhop/v1/sites/yard/command/op", b'{"do": "set_cap", "cap_w": 0}')
+    depot.run(15)
+    delivered_wh = 6000 - depot.report("heater")["request"]["remaining_wh"]
+    depot.run(60)
+    assert (relay.is_on, depot.report("heater").get("draw_w")) == (False, None)
+    assert 44 <= delivered_wh == 6000 - depot.report("heater")["request"]["remaining_wh"] <= 52
+
+
+def test_a_register_that_rises_while_the_relay_is_off_adds_no_energy():
+    depot, relay = heater("shelly", site={"cap_kw": 1})
+    start(depot)
+    depot.run(15)
+    relay.total_wh += 500
+    depot.run(25)
+    assert depot.report("heater")["request"]["remaining_wh"] == 6000
