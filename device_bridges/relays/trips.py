@@ -33,7 +33,7 @@ class Trips:
             return ""
         return (
             f"{state.cause}. It is kept off, and tried again after {self._pause_s() // 60} minutes."
-            f" Check its load, then run `gridhop bridge resume {device}`"
+            f" Check its load, then run `gridhop charger resume {device}`"
         )
 
     def switched_on(self) -> None:

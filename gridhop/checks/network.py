@@ -23,6 +23,7 @@ from aggregator_service.protocol.messages import (
 )
 from aggregator_service.settings.config import Config
 from gridhop.checks.chargers import judge_chargers
+from gridhop.checks.power_cut import check_power_cut
 from gridhop.checks.supply import Running, check_meters, check_prices, judge_meter
 from gridhop.checks.verdict import Verdict, wait_until
 from gridhop.extras import has
@@ -56,6 +57,7 @@ async def check_network(config: Config, seconds: float) -> list[Verdict]:
     devices = device_views(heard.observed, monotonic_ms()) + unheard_views(heard.observed, monotonic_ms())
     for site, found in zip(config.sites, supplies, strict=True):
         verdicts += [_judge_site(site.id, heard, devices), *found]
+    verdicts += check_power_cut(config, heard.reports)
     return [*verdicts, *judge_chargers(heard.observed, devices), *_judge_relays(config, heard.reports)]
 
 
