@@ -1,5 +1,5 @@
 // What each alarm means, and what to do about it.
-import { byId, html, setChildren } from "./dom.js";
+import { byId, html, setChildren, withCommands } from "./dom.js";
 
 const MAX_ALARMS = 8;
 const MAX_NAMES = 12;
@@ -38,7 +38,7 @@ function deviceAlarms(named) {
   return [...byText].map(([text, all]) => {
     const names = all.map(({ device, name }) => (name === device ? name : `${name} (${device})`));
     const more = names.length > MAX_NAMES ? " and more" : "";
-    return [html("b", {}, `${names.slice(0, MAX_NAMES).join(", ")}${more}: `), `${text}.`];
+    return [html("b", {}, `${names.slice(0, MAX_NAMES).join(", ")}${more}: `), ...withCommands(`${text}.`)];
   });
 }
 

@@ -2,7 +2,7 @@
 import { call, download, read } from "./api.js";
 import { allCommands, CONNECTOR_STATES, nearestCommand } from "./charger-commands.js";
 import { ask, choose, toast } from "./dialogs.js";
-import { bar, byId, duration, html, kilo, pill, setChildren, syncList } from "./dom.js";
+import { bar, byId, duration, html, kilo, pill, setChildren, syncList, withCommands } from "./dom.js";
 
 const PAGE = 25;
 const HOUR_MS = 3_600_000;
@@ -70,7 +70,7 @@ function cells(device) {
     progress(device),
     device.due_ms !== null ? [deadline] : [],
     finish(device),
-    [device.alarm || device.reason],
+    withCommands(device.alarm || device.reason),
   ];
 }
 

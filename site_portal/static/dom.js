@@ -18,6 +18,9 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const setAttributes = (node, attributes) => fill(node, attributes, []);
 
+// The parts of a sentence, with each `gridhop ...` command in it set as code.
+export const withCommands = (text) => text.split(/`(gridhop [^`]+)`/).map((part, index) => (index % 2 ? html("code", {}, part) : part));
+
 export const pill = (text, tone) => html("span", { class: `pill ${tone}` }, text);
 
 export function bar(share, tone) {

@@ -5,6 +5,7 @@ import { clock, kilo, length, money, roughClock, say, texts } from "./words.js";
 const LEAST_POWER_W = 100;
 const LEAST_SHORT_WH = 200;
 const LEAST_CHART_MS = 12 * 3_600_000;
+const UNUSABLE = ["stopped", "faulted", "out_of_service", "offline"];
 
 const line = (text, tone = "") => html("p", { class: tone }, text);
 const row = (...cells) => html("p", { class: "row" }, ...cells.map((cell) => html("span", {}, cell)));
@@ -18,7 +19,8 @@ function reason(view) {
 function stateAndHint(view) {
   const hasAlarm = view.why === "fault" && !["faulted", "offline"].includes(view.connector_state);
   if (hasAlarm) return [view.power_w < LEAST_POWER_W ? say("unavailable") : say("charging", { kw: kilo(view.power_w) }), texts.why.fault];
-  if (texts.connector[view.connector_state]) return texts.connector[view.connector_state];
+  const isTrue = view.state !== "unavailable" || UNUSABLE.includes(view.connector_state);
+  if (isTrue && texts.connector[view.connector_state]) return texts.connector[view.connector_state];
   return [say(view.state), view.state === "idle" && say(view.is_charger ? "idleHint" : "idleDeviceHint")];
 }
 

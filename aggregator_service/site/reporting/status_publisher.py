@@ -29,6 +29,7 @@ from aggregator_service.tariffs.site_tariff import SiteTariff
 log = logging.getLogger(__name__)
 
 LOAD_SAMPLE_MS = 60_000
+MAX_NAMED = 20  # devices with a fault, in a line of the log
 PLAN_MS = 10_000
 PLAN_MS_A_REQUEST = 20
 
@@ -75,8 +76,10 @@ class StatusPublisher:
         self.is_wanted, self._sent_ms, self._held_w, self._serial = False, now_ms, held_w, self._serial + 1
         status, supply = self._figures(instance, now_ms)
         if status.alarms != self._alarms:
-            flooders = " ".join(map(repr, self._parts.throttle.flooders))
-            log.warning("%s: alarms: %s %s", settings.id, ", ".join(status.alarms) or "none", flooders)
+            faulty = [id for id, device in self._parts.in_lease.devices.items() if device.report.fault]
+            named = dict.fromkeys([*self._parts.throttle.flooders, *supply.overdrawing, *faulty[:MAX_NAMED]])
+            alarms = ", ".join(status.alarms) or "none"
+            log.warning("%s: alarms: %s %s", settings.id, alarms, " ".join(map(repr, named)))
         self._alarms = status.alarms
         if status.starts_in_ms and now_ms >= self._countdown_ms:
             self._countdown_ms = now_ms + max(10_000, status.starts_in_ms // 4)
