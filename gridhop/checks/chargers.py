@@ -15,12 +15,12 @@ def judge_chargers(observed: ObservedState, devices: list[DeviceView]) -> Iterat
     chargers, views = charger_list(observed, devices), {device.id: device for device in devices}
     for connector in chargers.connectors:
         if connector.id in observed.chargers:
-            yield _judge(connector, views[connector.id])
+            yield _judge(connector, views[connector.id], observed)
     for unknown in chargers.unknown:
         yield Verdict(f"charger {unknown.identity}", "warning", f"unknown id. {unknown.reason}", unknown.state)
 
 
-def _judge(connector: ConnectorView, device: DeviceView) -> Verdict:
+def _judge(connector: ConnectorView, device: DeviceView, observed: ObservedState) -> Verdict:
     part, state, words = f"charger {connector.id}", connector.state, STATE_WORDS[connector.state]
     if not device.connector_state:  # its bridge reports no state
         text = f"connected, and {f'allowed {device.mode_w / 1000:.1f} kW' if device.request else 'idle'}"
@@ -31,5 +31,6 @@ def _judge(connector: ConnectorView, device: DeviceView) -> Verdict:
         text = connector.reason[0].lower() + connector.reason[1:]
     if connector.alarm or device.state == "refused":
         return Verdict(part, "failed", text, state)
-    is_unserved = state in ("waiting", "charging") and not device.request  # the site is not planning for the car
+    site = observed.sites.get(device.site)
+    is_unserved = state in ("waiting", "charging") and not (device.request and site and site.online)
     return Verdict(part, "warning" if state in _WARNINGS or is_unserved else "ok", text, state)

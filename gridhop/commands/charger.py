@@ -56,11 +56,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     config = load_config(options.config)
-    if not config.chargers:
-        raise InputError(f"{options.config}: there are no [[chargers]]; see docs/chargers.md")
     observed = ObservedState(config.chargers, -math.inf)
-    if options.action != "list" and options.id not in observed.chargers:
-        raise InputError(f"ID: unknown charger {options.id!r}{suggest(options.id, observed.first_connectors)}")
+    relays = [relay.id for relay in config.relays if options.action == "resume"]
+    if not (config.chargers or relays):
+        raise InputError(f"{options.config}: there are no [[chargers]]; see docs/chargers.md")
+    if options.action != "list" and options.id not in (*observed.chargers, *relays):
+        raise InputError(f"ID: unknown charger {options.id!r}{suggest(options.id, observed.first_connectors + relays)}")
     if path := _log_path(options):
         check_writable(path)
     try:

@@ -22,7 +22,7 @@ PATIENCE_MS = 50_000  # a charger has 15 s for each call, and other calls may be
 # The commands by their names in routes and on the command line.
 COMMANDS = {
     "stop": "hold the car at 0 A until the charge is resumed or the car leaves",
-    "resume": "let a stopped or cancelled charge go on",
+    "resume": "let a stopped or cancelled charge go on, or try a relay again that has tripped",
     "unlock": "stop the charge, and have the charger release the cable",
     "reboot": "restart the whole charger, which interrupts the charges on all its connectors",
     "out-of-service": "give the connector no power, and have the charger turn new cars away",
@@ -31,7 +31,7 @@ COMMANDS = {
 }
 _DONE = {
     "stop": "The car gets no power until the charge is resumed or the car leaves",
-    "resume": "The charge goes on as soon as there is room",
+    "resume": "It gets power again as soon as there is room",
 }
 
 
@@ -107,6 +107,8 @@ class ChargerCommands:
                 reason = "the running bridge is too old for this command; restart it"
             raise NotCarriedOutError(f"{id}: {reason}") from error
         except RunError as error:
+            if id not in self._observed.chargers:
+                raise
             device = self._view(id)
             if id not in self._observed.devices and (charger := self._observed.chargers[id].id) != id:
                 raise NotCarriedOutError(f"{id}: {charger} is offline, or has no such connector") from error

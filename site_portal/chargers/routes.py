@@ -45,7 +45,7 @@ class ChargerRoutes:
         return json_response(await self._commands.set_priority(self._connector(request), has_priority=False))
 
     def _connector(self, request: web.Request) -> str:
-        id = request.match_info["device"]
-        if not any(device.id == id and device.kind == "charger" for device in self._devices()):
+        id, kinds = request.match_info["device"], ["charger", *["relay"] * request.path.endswith("/resume")]
+        if not any(device.id == id and device.kind in kinds for device in self._devices()):
             raise web.HTTPNotFound(reason="there is no such charger or connector")
         return id

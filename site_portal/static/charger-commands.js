@@ -43,6 +43,7 @@ function action(device, name) {
 
 // The command that the operator most likely wants, as [label, run], for a button in the connector's row.
 export function nearestCommand(device) {
+  if (device.kind === "relay" && device.alarm && device.state !== "silent") return action(device, "resume");
   const name = { stopped: "resume", out_of_service: "in-service", charging: "stop", waiting: "stop" }[device.connector_state];
   return name && action(device, name);
 }

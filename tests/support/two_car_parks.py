@@ -71,6 +71,9 @@ class TwoCarParks(Web):
         wait_for(lambda: self.get("/api/overview")["counts"]["idle"] == len(CHARGERS))
         return self
 
+    def do(self, action, *arguments):
+        self._running.do(action, *arguments)
+
     def plug_in(self, id, tag):
         self._running.do(self.chargers[id].plug_in, Car(CarTraits(top_w=11_040)), 3, tag)
         wait_for(lambda: self.device(id)["open"] and self.device(id)["tag"] == tag)
