@@ -27,7 +27,7 @@ class BridgedAgent(Agent):
         self._memory = memory
         self._in_force_w = 0
         self._extra_fields: dict[str, Any] = {}
-        self._report_ms, self._opened_ms, self._opened_seq = USUAL_REPORT_MS, now_ms, -1
+        self.report_ms, self._opened_ms, self._opened_seq = USUAL_REPORT_MS, now_ms, -1
 
     @property
     def granted_w(self) -> int | None:
@@ -53,19 +53,19 @@ class BridgedAgent(Agent):
         self.left_out -= command.keys()
 
     def tick(self, now_ms: int) -> None:
-        if now_ms - self._opened_ms >= self._report_ms:  # report as often as other devices, however long the lease
+        if now_ms - self._opened_ms >= self.report_ms:  # report as often as other devices, however long the lease
             self._news = True
         super().tick(now_ms)
 
     def due_ms(self, now_ms: int) -> int:
         """When `tick` next has something to do, unless a message comes first."""
-        return self._opened_ms + self._report_ms if self.lease.answered and not self._news else now_ms + BUSY_MS
+        return self._opened_ms + self.report_ms if self.lease.answered and not self._news else now_ms + BUSY_MS
 
     def _take_grant(self, grant: dict[str, Any], now_ms: int) -> None:
         super()._take_grant(grant, now_ms)
         if self.lease.answered and (grant.get("boot"), grant.get("seq")) == (self.lease.boot, self.lease.seq):
             self.lease_ms, self.recorded = grant["lease_ms"], fields.text(grant, "closed", 48, "")
-            self._report_ms = fields.whole(grant, "report_ms", 100, self.lease_ms, self.lease_ms // 3)
+            self.report_ms = fields.whole(grant, "report_ms", 100, self.lease_ms, self.lease_ms // 3)
 
     def _report(self, report: dict[str, Any]) -> None:
         if self.lease.seq != self._opened_seq:

@@ -12,7 +12,8 @@ from aggregator_service.protocol.messages import Answer, encode
 from aggregator_service.settings.config import Config
 from device_bridges.memory import Memory
 from device_bridges.ocpp.charger import Charger
-from device_bridges.ocpp.connector import Connector, ConnectorState
+from device_bridges.ocpp.connector import Connector
+from device_bridges.ocpp.connector_state import ConnectorState
 from device_bridges.ocpp.frame_log import FrameLog, bytes_for_each
 from device_bridges.ocpp.station import Station, StationState
 from device_bridges.relays.driver import Command

@@ -21,7 +21,7 @@ class Quirks(Struct, frozen=True, kw_only=True):
 
     model: str = ""  # a pattern such as "Huawei*", matched to "vendor model firmware"; empty in a charger's own entry
     unit: Literal["A", "W"] | None = None
-    profile: Literal["two_periods", "duration", "relative"] | None = None
+    profile: Literal["two_periods", "duration", "relative", "none"] | None = None
     stack_level: Annotated[int, Meta(ge=0, le=1000)] | None = None
     measurands: Annotated[tuple[Text, ...], Meta(max_length=12)] | None = None  # empty keeps the charger's own
     unlimited_offline: bool | None = None  # the charger may lose its limit while it is disconnected

@@ -6,22 +6,25 @@ from device_bridges.ocpp.readings import Reading
 
 LIVE_A = 1.0  # a terminal that carries less is not in use
 STARTED_A = 4.0  # below this a car may still be starting up
+IMPOSSIBLE_A = 100  # a current above this and three times the charger's rating is in another unit, or garbled
 FEWER_PHASES_MS = 8000  # how long a car must use fewer phases before the unused phases are given to other devices
 
 
 class CarMeter:
-    def __init__(self, phases: int, watts_per_a: float) -> None:
+    def __init__(self, phases: int, watts_per_a: float, max_a: float) -> None:
         self.amps = self.sum_a = 0.0  # the highest terminal's current, and the sum over all terminals
         self.read_ms = -math.inf
         self._all_terminals, self._watts_per_a = tuple(range(1, phases + 1)), watts_per_a
+        self._most_a = max(IMPOSSIBLE_A, 3 * max_a)
         self._fewer_terminals: tuple[tuple[int, ...], int] | None = None  # the live terminals, and since when
 
     def read(self, reading: Reading, terminals: tuple[int, ...], now_ms: int) -> tuple[int, ...] | None:
         """Take in a reading and return the terminals in use.
 
-        An empty tuple means all terminals. None means that the reading has neither current nor power.
+        An empty tuple means all terminals. None means that the reading has no credible current or power.
         """
         count, currents_a = len(terminals or self._all_terminals), {t: a for t, a in reading.currents_a.items() if t}
+        before = self.amps, self.sum_a
         if currents_a:
             self.amps, self.sum_a = max(currents_a.values()), sum(currents_a.values())
             if len(currents_a) < len(self._all_terminals) and reading.power_w is not None:  # a terminal is missing
@@ -33,8 +36,15 @@ class CarMeter:
             self.amps, self.sum_a = reading.currents_a[0], reading.currents_a[0] * count
         else:
             return None
+        if max(self.amps, self.sum_a / 3) > self._most_a:
+            self.amps, self.sum_a = before
+            return None
         self.read_ms = now_ms
         return self._terminals_in_use(reading, currents_a, terminals, now_ms)
+
+    def set(self, amps: float, now_ms: int) -> None:
+        """Take a current on every terminal that is known from elsewhere."""
+        self.amps, self.sum_a, self.read_ms = amps, amps * len(self._all_terminals), now_ms
 
     def stop(self) -> None:
         self.amps, self.sum_a, self._fewer_terminals = 0.0, 0.0, None

@@ -1,5 +1,6 @@
 """One connector's charges: the open charge, and ended charges that the site has not yet recorded."""
 
+import hashlib
 import math
 
 from msgspec import Struct
@@ -10,6 +11,7 @@ from device_bridges.ocpp.charger_clock import Moment
 
 LAST_READING_S = 10  # how long an ended charge waits for a meter reading sent after the stop
 MAX_RISE_WH = 500_000  # between two readings; a larger rise means a different register, not energy
+CLOCK_ERROR_S = 7200  # by which the time between two readings may be misjudged, from a charger's timestamps
 JITTER_WH = 50  # a register that falls by less has not started again
 MAX_UNRECORDED = 1000
 REMEMBERED = 20  # recent starts and stops kept, to recognise a repeated message
@@ -20,8 +22,10 @@ class BacklogError(Exception):
 
 
 class Charge(Struct, omit_defaults=True):
+    """One car's stay. It outlasts a transaction that the charger or the bridge ends while the car waits."""
+
     id: str
-    transaction: str  # empty until the charger has named it
+    transaction: str  # the latest; empty until the charger has named it
     started_s: float
     tag: str = ""
     allowed: bool = True
@@ -43,25 +47,32 @@ class Charge(Struct, omit_defaults=True):
     at_once: bool = False
     cancelled: bool = False
     terminals: tuple[int, ...] = ()  # the terminals that the car uses; empty for all
+    top_w: int = 0  # the most that the connector can deliver; 0 if unknown
+    before_wh: float | None = None  # the register before `register_wh`
+    added_wh: float = 0  # the energy that `register_wh` has added
+    awaits_start: bool = False  # no transaction is running
+    awaits_authorisation: bool = False  # a transaction of 2.0.1 is running, and nobody has let it draw
+    interruptions: int = 0
+    earlier_wh: float = 0  # delivered before the latest transaction
+    resumed_wh: float | None = None  # the register at the start of the latest transaction, after an interruption
+    seen_s: float = 0  # while no transaction is running: when the car was last known to be there
 
-    def count(self, register_wh: float | None, at: Moment) -> None:
+    @property
+    def needs_start(self) -> bool:
+        return self.awaits_start or self.awaits_authorisation
+
+    def count(self, register_wh: float | None, at: Moment, *, is_aside: bool = False) -> None:
         """Add the rise of the energy register to the delivered energy, in whole Wh as a start and a stop state it.
 
-        Rises are summed, since a register may start again. A lower reading that is no later than the last one was
-        queued, and a single reading of 0 is a glitch.
+        Rises are summed, since a register may start again. A reading that `is_aside` counts only if it fits the others.
         """
-        if register_wh is None or at.date_s < self.read_s - 2:
+        if register_wh is None or register_wh < 0 or at.date_s < self.read_s - 2:
             return
         register_wh = _whole(register_wh)
         if self.register_wh is None:
             self.first_register_wh = register_wh
-        elif (rise_wh := register_wh - self.register_wh) < 0:
-            is_queued = at.stamp_s is not None and self.stamp_s is not None and at.stamp_s <= self.stamp_s
-            if is_queued or rise_wh > -JITTER_WH or (self.counted and not register_wh):
-                return
-            self.has_restarted = True
-        elif rise_wh <= MAX_RISE_WH and register_wh:
-            self.delivered_wh, self.counted = self.delivered_wh * self.counted + rise_wh, True
+        elif not self._rise_to(self.register_wh, register_wh, at, is_aside=is_aside):
+            return
         self.register_wh, self.read_s, self.stamp_s = register_wh, at.date_s, at.stamp_s
 
     def stop(self, register_wh: float | None, at: Moment) -> None:
@@ -69,20 +80,68 @@ class Charge(Struct, omit_defaults=True):
 
         Those readings may have been rounded up, or taken after the stop and so belong to the next car.
         """
-        first_wh, before_wh, self.missed_end = self.first_register_wh, self.register_wh or 0, False
+        first_wh = self.resumed_wh if self.interruptions else self.first_register_wh
+        before_wh, own_wh, self.missed_end = self.register_wh or 0, self.delivered_wh - self.earlier_wh, False
         is_overtaken = at.stamp_s is not None and self.stamp_s is not None and at.stamp_s < self.stamp_s
+        if register_wh == first_wh and own_wh >= JITTER_WH and self.counted and not is_overtaken:
+            return  # some chargers stop with the register of the start
         self.count(register_wh, Moment(max(at.date_s, self.read_s), at.stamp_s))
-        if not register_wh or first_wh is None or not 0 <= register_wh - first_wh <= MAX_RISE_WH:
+        most_wh = max(self.delivered_wh, self._most_wh(at.date_s - self.started_s + CLOCK_ERROR_S))
+        if not register_wh or first_wh is None or not 0 <= register_wh - first_wh <= most_wh:
             return
         is_stale = 1 < before_wh - register_wh < JITTER_WH  # some chargers stop with an earlier reading
         if is_overtaken or not (is_stale or (self.has_restarted and not first_wh)):
-            self.register_wh = _whole(register_wh)
-            self.delivered_wh, self.counted = self.register_wh - first_wh, True
+            self.register_wh, self.before_wh = _whole(register_wh), None
+            self.delivered_wh, self.counted = self.earlier_wh + self.register_wh - first_wh, True
+
+    def interrupt(self, now_s: float) -> None:
+        self.awaits_start, self.awaits_authorisation, self.seen_s = True, False, now_s
+        self.interruptions += 1
+
+    def resume(self, transaction: str, register_wh: float | None, at: Moment) -> None:
+        """Go on in a new transaction, which has begun at this register."""
+        self.transaction, self.awaits_start, self.is_named, self.has_restarted = transaction, False, False, False
+        self.earlier_wh, self.before_wh, self.resumed_wh = self.delivered_wh * self.counted, None, None
+        if register_wh is not None and register_wh >= 0:
+            if self.register_wh is None:
+                self.first_register_wh = _whole(register_wh)
+            self.register_wh = self.resumed_wh = _whole(register_wh)
+            self.read_s, self.stamp_s = at.date_s, at.stamp_s
 
     def go_back_to(self, earlier: "Charge") -> None:
         """Forget the energy that has been counted since `earlier` was copied from this charge."""
-        for name in ("first_register_wh", "register_wh", "read_s", "stamp_s", "delivered_wh", "counted"):
+        for name in ("first_register_wh", "register_wh", "before_wh", "read_s", "stamp_s", "delivered_wh", "counted"):
             setattr(self, name, getattr(earlier, name))
+
+    def _rise_to(self, last_wh: float, register_wh: float, at: Moment, *, is_aside: bool) -> bool:
+        """Count the way from the last register to the next. Returns False for a reading that is to be passed over."""
+        stamped_s = 0 if at.stamp_s is None or self.stamp_s is None else at.stamp_s - self.stamp_s
+        since_s, rise_wh = max(at.date_s - self.read_s, stamped_s), register_wh - last_wh
+        is_repeat = not rise_wh and since_s <= 0
+        if is_repeat or (is_aside and not 0 <= rise_wh <= self._most_wh(since_s) + JITTER_WH):
+            return False
+        is_queued = at.stamp_s is not None and self.stamp_s is not None and stamped_s <= 0
+        if rise_wh < 0 and (is_queued or rise_wh > -JITTER_WH or (self.counted and not register_wh)):
+            return False
+        if (
+            self.before_wh is not None
+            and self.before_wh <= register_wh
+            and not self.before_wh <= last_wh <= register_wh
+        ):
+            self.delivered_wh -= self.added_wh  # the last reading was a glitch, or of another register
+            last_wh, rise_wh = self.before_wh, register_wh - self.before_wh
+        elif rise_wh < 0:
+            self.has_restarted = True
+            is_from_zero = self.top_w and self.delivered_wh * self.counted == self.earlier_wh
+            rise_wh = register_wh if is_from_zero and register_wh <= self._most_wh(since_s) else math.inf
+        self.before_wh, self.added_wh = last_wh, 0
+        if register_wh and rise_wh <= self._most_wh(since_s + CLOCK_ERROR_S):
+            self.delivered_wh, self.counted, self.added_wh = self.delivered_wh * self.counted + rise_wh, True, rise_wh
+        return True
+
+    def _most_wh(self, seconds: float) -> float:
+        """The most that the connector can deliver in this time, at a high mains voltage."""
+        return min(MAX_RISE_WH, 1.1 * self.top_w * seconds / 3600) if self.top_w else MAX_RISE_WH
 
     def measured(self, now_s: float, patience_s: float) -> Measured:
         """The energy so far. An estimate stands in only if the register has not been read for `patience_s`."""
@@ -118,9 +177,14 @@ class Charge(Struct, omit_defaults=True):
 class Charges(Struct, omit_defaults=True):
     open: Charge | None = None
     ended: list[Charge] = []
-    starts: dict[str, str] = {}  # the transaction of each recent start
+    starts: dict[str, str] = {}  # the transaction of each recent start and stop, by its `start_key` or register
     stopped: list[str] = []
     recorded_register_wh: float | None = None  # at the end of the last charge that the site has recorded
+
+    @property
+    def running(self) -> Charge | None:
+        """The open charge, if it has a transaction."""
+        return None if self.open is None or self.open.awaits_start else self.open
 
     @property
     def last_register_wh(self) -> float | None:
@@ -131,14 +195,25 @@ class Charges(Struct, omit_defaults=True):
         charges = (self.open, *self.ended[-REMEMBERED:]) if transaction else ()
         return next((charge for charge in charges if charge and charge.transaction == transaction), None)
 
+    @property
+    def has_room(self) -> bool:
+        return len(self.ended) < MAX_UNRECORDED
+
     def check_backlog(self) -> None:
-        if len(self.ended) >= MAX_UNRECORDED:
+        if not self.has_room:
             raise BacklogError(f"{MAX_UNRECORDED} charges are waiting for the site")
 
-    def begin(self, charge: Charge, key: str = "") -> None:
-        if key:
-            self.starts = dict([*self.starts.items(), (key, charge.transaction)][-REMEMBERED:])
-        self.open = charge
+    def remember(self, key: str, transaction: str) -> None:
+        self.starts = dict([*self.starts.items(), (key, transaction)][-REMEMBERED:])
+
+    def hash_starts(self) -> bool:
+        """Hash the keys that an earlier release has stored with a card's tag in them. Returns whether it had any."""
+        before = self.starts
+        self.starts = {key if key.startswith(("#", "stop ")) else start_key(key): id for key, id in before.items()}
+        return self.starts != before
+
+    def note_stopped(self, transaction: str) -> None:
+        self.stopped = [*self.stopped, transaction][-REMEMBERED:]
 
     def first_register_wh(self, start_wh: float | None) -> float | None:
         """Where a new charge starts to count: past the Wh to which the last charge's final reading was rounded up."""
@@ -150,7 +225,7 @@ class Charges(Struct, omit_defaults=True):
     def end(self, charge: Charge, at_s: float, now_s: float) -> None:
         charge.ended_s, charge.heard_s = max(at_s, charge.started_s), now_s
         if charge is self.open:
-            self.open, self.stopped = None, [*self.stopped, charge.transaction][-REMEMBERED:]
+            self.open = None
             if charge.allowed or charge.delivered_wh:
                 self.ended.append(charge)
 
@@ -159,6 +234,11 @@ class Charges(Struct, omit_defaults=True):
         if not self.ended or 0 <= now_s - (charge := self.ended[0]).heard_s < LAST_READING_S:
             return None
         return charge.record()
+
+
+def start_key(facts: str) -> str:
+    """What a repeated start is known by. The facts hold a card's tag, which must not outlast an erasure."""
+    return "#" + hashlib.sha256(facts.encode(errors="replace")).hexdigest()[:10]
 
 
 def _whole(register_wh: float) -> int:

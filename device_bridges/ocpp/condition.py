@@ -1,28 +1,125 @@
-"""Whether a connector can follow grants, what it may draw if it cannot, and the fault text for the operator."""
+"""What the site and the operator are told of a connector: its state, its fault, and the power to set aside for it."""
+
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from device_bridges.ocpp.limit import Limit
-from device_bridges.ocpp.station import Station
+from aggregator_service.protocol.chargers import ConnectorState
+from device_bridges.ocpp.statuses import GONE
+
+if TYPE_CHECKING:
+    from device_bridges.ocpp.connector import Connector
+
+CARD_REFUSED_MS = 60_000  # how long a refused card is shown
+FAILED_PROFILES = 3  # in a row, before the operator is told
 
 
-class Condition(Struct, frozen=True):
-    fault: str = ""
-    fixed_w: int | None = None
-    is_endless: bool = False
+class Condition(Struct, frozen=True, gc=False):
+    state: ConnectorState
+    error: str
+    fault: str
+    fixed_w: int | None  # set while the connector cannot follow grants
+    self_start_w: int  # what a car may start to draw here without a grant
+    is_endless: bool
 
 
-def condition(station: Station, limit: Limit, device: str, in_force_w: int, now_ms: int, *, has_car: bool) -> Condition:
-    cause, is_relative = "", station.style.profile == "relative"
-    if station.is_uncontrolled(now_ms):
-        cause = f"The charger has not accepted the default profile{station.default_refusal}"
-    elif limit.state.disobeys:
-        cause = f"The charger {limit.state.disobeys} its limits"
-    elif not station.is_offline(now_ms):
-        return Condition(is_endless=is_relative)
-    elif not (station.quirks.unlimited_offline and has_car):
-        return Condition("The charger is not connected. Check its power and its network", in_force_w, is_relative)
-    remedy = f"Run `gridhop bridge test {device}`" if cause else "Check its network"
-    cause = cause or "The charger went offline during a charge"
-    fault = f"{cause}, so the site assumes that it draws its full current. {remedy}"
-    return Condition(fault, station.watts(station.config.max_a), is_endless=True)
+def condition(connector: "Connector", now_ms: int) -> Condition:
+    station, evidence, modes = connector.station, connector.evidence, connector.modes
+    is_offline, is_held = station.is_offline(now_ms), evidence.is_held_by_default(now_ms)
+    is_faulted = evidence.statuses.name == "Faulted"
+    error = ((evidence.statuses.error or station.error or "Faulted") if is_faulted else station.error)[:200]
+    fixed_w = _fixed_w(connector, now_ms, is_offline=is_offline)
+    fault = _connection_fault(connector, fixed_w) if is_offline else _fault(connector, error, fixed_w, now_ms)
+    may_start = not is_held and (connector.state.starts_itself is not False or not station.starts_freely)
+    return Condition(
+        state="offline" if is_offline else "faulted" if error else _state(connector, now_ms),
+        error="" if is_offline else error,
+        fault=fault and f"The charger {connector.device} {fault}"[:300],
+        fixed_w=fixed_w,
+        self_start_w=modes.full_w if may_start else 0,
+        is_endless=evidence.is_unlimited or modes.is_switched or not is_held or station.style.profile == "relative",
+    )
+
+
+def _fixed_w(connector: "Connector", now_ms: int, *, is_offline: bool) -> int | None:
+    evidence, modes = connector.evidence, connector.modes
+    has_failed = is_offline or connector.switch.has_failed(now_ms)
+    if evidence.is_unlimited and (has_failed or not (modes.is_switched and connector.state.charges.running)):
+        return max(modes.full_w, evidence.draw_w(now_ms) or 0)
+    return modes.watts(connector.state.limit.amps) if has_failed else None
+
+
+def _state(connector: "Connector", now_ms: int) -> ConnectorState:
+    state, evidence, charge = connector.state, connector.evidence, connector.state.charges.open
+    if charge and charge.cancelled and state.is_plugged and not state.is_out_of_service:
+        return "stopped"
+    if state.is_out_of_service or (evidence.statuses.name == "Unavailable" and not state.is_plugged):
+        return "out_of_service"
+    if evidence.is_drawing or (evidence.is_unlimited and evidence.shows_draw(now_ms)):
+        return "charging"
+    if not state.is_plugged:
+        return "free"
+    if state.is_done:
+        return "full"
+    return _state_of_charge(connector, now_ms) if state.asking else _state_without_charge(connector, now_ms)
+
+
+def _state_without_charge(connector: "Connector", now_ms: int) -> ConnectorState:
+    station, charge = connector.station, connector.state.charges.open
+    if station.starts_freely:
+        return "waiting"
+    is_refused = (charge and charge.tag) or now_ms - station.card_refused_ms < CARD_REFUSED_MS
+    return "card_refused" if is_refused else "awaits_card"
+
+
+def _state_of_charge(connector: "Connector", now_ms: int) -> ConnectorState:
+    evidence, charge, status = connector.evidence, connector.state.charges.open, connector.evidence.statuses.name
+    has_taken = charge is not None and charge.delivered_wh > 0
+    if evidence.seems_full or (status == "SuspendedEV" and has_taken) or not connector.agent.needs_energy:
+        return "full"
+    is_on = connector.state.limit.amps > 0 and charge is not None and not charge.needs_start
+    is_unread = evidence.meter.read_ms < evidence.statuses.changed_ms or not evidence.is_measured(now_ms)
+    return "charging" if is_on and is_unread and status in ("", "Charging", "Occupied", *GONE) else "waiting"
+
+
+def _connection_fault(connector: "Connector", fixed_w: int | None) -> str:
+    if connector.evidence.is_unlimited and fixed_w:
+        return "is not connected and may have no limit, so the site assumes its full current. Check its network"
+    return "is not connected. Check its power and its network"
+
+
+def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int) -> str:
+    """The gap that the bridge has not been able to close, as the rest of a sentence about the charger."""
+    if error:
+        return f"reports a fault: {error}. Check its display"
+    cause, remedy = _disobedience(connector, now_ms), f"Run `gridhop bridge test {connector.device}`"
+    if fixed_w and connector.evidence.is_unlimited:
+        cause = cause or "draws without a grant"
+        return f"{cause}, so the site assumes that it draws its full current. {remedy}"
+    if connector.stall.is_overdue(now_ms):
+        if connector.state.charges.running is None:
+            return "has a car plugged in, and does not start charging. Plug the car in again, or reboot the charger"
+        if not cause:
+            return "has not resumed charging. Plug the car in again, and set safe_a if this recurs"
+    if cause and connector.modes.is_switched:
+        return f"{cause}, so Gridhop can only start and stop it, at its full current. {remedy}"
+    if cause:
+        return f"{cause}. {remedy}"
+    if connector.inquiries.is_status_silent:
+        return "does not say whether a car is plugged in. Reboot the charger"
+    return ""
+
+
+def _disobedience(connector: "Connector", now_ms: int) -> str:
+    station, limit = connector.station, connector.evidence.limit
+    if connector.evidence.is_unlimited and not connector.state.charges.running and not station.is_switched:
+        return "charges without a transaction"
+    if station.style.profile == "none":
+        return ""
+    if not station.has_default(now_ms):
+        return "has not accepted the default profile" + (f" ({station.default_answer})" * bool(station.default_answer))
+    if limit.state.disobeys == "ignores":
+        return "ignores its limits"
+    if limit.retry.tries >= FAILED_PROFILES or (limit.retry.tries and connector.switch.has_failed(now_ms)):
+        return f"refuses its limits ({limit.refusal})" if limit.refusal else "does not answer when it is sent a limit"
+    return ""

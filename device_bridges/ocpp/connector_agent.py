@@ -1,32 +1,40 @@
 """The device agent of a charger connector, which presents the open charge to the site as a request."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 from msgspec import to_builtins
 
 from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS
-from aggregator_service.settings.chargers import ChargerConfig
 from device_bridges.agent import BridgedAgent
 from device_bridges.memory import Memory
 from device_bridges.ocpp.charges import Charge
 from device_bridges.ocpp.commissioning import Commissioning
+from device_bridges.ocpp.modes import Modes
+from device_bridges.ocpp.station import Station
 from device_firmware import fields
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 
-MAX_MODES = 60
+SETTLE_MS = 2000
+GRANT_WAIT_MS = 5000  # for the site's answer to a new request
 
 
-def steps_a(config: ChargerConfig) -> list[int]:
-    """The currents that a charger can be granted.
-
-    They are whole amperes, since fractions are what chargers and their schemas most often reject.
-    """
-    top_a = math.floor(config.max_a)
-    step_a = config.step_a * (1 + (top_a - config.min_a) // config.step_a // MAX_MODES)
-    return sorted({*range(config.min_a, top_a, step_a), top_a, config.safe_a} - {0})
+def profile_of(station: Station, number: int) -> Profile:
+    config = station.config
+    return Profile(
+        {
+            "device": config.device(number),
+            "site": config.site,
+            "name": f"{config.name} {number}" if config.name and number > 1 else config.name,
+            "kind": "charger",
+            "metered": True,
+            "speed": station.speed,
+            "settle_ms": SETTLE_MS,
+            "min_off_ms": round(config.min_off_seconds * 1000 / station.speed),
+            "safe_w": station.watts(config.safe_a, len(config.phases_of(number))),
+        }
+    )
 
 
 class ConnectorAgent(BridgedAgent):
@@ -36,18 +44,20 @@ class ConnectorAgent(BridgedAgent):
         self.open_charge: Charge | None = None  # also while it asks for no power
         self.patience_s = 0.0  # how long a meter reading may take before the energy is estimated
         self.test: Commissioning | None = None
+        self.waits_until_ms = now_ms  # without a lease, the connector goes on as it is until then
+        self._is_switched = False
         self.is_changed = False  # an owner's command has changed the charge
         self.operator_command: Callable[[dict[str, Any], int], dict[str, Any] | None] = lambda *_: None
 
     def report_soon(self) -> None:
         self._news = True
 
-    def follow(self, charge: Charge | None, modes_w: Callable[[], list[int]], now_ms: int) -> None:
+    def follow(self, charge: Charge | None, modes: Modes, now_ms: int) -> None:
         """Make the agent's request match `charge`, and update its delivered energy."""
-        if charge is not self.charge:
-            self.charge = charge
+        if charge is not self.charge or (charge and modes.is_switched != self._is_switched):
+            self.charge, self._is_switched, self.waits_until_ms = charge, modes.is_switched, now_ms + GRANT_WAIT_MS
             self.give_up_lease(now_ms)  # a new car must not inherit the previous car's grant
-            self.restate(modes_w(), now_ms)
+            self.restate(modes.all_w(), now_ms)
         elif charge and self.request:
             self._deliver(max(0, charge.whole_wh - (self.request.energy_wh - self.request.remaining_wh)))
 
@@ -75,7 +85,7 @@ class ConnectorAgent(BridgedAgent):
             self.request.energy_wh, self.request.remaining_wh = self.charge.whole_wh + 1, 1
         super().obey(command, now_ms)
         if charge := self.charge:
-            self.is_changed, charge.cancelled = True, self.request is None
+            self.is_changed, charge.cancelled = True, charge.cancelled or self.request is None
             charge.at_once = bool(self.request and self.request.at_once)
             if self.request and "energy_wh" not in self.left_out:
                 charge.wanted_wh = self.request.energy_wh

@@ -16,16 +16,17 @@ NAME_WAIT_MS = 30_000  # for a message that names the transaction, after a readi
 
 
 class Doubt:
-    def __init__(self, charge: Charge, limit: LimitState, station: Station) -> None:
+    def __init__(self, charge: Charge, limit: LimitState, station: Station, phases: int) -> None:
         self.known = copy(charge)  # as it was stored
         self.is_asked = False  # for a message that names the transaction
         self._fits = False
         self._misfit_ms: int | None = None
-        self._speed, self._top_w = station.speed, 1.1 * station.watts(station.config.max_a)
+        self._speed, self._top_w = station.speed, 1.1 * station.watts(station.config.max_a, phases)
         is_limited = station.state.default_a == 0 and station.style.profile != "relative" and not limit.disobeys
-        self._is_bounded = is_limited and charge.counted and not station.quirks.unlimited_offline
+        is_limited = is_limited and not station.is_switched
+        self._is_bounded = is_limited and charge.counted and not station.loses_limits_offline
         unread_ms = SAVE_MS + 4 * station.reading_ms
-        self._most_w_ms = self._top_w * unread_ms + 1.1 * station.watts(limit.amps) * limit.lease_ms
+        self._most_w_ms = self._top_w * unread_ms + 1.1 * station.watts(limit.amps, phases) * limit.lease_ms
 
     def fits(self, register_wh: float | None, at_s: float) -> bool:
         """Whether the charge can have brought the register this far while the bridge was down.

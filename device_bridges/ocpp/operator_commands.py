@@ -7,6 +7,7 @@ repeat is known by its `id`, or else by its `ref`, and is never carried out agai
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from device_bridges.ocpp import calls
 from device_bridges.ocpp.calls import Call
 from device_bridges.ocpp.errand import Errand
 from device_firmware import fields
@@ -81,7 +82,8 @@ class OperatorCommands:
             return self._reboot(id, now_ms)
         if action == "unlock":
             return self._unlock(now_ms)
-        return _Order(self._ask(self._availability_call(is_operative=action == "in_service"), now_ms))
+        call = calls.availability(connector.station.version, connector.number, is_operative=action == "in_service")
+        return _Order(self._ask(call, now_ms))
 
     def _reboot(self, id: str, now_ms: int) -> _Order:
         """The ids are stored, so that a command that is repeated across a restart of the bridge reboots only once."""
@@ -127,7 +129,7 @@ class OperatorCommands:
             return
         charge = self._connector.state.charges.open
         if charge and charge.transaction and self._connector.station.version == "2.0.1":
-            self._ask(("RequestStopTransaction", {"transactionId": charge.transaction[:36]}), now_ms)
+            self._ask(calls.stop("2.0.1", charge.transaction), now_ms)
         order.errand, order.asked_ms, order.tries = self._ask(self._unlock_call(), now_ms), now_ms, order.tries + 1
 
     def _ask(self, call: Call, now_ms: int) -> Errand:
@@ -141,9 +143,3 @@ class OperatorCommands:
         plugs = connector.plugs
         plug = min(plugs, key=lambda plug: (plugs[plug] != "Occupied", plugs[plug] != "Faulted", plug), default=1)
         return "UnlockConnector", {"evseId": connector.number, "connectorId": plug}
-
-    def _availability_call(self, *, is_operative: bool) -> Call:
-        number, status = self._connector.number, "Operative" if is_operative else "Inoperative"
-        if self._connector.station.version == "1.6":
-            return "ChangeAvailability", {"connectorId": number, "type": status}
-        return "ChangeAvailability", {"evse": {"id": number}, "operationalStatus": status}

@@ -6,6 +6,7 @@ from device_bridges.ocpp.frames import Payload, number, record, records
 
 _ENERGY, _POWER, _CURRENT = "Energy.Active.Import.Register", "Power.Active.Import", "Current.Import"
 _TERMINALS = {"L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3, "": 0}
+_ASIDE = ("Sample.Clock", "Transaction.Begin")
 MEASURANDS = (_ENERGY, _POWER, _CURRENT)
 
 
@@ -15,6 +16,8 @@ class Reading:
     register_wh: float | None = None
     power_w: float | None = None
     currents_a: dict[int, float] = field(default_factory=dict)  # by terminal; key 0 if no phase is named
+    # It is not of the running series: it may be of another register, an average, or a repeat of the start.
+    is_aside: bool = False
 
 
 def readings(meter_values: object) -> list[Reading]:
@@ -23,7 +26,9 @@ def readings(meter_values: object) -> list[Reading]:
 
 def _reading(entry: Payload) -> Reading:
     found: dict[str, dict[int, float]] = {_ENERGY: {}, _POWER: {}, _CURRENT: {}}
-    for sample in records(entry.get("sampledValue")):
+    samples = records(entry.get("sampledValue"))
+    in_series = [sample for sample in samples if sample.get("context") not in _ASIDE]
+    for sample in in_series or samples:
         values = found.get(str(sample.get("measurand") or _ENERGY))
         terminal, value = _TERMINALS.get(str(sample.get("phase") or "").upper()), number(sample.get("value"))
         if values is None or terminal is None or value is None:
@@ -35,7 +40,8 @@ def _reading(entry: Payload) -> Reading:
             value *= 1000
         if terminal not in values or sample.get("location") in (None, "Outlet"):
             values[terminal] = abs(value)
-    return Reading(entry.get("timestamp"), _total(found[_ENERGY]), _total(found[_POWER]), found[_CURRENT])
+    register_wh, power_w = _total(found[_ENERGY]), _total(found[_POWER])
+    return Reading(entry.get("timestamp"), register_wh, power_w, found[_CURRENT], is_aside=not in_series)
 
 
 def _total(values: dict[int, float]) -> float | None:

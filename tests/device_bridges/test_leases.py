@@ -189,8 +189,8 @@ def test_through_random_faults_no_fuse_is_overloaded_and_every_charge_is_recorde
     assert sum(run_bridge_trial(seed)["charges recorded"] for seed in range(first, first + 15)) > 30
 
 
-def lowered_when_sent(self, amps, lease_ms, ends_ms, send=Limit.send):
-    is_raise = send(self, amps, lease_ms, ends_ms)
+def lowered_when_sent(self, amps, *terms, send=Limit.send):
+    is_raise = send(self, amps, *terms)
     self.state.amps = amps
     return is_raise
 
@@ -205,7 +205,7 @@ def lowered_when_accepted(self, amps, ends_ms, now_ms, accept=Limit.accept):
     [
         (Limit, "send", lowered_when_sent, 65),
         (Limit, "accept", lowered_when_accepted, 89),
-        (calls, "default_profile", lambda style, _, phases, real=calls.default_profile: real(style, 32, phases), 0),
+        (calls, "default_profile", lambda style, _, *rest, real=calls.default_profile: real(style, 32, *rest), 0),
         (calls, "lease_profile", lambda *a, real=calls.lease_profile, **k: real(*a, **k | {"lasts_s": 9999}), 29),
     ],
     ids=["not accepted", "not followed", "no default", "no end"],

@@ -13,13 +13,13 @@ from sim_devices.faults.charger_loop_trial import run_charger_loop_trial
 from sim_devices.faults.machines import ViolationError
 
 
-def starve_one_charger(self, charge, now_ms, wanted=Connector._wanted_limit):
-    return None if self.agent.profile.device == "cp1" else wanted(self, charge, now_ms)
+def starve_one_charger(self, now_ms, next_order=Connector.next_order):
+    return None if self.device == "cp1" else next_order(self, now_ms)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_charger_that_never_gets_power_fails_the_bridge_trial(monkeypatch, seed):
-    monkeypatch.setattr(Connector, "_wanted_limit", starve_one_charger)
+    monkeypatch.setattr(Connector, "next_order", starve_one_charger)
     with pytest.raises(ViolationError, match="service did not resume"):
         run_bridge_trial(seed)
 
@@ -45,7 +45,7 @@ def test_a_seed_always_gives_the_same_outcome():
         (OtherLoad, "_rise_if_certain", lambda *_: None, 8, "not ended in time"),
         (Ledger, "limit_w", lambda *_: 10**6, 2, "over the fuse"),
         (DrawHistory, "add", lambda *_: False, 6, "while nothing changes"),
-        (Connector, "_wanted_limit", starve_one_charger, 30, "stay unused"),
+        (Connector, "next_order", starve_one_charger, 30, "stay unused"),
     ],
     ids=["no cut", "raise before lower", "own draw taken for other load", "starved"],
 )

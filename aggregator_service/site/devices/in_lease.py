@@ -106,7 +106,7 @@ class DevicesInLease:
             target_w=report.mode_w,
             wiring=self._ledger.wiring.of(device_id, report.phases),
         )
-        if report.fixed_w or device_id in self._ledger.lasting:
+        if report.fixed_w or report.self_start_w or device_id in self._ledger.lasting:
             self._replanning.ask("a device that holds power has appeared")
         device.switched.reported_ms = now_ms
         if device_id in self._open_requests.entries:  # it may have been running until a moment ago
@@ -123,7 +123,7 @@ class DevicesInLease:
             device.granted_w, device.wiring = report.mode_w, self._ledger.wiring.of(device.id, report.phases)
             device.target_w, device.planned = report.mode_w if device.entry else 0, False
             self._replanning.ask("a device has restarted or changed its phases")
-        if report.fixed_w != before.fixed_w:
+        if report.fixed_w != before.fixed_w or report.self_start_w != before.self_start_w:
             self._replanning.ask("a device's fixed draw has changed")
         device.report, device.received_ms, device.serial = report, now_ms, 0
         if self._settings.meters:
@@ -161,7 +161,7 @@ class DevicesInLease:
         self._replanning.ask_at(device_id, math.inf)
         self.least_draw.drop(device_id)
         device = self.devices.pop(device_id, None)
-        if device and (device.entry or device.overdraw.excess_w or device.report.fixed_w):
+        if device and (device.entry or device.overdraw.excess_w or device.report.fixed_w or device.report.self_start_w):
             self._replanning.ask("a device has left or fallen silent")
         if device_id in self.safe_w:  # keep only as much of its safe mode as it may have been granted
             hold = self._ledger.holds.get(device_id)

@@ -41,7 +41,9 @@ def with_figures(
         "over_fuse": min(spare_ma, default=0) < 0,
         "safe_modes_over_cap": not supply.planned.hold(safe),
         "overdraw": overdrawing,
-        "uncontrolled": any(d.report.fixed_w and d.report.endless for d in in_lease.devices.values()),
+        "uncontrolled": any(
+            d.report.endless and (d.report.fixed_w or d.report.fault) for d in in_lease.devices.values()
+        ),
         "device_fault": any(device.report.fault for device in in_lease.devices.values()),
     }
     status = replace(
