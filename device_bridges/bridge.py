@@ -94,6 +94,10 @@ class Bridge:
                 relay.step(now_ms)
         return [charger for charger in due if charger.outbox or charger.is_dead]
 
+    def keeps_out(self, charger: Charger, now_ms: int) -> bool:
+        """Whether a charger that has just dialled in is being tested on what it does without a server."""
+        return any(test.keeps_out(now_ms) for each in charger.connectors.values() if (test := each.agent.test))
+
     def frames(self, charger: Charger, now_ms: int) -> list[str]:
         self.memory.store.commit(now_ms)
         frames, charger.outbox = charger.outbox, []
@@ -123,6 +127,8 @@ class Bridge:
                 before = fields.whole(command, "before", 0, _NEWEST, _NEWEST)
                 frames, older = self.frame_logs[charger.station.config.id].page(before)
                 return Answer(ok=True, ref=ref, frames=frames, next=older)
+            if command.get("power_cut") and not command.get("cancel") and _has_other_car(charger, device):
+                raise ValueError("power_cut: unplug the car at the charger's other connector first")
         except ValueError as error:
             return Answer(ok=False, ref=ref, reason=str(error))
         return None if charger.connectors else Answer(ok=False, ref=ref, reason="the charger has never connected")
@@ -138,3 +144,7 @@ class Bridge:
         device.due_ms = now_ms
         if charger:
             charger.due_ms = now_ms
+
+
+def _has_other_car(charger: Charger, device: str) -> bool:
+    return any(each.state.charges.open for each in charger.connectors.values() if each.device != device)

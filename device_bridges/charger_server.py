@@ -88,6 +88,10 @@ class Server:
                 self._turn_away(request, identity, charger.station.config.id)
             return web.Response(status=401, headers={"WWW-Authenticate": 'Basic realm="gridhop"'})
         self.status.let_in(identity)
+        if self._bridge.keeps_out(charger, monotonic_ms()):
+            self._hang_up(charger, "the charger has dialled again")
+            self._note(charger, "refused a connection: `gridhop bridge test` is trying a power cut", is_routine=True)
+            return web.Response(status=503, text="a test is running")
         return await self._converse(request, identity, charger)
 
     async def _converse(self, request: web.BaseRequest, identity: str, charger: Charger) -> web.StreamResponse:

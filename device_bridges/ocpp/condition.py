@@ -43,6 +43,8 @@ def condition(connector: "Connector", now_ms: int) -> Condition:
 
 def _fixed_w(connector: "Connector", now_ms: int, *, is_offline: bool) -> int | None:
     evidence, modes = connector.evidence, connector.modes
+    if connector.agent.test and connector.agent.test.awaits_power_cut:
+        return modes.full_w
     has_failed = is_offline or connector.switch.has_failed(now_ms)
     if evidence.is_unlimited and (has_failed or not (modes.is_switched and connector.state.charges.running)):
         return max(modes.full_w, evidence.draw_w(now_ms) or 0)

@@ -9,10 +9,9 @@ from aggregator_service.protocol.messages import MAX_ENERGY_WH, MAX_TIME_MS
 from device_bridges.agent import BridgedAgent
 from device_bridges.memory import Memory
 from device_bridges.ocpp.charges import Charge
-from device_bridges.ocpp.commissioning import Commissioning
+from device_bridges.ocpp.commissioning import Commissioning, commanded
 from device_bridges.ocpp.modes import Modes
 from device_bridges.ocpp.station import Station
-from device_firmware import fields
 from device_firmware.profile import Profile
 from device_firmware.request import Request
 
@@ -113,9 +112,5 @@ class ConnectorAgent(BridgedAgent):
             return answer
         if command.get("do") != "test":
             return super()._carry_out(command, now_ms)
-        name = fields.identifier(command, "id")
-        if self.test is None or self.test.name != name:
-            if self.test and self.test.is_running:
-                raise ValueError("do: a test is running already")
-            self.test = Commissioning(name)
-        return {"running": self.test.is_running, "findings": to_builtins(self.test.findings)}
+        self.test = test = commanded(self.test, command, now_ms)
+        return {"running": test.is_running, "findings": to_builtins(test.findings), "prompt": test.prompt}

@@ -27,7 +27,8 @@ def ending(connector: Connector, charge: Charge, reason: str, at_s: float, now_m
     if reason in ("", "Local") and now_ms - station.connected_ms < LAG_MS:  # it was queued: statuses were lost
         return "left"
     is_paused = not connector.modes.is_switched and 0 in (evidence.limit.accepted_a, connector.state.limit.amps)
-    is_own = is_paused or charge.cancelled or connector.switch.stops.tries > 0
+    is_tests = reason == "Remote" and connector.inquiries.is_testing
+    is_own = is_paused or is_tests or charge.cancelled or connector.switch.stops.tries > 0
     if charge.allowed and is_own and reason not in _FINAL:
         return "interrupted"
     return "done" if charge.allowed and status != "Preparing" else "left"

@@ -4,11 +4,14 @@ import argparse
 import asyncio
 import logging
 import secrets
+from typing import Any
 from urllib.parse import quote
 
 from aggregator_service.errors import InputError, RunError, suggest
 from aggregator_service.mqtt.link import Link
 from aggregator_service.mqtt.operator_client import Operator
+from aggregator_service.protocol import topics
+from aggregator_service.protocol.messages import Answer, Finding, encode
 from aggregator_service.settings.bridged import BRIDGE
 from aggregator_service.settings.config import Config, load_config
 from gridhop.extras import BRIDGE_MODULES, require
@@ -18,6 +21,7 @@ from gridhop.processes import run_until_stopped
 from gridhop.terminal import out, print_table
 from sim_devices.device import allow_connections
 
+PATIENCE_MS = 15_000  # after which the bridge ends a test whose command has been killed or cut off
 _PLAIN = "!$&'()*+,;=:@"  # the signs that need no percent-encoding in a URL's path
 _VERDICTS = {True: "holds ", False: "FAILS ", None: "unsure"}
 
@@ -31,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="list: each charger's address and password; test: try a limit, a pause and an expiry; default: run",
     )
     parser.add_argument("id", nargs="?", metavar="ID", help="the charger or connector to test")
+    parser.add_argument("--power-cut", action="store_true", help="with test: also try a reboot without the bridge")
     parser.add_argument("--quiet", action="store_true", help="log only errors")
 
 
@@ -42,6 +47,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError(f"{options.config}: there are no [[chargers]] or [[relays]]; see docs/chargers.md")
     if (options.action == "test") != bool(options.id):
         raise InputError("ID: `test` needs an ID, and no other action takes one")
+    if options.power_cut and options.action != "test":
+        raise InputError("--power-cut: only `test` takes it")
     if options.action == "list":
         _list(config)
     elif options.action == "test":
@@ -49,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
             raise InputError(
                 f"ID: unknown charger {options.id!r}{suggest(options.id, (c.id for c in config.chargers))}"
             )
-        if not run_until_stopped(_test(Logins(config), options.id)):
+        if not run_until_stopped(_test(Logins(config), options.id, power_cut=options.power_cut)):
             raise RunError(f"{options.id} has not passed")
     else:
         _serve(config)
@@ -81,26 +88,43 @@ def _list(config: Config) -> None:
     print_table([["user name", "address", "password"], *rows])
 
 
-async def _test(logins: Logins, device: str) -> bool:
+async def _test(logins: Logins, device: str, *, power_cut: bool) -> bool:
     link = Link(logins.brokers(OPERATOR), lambda topic, payload, _retained: operator.receive(topic, payload))
     operator: Operator = Operator(OPERATOR, link.publish)
     link.subscribe(operator.filters)
-    command, shown = {"do": "test", "id": secrets.token_hex(4)}, 0
-    out.print(f"Testing {device}. Keep a car plugged in that wants to charge; this takes up to five minutes.")
+    command = {"do": "test", "id": secrets.token_hex(4), "power_cut": power_cut, "patience_ms": PATIENCE_MS}
+    out.print(f"Testing {device}. Keep a car plugged in that wants to charge; this takes about five minutes.")
+    if power_cut:
+        out.print("Stay near the charger's switch or breaker: you will be asked to cut its power.")
     try:
         await link.wait_ready(5)
-        while True:
-            try:
-                answer = await operator.tell_device(device, command)
-            except RunError as error:
-                raise RunError(
-                    f"{error}; `gridhop bridge` must be running, and the charger must have connected"
-                ) from None
-            for finding in answer.findings[shown:]:
-                out.print(f"{_VERDICTS[finding.holds]}  {finding.step:6}  {finding.text}")
-            shown = len(answer.findings)
-            if not answer.running:
-                return answer.findings[-1].step == "expiry" and all(f.holds is not False for f in answer.findings)
-            await asyncio.sleep(1)
+        findings = await _follow(operator, device, command)
+    except asyncio.CancelledError:
+        link.publish(topics.command(device), encode(command | {"cancel": True}))
+        out.print("The test is interrupted, and the charger gets its usual limit back.")
+        raise
     finally:
         await link.close()
+    last = findings[-1]
+    is_complete = (last.step, last.holds) == ("power", True) if power_cut else last.step == "expiry"
+    return is_complete and all(finding.holds is not False for finding in findings)
+
+
+async def _follow(operator: Operator, device: str, command: dict[str, Any]) -> list[Finding]:
+    """Print the test's findings and prompts as they come, until it has ended."""
+    shown = Answer(ok=True)
+    while True:
+        try:
+            answer = await operator.tell_device(device, command)
+        except InputError as error:
+            raise RunError(str(error)) from None
+        except RunError as error:
+            raise RunError(f"{error}; `gridhop bridge` must be running, and the charger must have connected") from None
+        for finding in answer.findings[len(shown.findings) :]:
+            out.print(f"{_VERDICTS[finding.holds]}  {finding.step:6}  {finding.text}")
+        if answer.prompt and answer.prompt != shown.prompt:
+            out.print(answer.prompt, style="bold")
+        if not answer.running:
+            return answer.findings
+        shown = answer
+        await asyncio.sleep(1)
