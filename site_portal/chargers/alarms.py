@@ -28,7 +28,7 @@ def _code(observed: ObservedState, device: DeviceView) -> str:
     report = observed.devices[device.id].report if device.id in observed.devices else None
     if device.connector_state and observed.is_bridge_down:
         return "bridge_down"
-    if report and report.fixed_w and report.endless:
+    if report and report.endless and (report.fixed_w or report.fault):
         return "uncontrolled"
     if device.connector_state in ("offline", "wrong_password"):
         return device.connector_state

@@ -34,7 +34,10 @@ function siteAlarms(site, named) {
 // Devices with the same trouble share one alarm.
 function deviceAlarms(named) {
   const byText = new Map();
-  for (const each of named) byText.set(each.text, [...(byText.get(each.text) ?? []), each]);
+  for (const each of named) {
+    const text = each.text.replace(`The charger ${each.device} `, "The charger ");
+    byText.set(text, [...(byText.get(text) ?? []), each]);
+  }
   return [...byText].map(([text, all]) => {
     const names = all.map(({ device, name }) => (name === device ? name : `${name} (${device})`));
     const more = names.length > MAX_NAMES ? " and more" : "";
