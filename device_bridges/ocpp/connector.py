@@ -181,9 +181,10 @@ class Connector:
         may_flow = self.state.charges.running and (
             status == "SuspendedEV" or (status in ("", "Charging", "Occupied") and not evidence.is_measured(now_ms))
         )
-        is_stuck = is_wanted and not (evidence.is_drawing or evidence.seems_full or status == "Faulted")
+        is_stuck = is_wanted and not (evidence.is_drawing or evidence.seems_full)
         is_stuck = is_stuck and (self.switch.should_start or not may_flow)
-        self.stall.update(now_ms, is_stuck=is_stuck, is_offered=wanted.amps > 0 or self.switch.should_start)
+        is_offered = status != "Faulted" and (wanted.amps > 0 or self.switch.should_start)
+        self.stall.update(now_ms, is_stuck=is_stuck, is_offered=is_offered)
 
     def _report(self, now_ms: int) -> None:
         agent, told, in_force_w = self.agent, condition(self, now_ms), self.modes.watts(self.state.limit.amps)
