@@ -96,6 +96,7 @@ class DriverRoutes:
             return json_response(DriverView(name=self._configured.get(id, (id,))[0], state="unavailable"))
         device = (device_view if id in self._observed.devices else unheard_view)(self._observed, id, monotonic_ms())
         view = driver_view(self._observed, device, time.time(), self._tariffs.get(device.site, TariffSettings()))
+        view.needs_card = id in self._observed.chargers and self._config.ocpp.tags is not None
         if view.request:
             transfer, view.remembered = self._records.transfers.get(device.card), self._records.choices.get(device.card)
             view.moving_to = transfer.to if transfer and transfer.request == device.request else None

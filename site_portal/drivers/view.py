@@ -66,6 +66,7 @@ class DriverView(Struct, kw_only=True):
     opted_out: bool | None = None  # None if there is no card that could opt out
     connector_state: str = ""  # of a charger. A wrong password is none of a driver's business, and shows as offline
     error: str = ""  # the charger's own, while it is faulted
+    needs_card: bool = False
 
 
 def driver_view(

@@ -21,7 +21,7 @@ function stateAndHint(view) {
   if (hasAlarm) return [view.power_w < LEAST_POWER_W ? say("unavailable") : say("charging", { kw: kilo(view.power_w) }), texts.why.fault];
   const isTrue = view.state !== "unavailable" || UNUSABLE.includes(view.connector_state);
   if (isTrue && texts.connector[view.connector_state]) return texts.connector[view.connector_state];
-  return [say(view.state), view.state === "idle" && say(view.is_charger ? "idleHint" : "idleDeviceHint")];
+  return [say(view.state), view.state === "idle" && say(view.needs_card ? "idleCardHint" : view.is_charger ? "idleHint" : "idleDeviceHint")];
 }
 
 function stateWords(view) {

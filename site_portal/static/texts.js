@@ -13,6 +13,7 @@ export const TEXTS = {
     unavailable: "Not available just now",
     idle: "Free",
     idleHint: "Plug in your car. Charging starts automatically.",
+    idleCardHint: "Plug in your car, and hold your card to the charger.",
     idleDeviceHint: "Plug in, then choose below.",
     connector: {
       awaits_card: ["Waiting for your card", "Hold your card to the charger to start."],
@@ -120,6 +121,7 @@ export const TEXTS = {
     unavailable: "Zurzeit nicht verfügbar",
     idle: "Frei",
     idleHint: "Schließen Sie Ihr Auto an. Das Laden beginnt von selbst.",
+    idleCardHint: "Schließen Sie Ihr Auto an, und halten Sie Ihre Karte an den Ladepunkt.",
     idleDeviceHint: "Anschließen und dann unten wählen.",
     connector: {
       awaits_card: ["Wartet auf Ihre Karte", "Halten Sie zum Starten Ihre Karte an den Ladepunkt."],
