@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from aggregator_service.settings.chargers import ChargerConfig
 from sim_devices.chargers.charger import SimulatedCharger
 from sim_devices.chargers.outlet import LEAST_A, Outlet
+from sim_devices.chargers.traits import Mischief
 from sim_devices.faults.allowances import AT_MOST
 from sim_devices.faults.machines import ViolationError
 from sim_devices.physics.wires import VOLTS, Fuse, Wires
@@ -19,7 +20,7 @@ UNCOUNTED_MS = 90_000  # within which a draw above the grant is counted, and nam
 STUCK_MS = 180_000
 QUIET_MS = 60_000  # two overloads with less than this between them are one
 TOLERANCE_A = 0.5
-ROOM_A = LEAST_A + 1  # a site keeps a little in hand for its meter's noise
+SPARE_A = 1  # a site keeps a little in hand for its meter's noise
 LONGEST = f"s of one overload{AT_MOST}"
 
 Currents = dict[Fuse, float]
@@ -108,6 +109,9 @@ class Checks:
         if not bay.outlet.car or bay.amps or (is_bad and self._is_named(bay)) or not self._has_room(bay):
             bay.stuck_ms = 0
             return
+        if _hides_car(bay):
+            self._counts["s allowed: a car of which its charger says nothing"] += step_ms // 1000
+            return
         bay.stuck_ms += step_ms
         if bay.stuck_ms >= STUCK_MS:
             promise, alarm = ("stuck", ", and no alarm names it") if is_bad else ("starved", "")
@@ -117,7 +121,8 @@ class Checks:
         if self._granted_a(bay):
             return True
         due_a = self._summed((other, self._due_a(other)) for other in self.bays if other is not bay)
-        return all(self._max_a[fuse] - due_a[fuse] >= ROOM_A for fuses in bay.fuses for fuse in fuses)
+        least_a = bay.config.max_a if "easee_cloud" in bay.charger.traits.quirks else LEAST_A  # on or off
+        return all(self._max_a[fuse] - due_a[fuse] >= least_a + SPARE_A for fuses in bay.fuses for fuse in fuses)
 
     def _due_a(self, bay: Bay) -> list[float]:
         """What a site may rightly keep for a connector, on each terminal."""
@@ -167,3 +172,10 @@ class Checks:
                 for fuse in fuses if amps else ():
                     currents_a[fuse] += amps
         return currents_a
+
+
+def _hides_car(bay: Bay) -> bool:
+    """Whether the car has no transaction, and every status that its charger sends says that no car is there."""
+    mischief, lie = bay.charger.traits.mischief, bay.charger.mischief
+    is_lying = mischief == Mischief("misstate", "StatusNotification") and lie and lie.wrong in ("Available", "Reserved")
+    return bool(is_lying) and bay.outlet.transaction is None
