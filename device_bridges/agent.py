@@ -21,6 +21,7 @@ class BridgedAgent(Agent):
         super().__init__(profile, memory.boot, send, now_ms)
         self.lease.seq = memory.first_seq
         self.lease_ms = 0  # the lease length of the last grant
+        self.limit = ""  # what keeps the device from a higher mode, by the last grant
         self.recorded = ""  # the id of the closed request that the site last acknowledged
         # `energy_wh` and `due_ms` are omitted from reports while they are only placeholders.
         self.left_out: set[str] = set()
@@ -65,6 +66,7 @@ class BridgedAgent(Agent):
         super()._take_grant(grant, now_ms)
         if self.lease.answered and (grant.get("boot"), grant.get("seq")) == (self.lease.boot, self.lease.seq):
             self.lease_ms, self.recorded = grant["lease_ms"], fields.text(grant, "closed", 48, "")
+            self.limit = str(grant.get("limit", ""))
             self.report_ms = fields.whole(grant, "report_ms", 100, self.lease_ms, self.lease_ms // 3)
 
     def _report(self, report: dict[str, Any]) -> None:

@@ -132,7 +132,7 @@ class Report(Struct, frozen=True, gc=False, omit_defaults=True):
     # Which of its own terminals the device uses.
     phases: Annotated[tuple[Literal[1, 2, 3], ...], Meta(max_length=3)] = ()
     fixed_w: Watts | None = None  # set if the device cannot follow grants: the most that it may draw
-    self_start_w: Watts = 0  # what the device may start to draw by itself, before it has a grant
+    self_start_w: Watts = 0  # the most that the device may start to draw by itself, without a grant
     endless: bool = False  # the device's mode does not end when its lease does
     fault: Annotated[str, Meta(max_length=300)] = ""
     keeps_records: bool = False

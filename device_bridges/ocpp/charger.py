@@ -20,6 +20,7 @@ from device_bridges.ocpp.connector_state import ConnectorState
 from device_bridges.ocpp.frames import Frame, Payload, Version
 from device_bridges.ocpp.greeting import Greeting
 from device_bridges.ocpp.incoming import Incoming
+from device_bridges.ocpp.limit import LimitState
 from device_bridges.ocpp.setup import Setup, install_default, replace_defaults, set_up
 from device_bridges.ocpp.station import DEFAULT_GRACE_MS, OFFLINE_MS, Station
 from device_bridges.ocpp.transactions import Transactions
@@ -61,6 +62,7 @@ class Charger:
         self._incoming = Incoming(self, self._transactions)
         self._setup: Setup | None = None
         self._setup_call: calls.Call | None = None  # the next call of the set-up
+        self._verdict = ""  # `disobeys`, which is the same for all connectors since they share their firmware
         self._open_call: _OpenCall | None = None
         self._call_count, self._heard_ms = 0, now_ms
         self._unanswered = ""  # the action of a call that timed out, if no frame has come since it was sent
@@ -79,6 +81,8 @@ class Charger:
         station = self.station
         for new in range(len(self.connectors) + 1, min(number, MAX_CONNECTORS) + 1):
             state = self._stored.get(station.config.device(new)) or ConnectorState()
+            if self._verdict:
+                state.limit.disobeys = "ignores"
             self.connectors[new], self.due_ms = Connector(station, new, state, self._send, now_ms), now_ms
             self._on_connector(self.connectors[new], self)
             if new > station.state.connectors:
@@ -142,6 +146,8 @@ class Charger:
             self._time_out(self._open_call.action, now_ms)
         for connector in self.connectors.values():
             if now_ms >= connector.due_ms:
+                if connector.state.limit.disobeys != self._verdict:
+                    self._share_verdict(connector.state.limit, now_ms)
                 connector.judge(now_ms)
                 self._transactions.review(connector, now_ms)
                 connector.step(now_ms)
@@ -168,6 +174,12 @@ class Charger:
         for connector in self.connectors.values():
             if connector.due_ms < self.due_ms:
                 self.due_ms = connector.due_ms
+
+    def _share_verdict(self, limit: LimitState, now_ms: int) -> None:
+        self._verdict = verdict = "ignores" if limit.disobeys == "ignores" else ""
+        for connector in self.connectors.values():
+            connector.state.limit.disobeys = "ignores" if verdict else ""
+            connector.save(now_ms)
 
     def _answer(self, frame: Frame, now_ms: int) -> str:
         if not frame.action:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from msgspec import Struct
 
 from aggregator_service.protocol.chargers import ConnectorState
+from device_bridges.ocpp.evidence import STEADY_MS
 from device_bridges.ocpp.statuses import GONE
 
 if TYPE_CHECKING:
@@ -18,6 +19,8 @@ class Condition(Struct, frozen=True, gc=False):
     state: ConnectorState
     error: str
     fault: str
+    in_force_w: int
+    terminals: tuple[int, ...]  # that carry this power; empty for all
     fixed_w: int | None  # set while the connector cannot follow grants
     self_start_w: int  # what a car may start to draw here without a grant
     is_endless: bool
@@ -28,27 +31,27 @@ def condition(connector: "Connector", now_ms: int) -> Condition:
     is_offline, is_held = station.is_offline(now_ms), evidence.is_held_by_default(now_ms)
     is_faulted = evidence.statuses.name == "Faulted"
     error = ((evidence.statuses.error or station.error or "Faulted") if is_faulted else station.error)[:200]
-    fixed_w = _fixed_w(connector, now_ms, is_offline=is_offline)
+    in_force_w, terminals, fixed_w = modes.watts(connector.state.limit.amps), modes.terminals, None
+    has_failed = is_offline or connector.switch.has_failed(now_ms)
+    is_loose = evidence.is_unlimited and (has_failed or not (modes.is_switched and connector.state.charges.running))
+    if is_loose and (steady_a := evidence.steady_a(now_ms)):
+        in_force_w = fixed_w = modes.watts(steady_a)
+    elif is_loose:
+        fixed_w, terminals = max(modes.full_w, evidence.draw_w(now_ms) or 0), ()
+    elif has_failed:
+        fixed_w = in_force_w
     fault = _connection_fault(connector, fixed_w) if is_offline else _fault(connector, error, fixed_w, now_ms)
     may_start = not is_held and (connector.state.starts_itself is not False or not station.starts_freely)
     return Condition(
         state="offline" if is_offline else "faulted" if error else _state(connector, now_ms),
         error="" if is_offline else error,
         fault=fault and f"The charger {connector.device} {fault}"[:300],
+        in_force_w=in_force_w,
+        terminals=terminals,
         fixed_w=fixed_w,
-        self_start_w=modes.full_w if may_start else 0,
+        self_start_w=modes.watts(modes.top_a) if may_start or is_loose else 0,
         is_endless=evidence.is_unlimited or modes.is_switched or not is_held or station.style.profile == "relative",
     )
-
-
-def _fixed_w(connector: "Connector", now_ms: int, *, is_offline: bool) -> int | None:
-    evidence, modes = connector.evidence, connector.modes
-    if connector.agent.test and connector.agent.test.awaits_power_cut:
-        return modes.full_w
-    has_failed = is_offline or connector.switch.has_failed(now_ms)
-    if evidence.is_unlimited and (has_failed or not (modes.is_switched and connector.state.charges.running)):
-        return max(modes.full_w, evidence.draw_w(now_ms) or 0)
-    return modes.watts(connector.state.limit.amps) if has_failed else None
 
 
 def _state(connector: "Connector", now_ms: int) -> ConnectorState:
@@ -76,8 +79,8 @@ def _state_without_charge(connector: "Connector", now_ms: int) -> ConnectorState
 
 def _state_of_charge(connector: "Connector", now_ms: int) -> ConnectorState:
     evidence, charge, status = connector.evidence, connector.state.charges.open, connector.evidence.statuses.name
-    has_taken = charge is not None and charge.delivered_wh > 0
-    if evidence.seems_full or (status == "SuspendedEV" and has_taken) or not connector.agent.needs_energy:
+    has_declined = status == "SuspendedEV" and now_ms - evidence.statuses.changed_ms >= STEADY_MS
+    if evidence.seems_full or has_declined or not connector.agent.needs_energy:
         return "full"
     is_on = connector.state.limit.amps > 0 and charge is not None and not charge.needs_start
     is_unread = evidence.meter.read_ms < evidence.statuses.changed_ms or not evidence.is_measured(now_ms)
@@ -97,7 +100,7 @@ def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int)
     cause, remedy = _disobedience(connector, now_ms), f"Run `gridhop bridge test {connector.device}`"
     if fixed_w and connector.evidence.is_unlimited:
         cause = cause or "draws without a grant"
-        return f"{cause}, so the site assumes that it draws its full current. {remedy}"
+        return f"{cause}, so the site makes room for what it draws. {remedy}"
     if connector.stall.is_overdue(now_ms):
         if connector.state.charges.running is None:
             return "has a car plugged in, and does not start charging. Plug the car in again, or reboot the charger"
@@ -107,6 +110,10 @@ def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int)
         return f"{cause}, so Gridhop can only start and stop it, at its full current. {remedy}"
     if cause:
         return f"{cause}. {remedy}"
+    if connector.crowding.is_overdue(now_ms):
+        return (
+            f"takes no limits, so its car waits until {connector.modes.top_a} A are free. Lower its current and max_a"
+        )
     if connector.inquiries.is_status_silent:
         return "does not say whether a car is plugged in. Reboot the charger"
     return ""
@@ -114,7 +121,8 @@ def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int)
 
 def _disobedience(connector: "Connector", now_ms: int) -> str:
     station, limit = connector.station, connector.evidence.limit
-    if connector.evidence.is_unlimited and not connector.state.charges.running and not station.is_switched:
+    charge = connector.state.charges.running
+    if connector.evidence.is_unlimited and not (charge and charge.transaction) and not station.is_switched:
         return "charges without a transaction"
     if station.style.profile == "none":
         return ""

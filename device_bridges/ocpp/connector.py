@@ -43,7 +43,9 @@ class Connector:
         agent.operator_command = OperatorCommands(self).carry_out
         self.evidence = evidence = Evidence(station, state, modes, now_ms)
         self.switch = Switch(station, number, state, evidence, modes, self.save)
-        self.inquiries, self.stall = Inquiries(station, number, state, evidence, now_ms), Stall()
+        self.inquiries = Inquiries(station, number, state, evidence, now_ms)
+        self.stall = Stall()  # of a car that is offered power
+        self.crowding = Stall()  # of a car that can take only the full current, for which the site has no room
         self._writer = ProfileWriter(station, number, state, evidence, modes, self.save)
         self._goal: Goal | None = None
         self._saved_ms = self._stepped_ms = now_ms
@@ -176,23 +178,19 @@ class Connector:
         if wanted is None:
             return
         self.switch.review(wanted, now_ms)
-        evidence, status = self.evidence, self.evidence.statuses.name
         is_wanted = self.agent.needs_energy or self.switch.should_start
-        may_flow = self.state.charges.running and (
-            status == "SuspendedEV" or (status in ("", "Charging", "Occupied") and not evidence.is_measured(now_ms))
-        )
-        is_stuck = is_wanted and not (evidence.is_drawing or evidence.seems_full)
-        is_stuck = is_stuck and (self.switch.should_start or not may_flow)
-        is_offered = status != "Faulted" and (wanted.amps > 0 or self.switch.should_start)
+        is_offered = (wanted.amps > 0 or self.switch.should_start) and self.evidence.statuses.name != "Faulted"
+        is_stuck = is_wanted and not self.evidence.may_be_served(now_ms)
+        lacks_room = self.modes.is_switched and not wanted.allowed_a and self.agent.limit not in ("price", "peak")
+        self.crowding.update(now_ms, is_stuck=is_stuck and lacks_room, is_offered=True)
         self.stall.update(now_ms, is_stuck=is_stuck, is_offered=is_offered)
 
     def _report(self, now_ms: int) -> None:
-        agent, told, in_force_w = self.agent, condition(self, now_ms), self.modes.watts(self.state.limit.amps)
-        charges = self.state.charges
+        agent, told, charges = self.agent, condition(self, now_ms), self.state.charges
         agent.state(
-            in_force_w,
+            told.in_force_w,
             lease_ms=self.station.lease_ms,
-            phases=() if told.fixed_w and told.fixed_w > in_force_w else self.modes.terminals,
+            phases=told.terminals,
             fixed_w=told.fixed_w,
             self_start_w=told.self_start_w,
             endless=told.is_endless,

@@ -5,7 +5,7 @@ import math
 from device_bridges.ocpp.car_meter import LIVE_A, CarMeter
 from device_bridges.ocpp.charger_clock import AGREE_S, OLD_S
 from device_bridges.ocpp.connector_state import ConnectorState
-from device_bridges.ocpp.limit import FOLLOW_MS, IGNORED_MS, Limit, is_within
+from device_bridges.ocpp.limit import EXACT_A, FOLLOW_MS, IGNORED_MS, Limit, is_within
 from device_bridges.ocpp.modes import Modes
 from device_bridges.ocpp.readings import Reading
 from device_bridges.ocpp.register_rate import RegisterRate
@@ -14,6 +14,7 @@ from device_bridges.ocpp.statuses import GONE, IN_USE, WITH_CAR, Statuses
 
 DOUBT_MS = 20_000  # for a transaction to end or to show itself, after the status has said that its car is gone
 LAG_MS = 5000  # by which a charger's messages about one event may lie apart
+STEADY_MS = 30_000  # a car whose current has not risen for this long has finished starting
 IDLE_MS = 60_000  # a car that has drawn nothing for this long no longer counts at its charger's full current
 
 
@@ -31,7 +32,8 @@ class Evidence:
         self.named_ms = -math.inf  # when the charger last spoke of the running transaction
         self._named_s = 0.0  # the same, by the date of that message
         self._doubted_ms = -math.inf  # since when the status has contradicted that transaction
-        self._drew_ms = now_ms
+        self._drew_ms = self._peak_ms = now_ms
+        self._peak_a = 0  # the highest stated current since the car last drew nothing
         self._is_said_idle = False  # a status has said that the car draws nothing, and no reading has come since
 
     @property
@@ -41,6 +43,10 @@ class Evidence:
     @property
     def is_transaction_doubted(self) -> bool:
         return self.is_status_disputed and self._named_s <= self.statuses.at_s
+
+    @property
+    def _is_offered(self) -> bool:
+        return bool(self.limit.accepted_a) or self.limit.is_void
 
     def hear_status(self, plug: int, name: str, at_s: float, now_ms: int, *, is_asked: bool) -> None:
         before = self.statuses.name
@@ -91,8 +97,10 @@ class Evidence:
             return None
         self.heard_ms, was_drawing = now_ms, meter.amps >= LIVE_A
         terminals = meter.read(reading, self._modes.terminals, now_ms)
+        stated_a = meter.amps
         if self._weigh_register(reading, taken_ms, now_ms, is_stated=terminals is not None):
             self._is_said_idle = False
+            self._note_peak(now_ms, is_stated=terminals is not None and meter.amps == stated_a)
             limit.measure(meter.amps, station.state.default_a or 0, taken_ms, now_ms)
             self._learn_from_draw(taken_ms, now_ms, was_drawing=was_drawing)
         return terminals
@@ -115,6 +123,11 @@ class Evidence:
     def is_measured(self, now_ms: int) -> bool:
         return now_ms - self.meter.read_ms <= self._station.patience_ms
 
+    def steady_a(self, now_ms: int) -> int | None:
+        """The most that the car has drawn, once readings show that it takes no more."""
+        is_watched = self.is_drawing and self.is_measured(now_ms) and self._station.lost_ms is None
+        return self._peak_a if is_watched and self._peak_a and now_ms - self._peak_ms >= STEADY_MS else None
+
     def is_recent(self, now_ms: int) -> bool:
         """Whether the status or the transaction has only just changed, or a car draws."""
         return self.is_drawing or now_ms - max(self.statuses.changed_ms, self.ended_ms) <= DOUBT_MS
@@ -128,6 +141,8 @@ class Evidence:
         """The draw as measured current times the site's nominal volts, the unit in which fuse capacity is reserved."""
         meter, amps = self.meter, self._state.limit.amps
         if not self.is_measured(now_ms):
+            if self.limit.retry.tries > 1 and self.limit.accepted_a == 0 and not self.is_unlimited:
+                return 0  # it refuses every raise, so its grant is of more use to others
             charge = self._state.charges.open
             return None if amps or (meter.read_ms == -math.inf and not (charge and charge.needs_start)) else 0
         draw_w, limit_w = meter.sum_a * self._station.watts_per_a, self._modes.watts(amps)
@@ -140,6 +155,15 @@ class Evidence:
             return meter.read_ms > self.ended_ms + FOLLOW_MS
         is_unread = meter.read_ms < statuses.changed_ms and now_ms - statuses.changed_ms >= LAG_MS
         return statuses.name == "Charging" and is_unread and not statuses.is_stale
+
+    def may_be_served(self, now_ms: int) -> bool:
+        """Whether the car draws, or may be drawing unmeasured, or has no use for power."""
+        status = self.statuses.name
+        if self.is_drawing or (self.seems_full and status != "SuspendedEVSE"):
+            return True
+        charge = self._state.charges.running
+        is_unmeasured = status in ("", "Charging", "Occupied") and not self.is_measured(now_ms)
+        return charge is not None and not charge.needs_start and (status == "SuspendedEV" or is_unmeasured)
 
     def _has_car(self, now_ms: int) -> bool:
         state, status = self._state, self.statuses.name
@@ -159,9 +183,8 @@ class Evidence:
             and (charge or not is_held)
         ):
             return True
-        has_no_profile = self.limit.accepted_a is None or self.limit.is_assumed
-        if (charge is None or (has_no_profile and not charge.transaction)) and self.shows_draw(now_ms):
-            return charge is None or self.limit.is_void
+        if (charge is None or (self.limit.is_void and not charge.transaction)) and self.shows_draw(now_ms):
+            return True
         if self.is_drawing and charge and self._modes.is_switched:
             return True
         return bool(charge and not (is_held or charge.needs_start or self._is_idle(now_ms)))
@@ -184,8 +207,10 @@ class Evidence:
         has_paused = name == "SuspendedEVSE" and limit.accepted_a == 0 and not limit.is_assumed
         if has_paused and self.meter.amps >= LIVE_A and state.limit.disobeys == "ignores" and not state.starts_itself:
             state.limit.disobeys = ""
+        self.seems_full |= (before, name) == ("Charging", "SuspendedEV") and self._is_offered
         if name not in ("Charging", "Occupied", "Faulted"):
             self.meter.stop()
+            self._peak_a = 0
             self._is_said_idle = True
 
     def _weigh_register(self, reading: Reading, taken_ms: float, now_ms: int, *, is_stated: bool) -> bool:
@@ -207,10 +232,16 @@ class Evidence:
             return True
         return is_stated
 
+    def _note_peak(self, now_ms: int, *, is_stated: bool) -> None:
+        if self.meter.amps < LIVE_A or not is_stated:
+            self._peak_a = 0
+        elif (amps := math.ceil(self.meter.amps - EXACT_A)) > self._peak_a:
+            self._peak_a, self._peak_ms = amps, now_ms
+
     def _learn_from_draw(self, taken_ms: float, now_ms: int, *, was_drawing: bool) -> None:
         state, station, limit = self._state, self._station, self.limit
         if self.meter.amps < LIVE_A:
-            self.seems_full |= was_drawing and bool(limit.accepted_a or limit.is_void)
+            self.seems_full |= was_drawing and self._is_offered and self.statuses.name != "Faulted"
             return
         self._drew_ms, self.seems_full = now_ms, False
         if limit.over_ms is None or limit.is_void or not state.charges.running:

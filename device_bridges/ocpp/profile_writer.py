@@ -35,43 +35,72 @@ class ProfileWriter:
         self._rewrite = Backoff(REWRITE_MS, LONGEST_REWRITE_MS)  # of an accepted profile that has had no effect
 
     def next_profile(self, goal: Goal, now_ms: int) -> Exchange | None:
-        station, limit, charge = self._station, self._limit, self._state.charges.running
-        transaction, is_whole = charge.transaction if charge else "", self._limits_whole_charger(now_ms)
-        if station.style.profile == "none" or not (is_whole or (charge and (transaction or station.version == "1.6"))):
+        station, charge = self._station, self._state.charges.running
+        if station.style.profile == "none" or not (charge or station.state.has_whole_limit):
             return None
-        if station.state.has_whole_limit and not is_whole and now_ms >= self._rewrite.due_ms:
+        if self._limits_whole_charger(now_ms):
+            return self._next_whole_profile(goal, now_ms)
+        station.whole_wishes.pop(self._number, None)
+        if station.state.has_whole_limit and not station.whole_wishes and now_ms >= self._rewrite.due_ms:
             self._rewrite.tried(now_ms)
             return calls.clear_profile(station.version, calls.WHOLE_ID), station.whole_limit_cleared
-        phases = len(self._modes.terminals) or self._modes.phases
-        is_once = goal.is_once and (limit.accepted_a or 0) <= goal.amps
-        basis = (is_whole or transaction, station.basis, is_once, goal.after_a, phases * (station.style.unit == "W"))
-        ends_ms = goal.ends_ms - min(EARLY_MS, goal.lease_ms // 5)
+        if charge is None or not (charge.transaction or station.version == "1.6"):  # K01.FR.03
+            return None
+        return self._next(goal, self._number, charge.transaction, goal.amps, goal.ends_ms, now_ms)
+
+    def _limits_whole_charger(self, now_ms: int) -> bool:
+        """A car that draws without a transaction may heed no profile but one for the whole charger."""
+        station, limit, charge = self._station, self._limit, self._state.charges.running
+        if (charge and charge.transaction) or station.style.profile == "relative":
+            return False
+        is_unheeded = station.version == "2.0.1" or limit.retry.tries > 0 or limit.is_exceeded(now_ms)
+        return station.state.has_whole_limit or (is_unheeded and self._evidence.shows_draw(now_ms))
+
+    def _next_whole_profile(self, goal: Goal, now_ms: int) -> Exchange | None:
+        """The charger shares such a limit among its cars, so it is the lowest of their limits for each of them."""
+        station, wishes = self._station, self._station.whole_wishes
+        if self._state.is_plugged:
+            wishes[self._number] = goal.amps, goal.ends_ms
+        else:
+            wishes.pop(self._number, None)
+            if wishes:  # the other cars' profiles take its place
+                if self._limit.accepted_a != 0:
+                    self._limit.assume(0, 0, now_ms)
+                return None
+        amps, ends_ms = map(min, zip(*wishes.values(), strict=True)) if wishes else (0, goal.ends_ms)
+        exchange = self._next(goal, 0, "", amps * len(wishes), ends_ms, now_ms)
+        if exchange is None or station.state.has_whole_limit:
+            return exchange
+        station.state.has_whole_limit = True
+        station.save()
+
+        def answered(status: str | None, at_ms: int) -> None:
+            exchange[1](status, at_ms)
+            if status != "Accepted":
+                station.whole_limit_cleared(status, at_ms)
+
+        return exchange[0], answered
+
+    def _next(self, goal: Goal, place: int, transaction: str, amps: int, ends_ms: int, now_ms: int) -> Exchange | None:
+        """The profile of `amps` for a connector, or for the whole charger at `place` 0, if it is due."""
+        station, phases = self._station, len(self._modes.terminals) or self._modes.phases
+        is_once = goal.is_once and (self._limit.accepted_a or 0) <= goal.amps
+        subject = (place, transaction) if place else amps
+        basis = (subject, station.basis, is_once, goal.after_a, phases * (station.style.unit == "W"))
+        ends_ms -= min(EARLY_MS, goal.lease_ms // 5)
         if not self._is_due(goal, basis, is_once, ends_ms, now_ms):
             return None
-        if is_whole and not station.state.has_whole_limit:
-            station.state.has_whole_limit = True
-            station.save()
         call = calls.lease_profile(
             station.style,
-            connector=0 if is_whole else self._number,
+            connector=place,
             transaction=transaction,
-            amps=goal.amps,
+            amps=amps,
             safe_a=goal.after_a,
             phases=phases,
             now_s=station.chargers_date_s(now_ms),
             lasts_s=max(0, ends_ms - now_ms) / 1000,
         )
         return call, self._send(goal, basis, ends_ms, now_ms)
-
-    def _limits_whole_charger(self, now_ms: int) -> bool:
-        """A car that draws without a transaction may heed no profile but one for the whole charger."""
-        station, limit, charge = self._station, self._limit, self._state.charges.running
-        if (charge and charge.transaction) or station.state.connectors > 1 or station.style.profile == "relative":
-            return False
-        if station.state.has_whole_limit:
-            return True
-        is_unheeded = station.version == "2.0.1" or limit.retry.tries > 0 or limit.is_exceeded(now_ms)
-        return charge is not None and is_unheeded and self._evidence.shows_draw(now_ms)
 
     def _is_due(self, goal: Goal, basis: object, is_once: bool, ends_ms: int, now_ms: int) -> bool:
         limit = self._limit
@@ -95,6 +124,9 @@ class ProfileWriter:
         """Whether the charger does something else than the limit that it is taken to have."""
         limit, evidence, statuses = self._limit, self._evidence, self._evidence.statuses
         if limit.is_assumed and not limit.accepted_a and evidence.shows_draw(now_ms):
+            if self._station.suspects_other_defaults is False and not self._state.starts_itself:
+                self._state.starts_itself = True  # it ignores the default profile, though no other is left
+                self._store(now_ms)
             self._station.suspect_other_defaults()
             return True
         is_paused = statuses.name == "SuspendedEVSE" and limit.accepted_a and not evidence.is_drawing
@@ -128,7 +160,11 @@ class ProfileWriter:
                 return
             limit.fail(status or "", at_ms)
             charge = self._state.charges.running
-            if status and limit.retry.tries > 1 and charge and charge.transaction and self._state.is_plugged:
+            if not (status and charge):
+                return
+            if charge.transaction and limit.retry.tries > 1 and self._state.is_plugged:
                 station.try_other_lease_form()
+            elif not (charge.transaction or station.state.has_whole_limit or self._evidence.shows_draw(at_ms)):
+                limit.assume(0, 0, at_ms)  # the status has shown a transaction that is not there
 
         return answered

@@ -68,6 +68,7 @@ class Station:
         self.boots = 0
         self.has_booted = False  # on this connection
         self.error = ""  # while the charger reports a fault of its own, and not of one connector
+        self.whole_wishes: dict[int, tuple[int, int]] = {}  # by connector under a whole limit: its current and end
         self.errands: list[Errand] = []
         self.trigger_retry = Backoff(TRIGGER_RETRY_MS, LONGEST_TRIGGER_RETRY_MS)
         self._untriggerable: tuple[str, ...] = ()
@@ -173,6 +174,7 @@ class Station:
     def whole_limit_cleared(self, status: str | None, _now_ms: int) -> None:
         if status is not None:
             self.state.has_whole_limit = False
+            self.whole_wishes.clear()
             self.save()
 
     def can_trigger(self, message: str) -> bool:

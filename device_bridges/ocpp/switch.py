@@ -81,9 +81,10 @@ class Switch:
                 self._stop_ms = self._give_up_ms = over_ms + OVERDUE_MS
             return
         may_heed_profile = self._evidence.is_held_by_default(now_ms) and not self._limit.retry.tries
-        self._stop_ms = over_ms + (OVERDUE_MS if goal.is_more_coming else FOLLOW_MS * may_heed_profile)
+        told_ms = min(over_ms, self._limit.accepted_ms) if self._limit.accepted_a == 0 else over_ms
+        self._stop_ms = over_ms + OVERDUE_MS if goal.is_more_coming else told_ms + FOLLOW_MS * may_heed_profile
         is_uninvited = not (self._was_allowed or goal.is_more_coming)
-        self._give_up_ms = min(self._give_up_ms, over_ms if is_uninvited else self._stop_ms + OVERDUE_MS)
+        self._give_up_ms = min(self._give_up_ms, over_ms if is_uninvited else max(over_ms, self._stop_ms) + OVERDUE_MS)
         if is_uninvited and not (self._starts.tries or self._state.starts_itself or may_heed_profile):
             self._state.starts_itself = True
             self._store(now_ms)

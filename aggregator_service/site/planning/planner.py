@@ -186,21 +186,26 @@ class Planner:
             if hold := self._ledger.holds.get(id):
                 taken.add_phases(hold.wiring, hold.held_w, hold.held_na)
                 taken.add(hold.wiring, -hold.safe_w)
-        if starters := [d for d in devices.values() if d.report.self_start_w and not (d.entry or d.report.fixed_w)]:
+        if starters := [d for d in devices.values() if d.report.self_start_w and not d.entry]:
             self._leave_room_for(starters, taken)
         return taken
 
     def _leave_room_for(self, starters: list[Device], taken: Tally) -> None:
-        """Set aside what each device may start to draw by itself, if every request can still have its lowest mode."""
+        """Set aside what each device may start to draw by itself, if every request can still have its lowest mode.
+
+        A device that draws already gets as much of that as fits.
+        """
         needed = Tally(self._wiring.tree)
         needed.total_w, needed.fuses_na = taken.total_w, list(taken.fuses_na)
         for device in self._in_lease.devices.values():
             if device.entry:
                 needed.add(device.wiring, device.most_w(min(device.entry.request.modes_w)))
         for device in starters:
-            if self._supply.planned.room(needed, device.wiring)[0] >= device.report.self_start_w:
+            fixed_w = device.report.fixed_w or 0
+            wanted_w, room_w = device.report.self_start_w - fixed_w, self._supply.planned.room(needed, device.wiring)[0]
+            if fixed_w or room_w >= wanted_w:
                 for tally in (needed, taken):
-                    tally.add(device.wiring, device.report.self_start_w)
+                    tally.add(device.wiring, max(0, min(wanted_w, room_w)))
 
     def _waiting(self, device: Device, entry: OpenRequest, now_ms: int) -> Waiting:
         request, speed, use = entry.request, self._settings.speed, device.underdraw
