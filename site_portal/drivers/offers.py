@@ -111,10 +111,10 @@ class Offers:
             return []
         volts = self._config.site(site).volts
         tops_w = [
-            round(charger.max_a * volts * len(charger.phases))
+            round(charger.max_a * volts * len(charger.phases_of(number)))
             for charger in self._config.chargers
             if charger.site == site
-            for id in charger.devices()
+            for number, id in enumerate(charger.devices(), 1)
             if id in observed.devices and not observed.devices[id].report.fault
             if (view := device_view(observed, id, now_ms)).state == "idle" and view.connector_state in ("", "free")
         ]

@@ -20,13 +20,13 @@ function stateAndHint(view) {
   const hasAlarm = view.why === "fault" && !["faulted", "offline"].includes(view.connector_state);
   if (hasAlarm) return [view.power_w < LEAST_POWER_W ? say("unavailable") : say("charging", { kw: kilo(view.power_w) }), texts.why.fault];
   const isTrue = view.state !== "unavailable" || UNUSABLE.includes(view.connector_state);
-  if (isTrue && texts.connector[view.connector_state]) return texts.connector[view.connector_state];
+  if (isTrue && texts.connector[view.connector_state]) return [texts.connector[view.connector_state], texts.connectorHint[view.connector_state]];
   return [say(view.state), view.state === "idle" && say(view.needs_card ? "idleCardHint" : view.is_charger ? "idleHint" : "idleDeviceHint")];
 }
 
 function stateWords(view) {
   if (view.state === "finished") return say("finished");
-  if (view.connector_state === "full") return texts.connector.full[0];
+  if (view.connector_state === "full") return texts.connector.full;
   if (view.power_w >= LEAST_POWER_W || view.state !== "charging") return say(view.state, { kw: kilo(view.power_w) });
   return say(view.why === "fault" ? "notCharging" : "offered");
 }
@@ -40,7 +40,7 @@ export function drawStatus(view) {
   const [isOpen, state, isFull] = [view.state !== "finished", stateWords(view), view.connector_state === "full"];
   const isKnown = isOpen && !isFull && view.ready_ms !== null;
   const isShort = view.shortfall_wh >= LEAST_SHORT_WH && view.due_ms > 0;
-  const why = view.why === "fault" ? texts.why.fault : isOpen && (isFull ? texts.connector.full[1] : reason(view));
+  const why = view.why === "fault" ? texts.why.fault : isOpen && (isFull ? texts.connectorHint.full : reason(view));
   const amounts = { done: kilo(view.delivered_wh ?? 0), wanted: kilo(view.energy_wh) };
   const cost = view.cost ?? view.cost_so_far;
   const sum = cost === null ? "" : money(cost, view.currency);

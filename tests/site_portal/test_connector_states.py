@@ -115,8 +115,9 @@ def test_each_state_reaches_everyone(state, has_request, verdict, for_the_driver
 def test_every_state_has_words_for_the_operator_and_for_the_driver_in_each_language():
     states, texts = set(get_args(ConnectorState)), (STATIC / "texts.js").read_text()
     assert states <= set(STATE_WORDS) == set(re.findall(r'\["(\w+)", \[', (STATIC / "charger-commands.js").read_text()))
-    tables = re.findall(r"(?s)connector: {(.+?)\n    }", texts)
-    assert [set(re.findall(r"(\w+): \[", table)) for table in tables] == [states - {"free"}] * texts.count("language:")
+    tables = re.findall(r"(?s)connector(?:Hint)?: {(.+?)\n    }", texts)
+    assert len(tables) == 2 * texts.count("language:")
+    assert all(set(re.findall(r'(\w+): "', table)) == states - {"free"} for table in tables)
 
 
 @pytest.mark.parametrize(
