@@ -17,6 +17,7 @@ from device_firmware import fields
 START_MS = 90_000  # for a car to start drawing
 SLOW_MS = 40_000  # for a car to slow down, and a reading to show it
 TEST_LEASE_MS = 40_000
+EXPIRED_MS = 20_000  # for the current to fall after the lease; the bridge would soon stop the car for ignoring limits
 NOTICED_DELAY_MS = 30_000  # a charger that withholds an accepted current for this long is delaying it
 LONGEST_DELAY_MS = 630_000  # a randomised delay is usually up to ten minutes
 POWER_CUT_MS = 300_000  # for someone to cut the charger's power, and for the charger to boot
@@ -38,6 +39,7 @@ class View(Struct, frozen=True, kw_only=True):
     measured_a: float | None
     read_ms: float
     is_withheld: bool  # the charger says that it offers the car no current
+    is_overruled: bool  # the bridge has given up on limits, so a fall in current may be due to its stop
     register_wh: float | None
     register_ms: float  # when the register was heard
     watts_per_a: float  # on the car's phases together
@@ -166,7 +168,9 @@ class Commissioning:
             self._add_finding("expiry", None, text)
             return view
         self.most_a, self.lease_ms = amps, TEST_LEASE_MS
-        view = yield from _wait(view, TEST_LEASE_MS)
+        ends_ms = view.now_ms + TEST_LEASE_MS
+        while view.now_ms < ends_ms and view.accepted_a != 0:  # the site's own lease may be shorter
+            view = yield
         view = yield from self._wait_for_drop(view, view.safe_a, is_ordered=False)
         other = "duration" if view.profile == "two_periods" else "two_periods"
         self._judge("expiry", view, view.safe_a, f'check the clock in the charger, then set quirks.profile = "{other}"')
@@ -229,8 +233,8 @@ class Commissioning:
         return view
 
     def _wait_for_drop(self, view: View, amps: int, *, is_ordered: bool = True) -> Steps:
-        began_ms = view.now_ms
-        while view.now_ms < began_ms + SLOW_MS and not view.refusal:
+        began_ms, wait_ms = view.now_ms, SLOW_MS if is_ordered else EXPIRED_MS
+        while view.now_ms < began_ms + wait_ms and not (view.refusal or view.is_overruled):
             is_read = view.read_ms > began_ms and view.measured_a is not None and is_within(view.measured_a, amps)
             if is_read and (view.accepted_a == amps or not is_ordered):
                 break
@@ -241,7 +245,7 @@ class Commissioning:
         measured_a = view.measured_a or 0
         if view.refusal:
             self._add_finding(step, False, _refusal_text(view))
-        elif is_within(measured_a, amps):
+        elif is_within(measured_a, amps) and not view.is_overruled:
             self._add_finding(step, True, f"The current fell to {measured_a:.1f} A, within {amps} A.")
         else:
             self._add_finding(step, False, f"The car still draws {measured_a:.1f} A, not {amps} A; {remedy}.")

@@ -40,6 +40,7 @@ def run_test(connector: "Connector", now_ms: int) -> bool:
             measured_a=meter.amps if now_ms - meter.read_ms < IGNORED_MS else None,
             read_ms=meter.read_ms,
             is_withheld=connector.evidence.statuses.name == "SuspendedEVSE",
+            is_overruled=connector.modes.is_switched or connector.switch.stops.tries > 0,
             register_wh=latest.register_wh if latest else None,
             register_ms=station.memory.clock.instant_ms(latest.read_s) if latest else -math.inf,
             watts_per_a=connector.modes.watts(1),

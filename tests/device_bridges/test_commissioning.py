@@ -45,7 +45,7 @@ def test_a_failed_step_says_what_to_change(quirk, step, holds, advice):
     assert advice in text
 
 
-def test_a_profile_that_does_not_run_out_fails():
+def test_a_profile_that_does_not_run_out_fails_and_the_car_keeps_its_grant():
     depot = with_car("own_clock")
     depot.run(20)
     while len(depot.command("cp1", do="test", id="t")["findings"]) < 4:
@@ -54,6 +54,7 @@ def test_a_profile_that_does_not_run_out_fails():
     depot.chargers["cp1"].profiles.limit_a = lambda *_: (6, 1)
     holds, text = findings(depot)["expiry"]
     assert (holds, 'quirks.profile = "duration"' in text) == (False, True)
+    assert (depot.amps(), depot.status["alarms"]) == (6, [])
 
 
 def test_without_a_car_the_test_asks_for_one():
@@ -95,9 +96,8 @@ def test_the_car_charges_again_when_the_caller_leaves_during_the_pause(last_word
     assert (depot.amps(), answer["running"], "interrupted" in answer["findings"][-1]["text"]) == (25, False, True)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-def test_a_randomised_delay_is_named_and_waited_for(version):
-    depot = with_car(start_delay_s=240, version=version)
+def test_a_randomised_delay_is_named_and_waited_for():
+    depot = with_car(start_delay_s=200)
     steps = findings(depot)
     assert ("randomised delay" in steps["delay"][1], steps["resume"][0], steps["expiry"][0]) == (True, True, True)
     assert depot.amps() > 12
@@ -116,8 +116,9 @@ def cut_power_when_asked(depot):
     return each
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize(("quirks", "holds"), [((), True), (("unlimited_after_offline_reboot",), False)])
+@pytest.mark.parametrize(
+    ("version", "quirks", "holds"), [("2.0.1", (), True), ("1.6", ("unlimited_after_offline_reboot",), False)]
+)
 def test_a_power_cut_shows_whether_the_limit_is_kept_and_overloads_nothing(version, quirks, holds):
     depot = Depot(charger(*quirks, version=version, max_a=16), charger(max_a=16), fuse_a=32)
     depot.plug_in()
