@@ -5,10 +5,10 @@ from typing import Literal
 
 from aggregator_service.protocol.chargers import BridgeStatus, TurnedAway
 from aggregator_service.protocol.messages import encode
+from aggregator_service.settings.chargers import MAX_IDENTITY
 
 MAX_UNKNOWN = 20  # counted apart, so that made-up ids cannot push out a real charger
 MAX_WRONG_PASSWORDS = 100
-MAX_IDENTITY = 100
 KEEP_S = 1800  # some chargers redial only every 20 minutes
 GAP_MS = 2000  # the least time between two messages
 

@@ -12,6 +12,7 @@ from aggregator_service.protocol.messages import Id
 
 MAX_CONNECTORS = 8
 MAX_CHARGERS = 5000
+MAX_IDENTITY = 100
 
 Text = Annotated[str, Meta(min_length=1, max_length=64)]
 
@@ -90,7 +91,7 @@ class ChargerConfig(Struct, frozen=True):
     safe_a: Annotated[int, Meta(ge=0, le=1000)] = 0
     min_off_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30
     name: Annotated[str, Meta(max_length=70)] = ""
-    identity: Annotated[str, Meta(min_length=1, max_length=100)] | None = None  # OCPP identity, if not the id
+    identity: str | None = None  # OCPP identity, if not the id
     version: Literal["1.6", "2.0.1"] | None = None
     quirks: Quirks = field(default_factory=Quirks)
     step_a: Annotated[int, Meta(ge=1, le=1000)] = 1  # between the currents that the charger can offer, from min_a
@@ -107,8 +108,8 @@ class ChargerConfig(Struct, frozen=True):
             raise InputError(f"max_a: {self.max_a:g} is below min_a, {self.min_a}")
         if self.safe_a and not self.min_a <= self.safe_a <= self.max_a:
             raise InputError(f"safe_a: expected 0, or from {self.min_a} to {self.max_a:g}")
-        if self.identity and not self.identity.isprintable():
-            raise InputError(f"identity: expected printable characters, got {self.identity!r}")
+        if self.identity is not None and not (0 < len(self.identity) <= MAX_IDENTITY and self.identity.isprintable()):
+            raise InputError(f"identity: expected 1 to {MAX_IDENTITY} printable characters, got {self.identity!r:.110}")
         if self.shared_a is not None and self.shared_a < self.min_a:
             raise InputError(f"shared_a: {self.shared_a:g} is below min_a, {self.min_a}, so no car could charge")
 
