@@ -5,15 +5,16 @@ repeat is known by its `id`, or else by its `ref`, and is never carried out agai
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from device_bridges.ocpp import calls
 from device_bridges.ocpp.calls import Call
+from device_bridges.ocpp.charges import Charge
+from device_bridges.ocpp.connector_agent import ConnectorAgent
+from device_bridges.ocpp.connector_state import ConnectorState
 from device_bridges.ocpp.errand import Errand
+from device_bridges.ocpp.station import Station
 from device_firmware import fields
-
-if TYPE_CHECKING:
-    from device_bridges.ocpp.connector import Connector
 
 MAX_REMEMBERED = 16
 UNLOCK_TRIES = 4
@@ -37,6 +38,23 @@ _REGARDLESS = {
 }
 
 
+class Commanded(Protocol):
+    """What the commands need of a connector."""
+
+    number: int
+    station: Station
+    state: ConnectorState
+    agent: ConnectorAgent
+
+    @property
+    def charge(self) -> Charge | None: ...
+    @property
+    def plugs(self) -> dict[int, str]: ...
+    def set_stopped(self, is_stopped: bool, now_ms: int) -> None: ...
+    def set_in_service(self, is_in_service: bool, now_ms: int) -> None: ...
+    def save(self, now_ms: int) -> None: ...
+
+
 @dataclass(slots=True)
 class _Order:
     """A command that has been carried out. Without an `errand`, it needs no answer from the charger."""
@@ -48,7 +66,7 @@ class _Order:
 
 
 class OperatorCommands:
-    def __init__(self, connector: "Connector") -> None:
+    def __init__(self, connector: Commanded) -> None:
         self._connector = connector
         self._orders: dict[tuple[str, str], _Order] = {}  # by command and id, oldest first
 
