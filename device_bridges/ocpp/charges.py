@@ -98,6 +98,12 @@ class Charge(Struct, omit_defaults=True):
         self.awaits_start, self.awaits_authorisation, self.seen_s = True, False, now_s
         self.interruptions += 1
 
+    def deauthorise(self) -> None:
+        """A transaction of 2.0.1 has been stopped, and goes on until the car leaves."""
+        if not self.interruptions:
+            self.interruptions, self.resumed_wh = 1, self.first_register_wh
+        self.awaits_authorisation = True
+
     def resume(self, transaction: str, register_wh: float | None, at: Moment) -> None:
         """Go on in a new transaction, which has begun at this register."""
         self.transaction, self.awaits_start, self.is_named, self.has_restarted = transaction, False, False, False

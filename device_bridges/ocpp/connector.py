@@ -249,7 +249,8 @@ class Connector:
         draw_w, charge = self.evidence.draw_w(now_ms), self.state.asking
         is_uncounted = charge and not (charge.counted or charge.is_restored or charge.awaits_start)
         if charge and is_uncounted and self.evidence.statuses.name == "Charging":
-            power_w = self.modes.watts(self.state.limit.amps) if draw_w is None else draw_w
+            is_unread = self.evidence.meter.read_ms < self.evidence.statuses.changed_ms
+            power_w = self.modes.watts(self.state.limit.amps) if draw_w is None or is_unread else draw_w
             charge.delivered_wh += power_w * (now_ms - self._stepped_ms) * self.station.speed / MS_PER_HOUR
         self._stepped_ms = now_ms
         return draw_w

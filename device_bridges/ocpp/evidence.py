@@ -8,7 +8,7 @@ from device_bridges.ocpp.connector_state import ConnectorState
 from device_bridges.ocpp.limit import EXACT_A, FOLLOW_MS, IGNORED_MS, Limit, is_within
 from device_bridges.ocpp.modes import Modes
 from device_bridges.ocpp.readings import Reading
-from device_bridges.ocpp.register_rate import RegisterRate
+from device_bridges.ocpp.register_rate import PROVEN_SHARE, RegisterRate
 from device_bridges.ocpp.station import Station
 from device_bridges.ocpp.statuses import GONE, IN_USE, WITH_CAR, Statuses
 
@@ -45,6 +45,13 @@ class Evidence:
         return self.is_status_disputed and self._named_s <= self.statuses.at_s
 
     @property
+    def is_pause_disputed(self) -> bool:
+        """Whether a charger that sends no readings still says that it charges, after it has accepted 0 A."""
+        limit = self.limit
+        is_paused = limit.accepted_a == 0 and not limit.is_assumed and self.heard_ms < limit.accepted_ms
+        return is_paused and self.statuses.name == "Charging"
+
+    @property
     def _is_offered(self) -> bool:
         return bool(self.limit.accepted_a) or self.limit.is_void
 
@@ -54,6 +61,8 @@ class Evidence:
             if self.statuses.name in GONE and (before not in GONE or self.named_ms > self._doubted_ms):
                 self._doubted_ms = now_ms
             self._follow_status(before)
+            if self.is_pause_disputed and now_ms - self.limit.accepted_ms >= FOLLOW_MS + LAG_MS:
+                self._state.limit.disobeys = "ignores"
 
     def hear_activity(self, activity: str, at_s: float, now_ms: int) -> None:
         """Take in the charging state of the running transaction, which only 2.0.1 has."""
@@ -185,7 +194,7 @@ class Evidence:
             return True
         if (charge is None or (self.limit.is_void and not charge.transaction)) and self.shows_draw(now_ms):
             return True
-        if self.is_drawing and charge and self._modes.is_switched:
+        if charge and self._modes.is_switched and (self.is_drawing or self.is_pause_disputed):
             return True
         return bool(charge and not (is_held or charge.needs_start or self._is_idle(now_ms)))
 
@@ -223,9 +232,9 @@ class Evidence:
             meter.set(0, now_ms)  # some chargers repeat their last current, or leave out a current of 0
             return True
         least_a = rate.least_w / self._station.speed / self._station.watts_per_a / self._modes.phases
-        is_excess = not is_within(least_a, limit.state.amps) and least_a < 1.5 * self._modes.top_a
+        is_excess = not (rate.is_still or is_within(least_a, limit.state.amps)) and least_a < 1.5 * self._modes.top_a
         if is_excess and (least_a > meter.amps or not is_stated):
-            meter.set(least_a, now_ms)
+            meter.set(min(least_a / PROVEN_SHARE, max(least_a, self._modes.top_a)), now_ms)
             return True
         if is_window and not is_stated and limit.over_ms is not None:
             meter.set(least_a, now_ms)

@@ -184,9 +184,7 @@ class Incoming:
         before = connector.evidence.statuses.name, charge.awaits_authorisation
         is_stopped = activity == "EVConnected" and connector.switch.stops.tries > 0
         if trigger == "RemoteStop" or is_stopped:
-            charge.interruptions += not charge.awaits_authorisation
-            charge.resumed_wh = charge.first_register_wh if charge.interruptions == 1 else charge.resumed_wh
-            charge.awaits_authorisation = True
+            charge.deauthorise()
         elif has_tag or activity in IN_USE or trigger == "RemoteStart":
             charge.awaits_authorisation = False
         elif is_new:

@@ -78,7 +78,8 @@ class Inquiries:
     def _is_status_in_doubt(self) -> bool:
         evidence, statuses = self._evidence, self._evidence.statuses
         is_faulted = statuses.name == "Faulted" or self._station.error
-        return bool(statuses.is_stale or is_faulted or evidence.is_status_disputed or evidence.limit.retry.tries)
+        is_disputed = evidence.is_status_disputed or evidence.is_pause_disputed
+        return bool(statuses.is_stale or is_faulted or is_disputed or evidence.limit.retry.tries)
 
     def _status_due_ms(self) -> float:
         """The status is the only sign of a car that waits to be started, so it is asked for now and then."""

@@ -19,7 +19,7 @@ STILL_HELD = (
     "Backups and files exported before now still hold this driver's data, and restoring such a backup brings it back. "
     "Delete them, or erase the driver again after a restore. "
     "Lists of allowed or blocked cards, the chargers themselves and a billing back end are not changed. "
-    "Gridhop's bridge keeps the card ids of each charger's last 20 starts and stops, until later charges replace them."
+    "Gridhop's bridge keeps card ids in each charger's frame log, until later frames replace them or it restarts."
 )
 
 

@@ -203,10 +203,10 @@ def lowered_when_accepted(self, amps, ends_ms, now_ms, accept=Limit.accept):
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "seed"),
     [
-        (Limit, "send", lowered_when_sent, 65),
+        (Limit, "send", lowered_when_sent, 0),
         (Limit, "accept", lowered_when_accepted, 89),
         (calls, "default_profile", lambda style, _, *rest, real=calls.default_profile: real(style, 32, *rest), 0),
-        (calls, "lease_profile", lambda *a, real=calls.lease_profile, **k: real(*a, **k | {"lasts_s": 9999}), 29),
+        (calls, "lease_profile", lambda *a, real=calls.lease_profile, **k: real(*a, **k | {"lasts_s": 9999}), 17),
     ],
     ids=["not accepted", "not followed", "no default", "no end"],
 )

@@ -230,6 +230,14 @@ def test_a_wrong_status_does_not_free_the_power_of_a_car_that_draws():
     assert depot.amps("cp1") >= 6 and depot.peak_a <= 25.01
 
 
+def test_a_charger_without_readings_that_goes_on_charging_at_zero_is_stopped():
+    depot = depot_of(charger("ignores_profiles", "no_readings", max_a=16))
+    depot.plug_in()
+    depot.run(10)
+    set_cap(depot, 0, 50)
+    assert depot.amps() == 0 and "cp1 ignores its limits" in depot.report()["fault"]
+
+
 def test_a_charger_that_rejects_its_limits_is_stopped_if_need_be_and_holds_nothing_once_empty():
     depot = depot_of(charger("rejects_after_fault"), charger())
     depot.plug_in("cp1")

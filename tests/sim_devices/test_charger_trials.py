@@ -42,8 +42,8 @@ def test_a_seed_always_gives_the_same_outcome():
 @pytest.mark.parametrize(
     ("owner", "name", "broken", "seed", "complaint"),
     [
-        (OtherLoad, "_rise_if_certain", lambda *_: None, 8, "not ended in time"),
-        (Ledger, "limit_w", lambda *_: 10**6, 2, "over the fuse"),
+        (OtherLoad, "_rise_if_certain", lambda *_: None, 19, "not ended in time"),
+        (Ledger, "limit_w", lambda *_: 10**6, 0, "over the fuse"),
         (DrawHistory, "add", lambda *_: False, 6, "while nothing changes"),
         (Connector, "next_order", starve_one_charger, 30, "stay unused"),
     ],
