@@ -1,24 +1,23 @@
 """Shows a connector to its running test."""
 
 import math
-from typing import TYPE_CHECKING
 
 from device_bridges.ocpp import calls
 from device_bridges.ocpp.commissioning import View
+from device_bridges.ocpp.connector_parts import ConnectorParts
 from device_bridges.ocpp.goal import safe_a
 from device_bridges.ocpp.limit import IGNORED_MS
 
-if TYPE_CHECKING:
-    from device_bridges.ocpp.connector import Connector
 
-
-def run_test(connector: "Connector", now_ms: int) -> bool:
+def run_test(connector: ConnectorParts, now_ms: int) -> bool:
     """Take the connector's test, if it has one, a step further. Returns whether it still shapes the draw."""
     test = connector.agent.test
     if not (test and test.is_running):
         return test is not None and now_ms < test.recovered_ms
     station, limit, meter = connector.station, connector.evidence.limit, connector.evidence.meter
-    problem = "" if connector.charge else "No car is charging. Plug a car in, and show a card if the charger needs one."
+    problem = ""
+    if connector.state.asking is None:
+        problem = "No car is charging. Plug a car in, and show a card if the charger needs one."
     if station.style.profile == "none":
         problem = "This charger is sent no limits, and is only started and stopped."
     if station.is_offline(now_ms):

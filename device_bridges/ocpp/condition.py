@@ -1,15 +1,11 @@
 """What the site and the operator are told of a connector: its state, its fault, and the power to set aside for it."""
 
-from typing import TYPE_CHECKING
-
 from msgspec import Struct
 
 from aggregator_service.protocol.chargers import ConnectorState
+from device_bridges.ocpp.connector_parts import ConnectorParts
 from device_bridges.ocpp.evidence import STEADY_MS
 from device_bridges.ocpp.statuses import GONE
-
-if TYPE_CHECKING:
-    from device_bridges.ocpp.connector import Connector
 
 CARD_REFUSED_MS = 60_000  # how long a refused card is shown
 FAILED_PROFILES = 3  # in a row, before the operator is told
@@ -26,7 +22,7 @@ class Condition(Struct, frozen=True, gc=False):
     is_endless: bool
 
 
-def condition(connector: "Connector", now_ms: int) -> Condition:
+def condition(connector: ConnectorParts, now_ms: int) -> Condition:
     station, evidence, modes = connector.station, connector.evidence, connector.modes
     is_offline, is_held = station.is_offline(now_ms), evidence.is_held_by_default(now_ms)
     is_faulted = evidence.statuses.name == "Faulted"
@@ -54,7 +50,7 @@ def condition(connector: "Connector", now_ms: int) -> Condition:
     )
 
 
-def _state(connector: "Connector", now_ms: int) -> ConnectorState:
+def _state(connector: ConnectorParts, now_ms: int) -> ConnectorState:
     state, evidence, charge = connector.state, connector.evidence, connector.state.charges.open
     if charge and charge.cancelled and state.is_plugged and not state.is_out_of_service:
         return "stopped"
@@ -69,7 +65,7 @@ def _state(connector: "Connector", now_ms: int) -> ConnectorState:
     return _state_of_charge(connector, now_ms) if state.asking else _state_without_charge(connector, now_ms)
 
 
-def _state_without_charge(connector: "Connector", now_ms: int) -> ConnectorState:
+def _state_without_charge(connector: ConnectorParts, now_ms: int) -> ConnectorState:
     station, charge = connector.station, connector.state.charges.open
     if station.starts_freely:
         return "waiting"
@@ -77,7 +73,7 @@ def _state_without_charge(connector: "Connector", now_ms: int) -> ConnectorState
     return "card_refused" if is_refused else "awaits_card"
 
 
-def _state_of_charge(connector: "Connector", now_ms: int) -> ConnectorState:
+def _state_of_charge(connector: ConnectorParts, now_ms: int) -> ConnectorState:
     evidence, charge, status = connector.evidence, connector.state.charges.open, connector.evidence.statuses.name
     has_declined = status == "SuspendedEV" and now_ms - evidence.statuses.changed_ms >= STEADY_MS
     if evidence.seems_full or has_declined or not connector.agent.needs_energy:
@@ -87,13 +83,13 @@ def _state_of_charge(connector: "Connector", now_ms: int) -> ConnectorState:
     return "charging" if is_on and is_unread and status in ("", "Charging", "Occupied", *GONE) else "waiting"
 
 
-def _connection_fault(connector: "Connector", fixed_w: int | None) -> str:
+def _connection_fault(connector: ConnectorParts, fixed_w: int | None) -> str:
     if connector.evidence.is_unlimited and fixed_w:
         return "is not connected and may have no limit, so the site assumes its full current. Check its network"
     return "is not connected. Check its power and its network"
 
 
-def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int) -> str:
+def _fault(connector: ConnectorParts, error: str, fixed_w: int | None, now_ms: int) -> str:
     """The gap that the bridge has not been able to close, as the rest of a sentence about the charger."""
     if error:
         return f"reports a fault: {error}. Check its display"
@@ -119,7 +115,7 @@ def _fault(connector: "Connector", error: str, fixed_w: int | None, now_ms: int)
     return ""
 
 
-def _disobedience(connector: "Connector", now_ms: int) -> str:
+def _disobedience(connector: ConnectorParts, now_ms: int) -> str:
     station, limit = connector.station, connector.evidence.limit
     charge = connector.state.charges.running
     if connector.evidence.is_unlimited and not (charge and charge.transaction) and not station.is_switched:

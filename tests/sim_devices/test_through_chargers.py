@@ -9,6 +9,7 @@ import pytest
 
 import gridhop
 from aggregator_service.settings.config import load_config
+from device_bridges.ocpp.switch import Switch
 from sim_devices.chargers.profiles import Profiles
 from sim_devices.replay.chargers.bays import lay_out_bays
 from sim_devices.replay.chargers.configuration import configuration_text, parse_configuration
@@ -98,12 +99,13 @@ def test_an_overload_is_seen_by_the_physics(monkeypatch):
     data = data_of(*(car(id, 0, 8, 10) for id in "ab"), cap_kw=8)
     assert replay(data).figures.overload_s == 0
     monkeypatch.setattr(Profiles, "limit_a", lambda *_: (32, math.inf))
+    monkeypatch.setattr(Switch, "next_stop", lambda *_: None)
     assert replay(data).figures.overload_s > 3600
 
 
 def test_a_car_that_slows_down_later_breaks_its_ready_by_time_but_not_its_cost(monkeypatch):
-    def slowed(profiles, connector, started_s, now_s, real=Profiles.limit_a):
-        limit_a, lasts_s = real(profiles, connector, started_s, now_s)
+    def slowed(profiles, connector, started_s, now_s, *rest, real=Profiles.limit_a):
+        limit_a, lasts_s = real(profiles, connector, started_s, now_s, *rest)
         return min(limit_a, 32 if now_s < started_s + 600 else 8), min(lasts_s, 600)
 
     monkeypatch.setattr(Profiles, "limit_a", slowed)
