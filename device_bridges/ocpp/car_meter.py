@@ -18,6 +18,11 @@ class CarMeter:
         self._most_a = max(IMPOSSIBLE_A, 3 * max_a)
         self._fewer_terminals: tuple[tuple[int, ...], int] | None = None  # the live terminals, and since when
 
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether the car draws on fewer terminals than its grant covers."""
+        return self._fewer_terminals is not None
+
     def read(self, reading: Reading, terminals: tuple[int, ...], now_ms: int) -> tuple[int, ...] | None:
         """Take in a reading and return the terminals in use.
 

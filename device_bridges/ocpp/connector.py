@@ -131,7 +131,8 @@ class Connector:
         agent.open_charge = charges.open
         agent.follow(state.asking, self.modes, now_ms)
         self.inquiries.is_testing = is_testing = run_test(self, now_ms)
-        if draw_w is None or is_testing:  # the site must not learn from a test's draw
+        # The site must not learn from a test's draw, nor spread a draw over phases that do not carry it.
+        if draw_w is None or is_testing or (self.evidence.meter.is_lopsided and not self.modes.terminals):
             agent.draw_w = None
         else:
             agent.measure(0, draw_w)

@@ -176,3 +176,13 @@ def test_chargers_between_two_phases_of_208_volts_fill_the_fuse_to_its_last_ampe
         depot.plug_in(id, phases=2)
     depot.run(60)
     assert sum(map(depot.amps, depot.chargers)) == 25
+
+
+def test_a_one_phase_cars_draw_is_never_reported_as_spread_over_three_phases():
+    """The site would take it off the meter's other phases, and give their room away."""
+    depot, drawing = Depot(charger()), []
+    depot.plug_in(phases=1)
+    for _ in range(40):
+        depot.run(1)
+        drawing += [depot.report().get("phases")] * bool(depot.report().get("draw_w"))
+    assert drawing and all(phases == [1] for phases in drawing)
