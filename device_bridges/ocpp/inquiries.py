@@ -18,7 +18,7 @@ class Inquiries:
         self.is_testing = False
         self._station, self._number, self._state, self._evidence = station, number, state, evidence
         self._reading_asked_ms = now_ms
-        self._reads_only_on_request = False
+        self._reads_only_on_request = self._was_event_refused = False
         self._status_asked_ms = -math.inf
         self._status_retry = Backoff(LAG_MS, station.poll_ms)
         self._plugs_to_ask: list[int] = []
@@ -45,15 +45,27 @@ class Inquiries:
 
     def next_call(self, now_ms: int, *, needs_name: bool) -> Exchange | None:
         """With `needs_name`, a reading is asked for now, since it names its transaction."""
-        station, charge = self._station, self._state.charges.running
-        if now_ms < station.trigger_retry.due_ms:
+        if now_ms < self._station.trigger_retry.due_ms:
             return None
         if needs_name or now_ms >= self._reading_due_ms():
-            is_unknown = needs_name or self._evidence.is_status_disputed or not (charge and charge.transaction)
-            is_event = is_unknown and station.version == "2.0.1" and not self._evidence.is_drawing
-            self._reading_asked_ms = now_ms
-            return station.trigger("TransactionEvent" if is_event or needs_name else "MeterValues", self._number)
+            return self._ask_reading(now_ms, needs_name=needs_name)
         return self._ask_status(now_ms) if now_ms >= self._status_due_ms() else None
+
+    def _ask_reading(self, now_ms: int, *, needs_name: bool) -> Exchange | None:
+        """Where 2.0.1 has no transaction to tell of, a car may still draw, so the next request is for the meter."""
+        station, charge = self._station, self._state.charges.running
+        is_unknown = self._evidence.is_status_disputed or not (charge and charge.transaction)
+        is_event = is_unknown and station.version == "2.0.1" and not self._evidence.is_drawing
+        is_event = needs_name or (is_event and not (charge is None and self._was_event_refused))
+        self._reading_asked_ms, self._was_event_refused = now_ms, False
+        if (exchange := station.trigger("TransactionEvent" if is_event else "MeterValues", self._number)) is None:
+            return None
+
+        def answered(status: str | None, at_ms: int) -> None:
+            exchange[1](status, at_ms)
+            self._was_event_refused = is_event and status == "Rejected"
+
+        return exchange[0], answered
 
     def _ask_status(self, now_ms: int) -> Exchange | None:
         station, plugs, retry = self._station, self._evidence.statuses.plugs, self._status_retry
