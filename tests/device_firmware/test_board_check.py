@@ -50,6 +50,7 @@ def test_a_sound_board_passes_every_step_and_runs_again(board, power_on, tls_bro
     board.wait_rounds(3)
 
 
+@pytest.mark.slow
 def test_unasked_it_switches_nothing_and_a_site_that_is_down_is_named(board, power_on, mosquitto, cli):
     board.install(mosquitto.port)
     said = cli("board", "check", "--port", power_on().port, "--seconds", 3, status=1)
@@ -58,6 +59,7 @@ def test_unasked_it_switches_nothing_and_a_site_that_is_down_is_named(board, pow
     assert not any(level for pin in LEDS for _, level in board.changes(pin))
 
 
+@pytest.mark.slow
 def test_a_faulty_board_fails_each_step_with_a_remedy(board, power_on, cli):
     board.install(reserve_port(), wiring={"modes": [{"kw": 1, "pins": [26]}]})
     for place, value in ((26, 1), (0, 1), (GUARD_ERROR, 3)):

@@ -47,6 +47,7 @@ def test_provision_through_mpremote_until_the_load_follows_its_grant(
     board.wait_levels(1, 1, 1)
 
 
+@pytest.mark.slow
 def test_the_ten_minute_demo_of_the_testbed_page(cli, board, serial_port, spawn, tmp_path):
     cli("init", "--tls", "127.0.0.1", "--speed", 60)
     config = tmp_path / "gridhop.toml"

@@ -22,6 +22,7 @@ CAP_W = 50_000
 
 
 @pytest.mark.parametrize("scheme", ["mqtt", "mqtts"])
+@pytest.mark.slow
 def test_the_cap_holds_and_everyone_carries_on_when_a_node_dies(tmp_path, spawn, scheme):
     ports = [reserve_port() for _ in range(3)]
     urls = [f"{scheme}://127.0.0.1:{port}" for port in ports]

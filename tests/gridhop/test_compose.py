@@ -53,6 +53,7 @@ def test_a_real_site_takes_its_address_from_the_env_file_and_will_not_start_with
         services(COMPOSE_FILE="docker-compose.site.yml")
 
 
+@pytest.mark.slow
 def test_a_real_sites_services_come_up_healthy(tmp_path, stack):
     described, web_port = services(".env.example", GRIDHOP_HOST="127.0.0.1"), str(reserve_port())
     local = {"0.0.0.0": "127.0.0.1", "8080": web_port, "8883": str(reserve_port()), "9000": str(reserve_port())}

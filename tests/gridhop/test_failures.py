@@ -69,6 +69,7 @@ def renewals(reports):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_kill_9_of_site_broker_and_devices_in_every_order(kind, tmp_path, spawn, stack):
     secured = Secured(kind, tmp_path, spawn, stack, caps_kw=(22, 50), lease_seconds=LEASE_S, policy="earliest-deadline")
     log = tmp_path / "outputs"

@@ -17,7 +17,8 @@ def run(*command, cwd):
 
 
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_demo_and_live_replay_run_from_a_plain_install(tmp_path, source):
     copy, git = tmp_path / "source", tool("git")
     shutil.copytree(REPOSITORY, copy, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))

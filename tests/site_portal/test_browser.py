@@ -110,6 +110,7 @@ def test_two_thousand_devices_on_a_phone(page, mosquitto, spawn, tmp_path, stack
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+@pytest.mark.slow
 def test_the_demo_shows_moves_takes_a_rush_and_a_cut_and_scores_the_paper(page, spawn):
     demo = spawn("demo", "--port", (port := reserve_port()))
     url = wait_for(lambda: re.search(r"http://\S+", demo.log.read_text()))[0]

@@ -37,6 +37,7 @@ def choose(page, kwh, by):
 
 
 @both_sizes
+@pytest.mark.slow
 def test_a_driver_scans_chooses_and_sees_the_plan_change(parks, page, size):
     page.set_viewport_size(size)
     open_by_qr_code(parks.start(), page, "cp2")
