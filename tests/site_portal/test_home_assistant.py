@@ -130,7 +130,7 @@ def test_a_real_core_on_its_own_broker_discovers_the_entities_and_changes_a_dead
 
     shows("sensor.cp1_mode", "11040")
     shows("switch.cp1_charge_now", "off")
-    wait_for(lambda: len(states().keys() - {"zone.home"}) == 2 * 4 + 3 * 8, what=states)
+    wait_for(lambda: len(states().keys() - {"zone.home"}) == 2 * 5 + 3 * 11, what=states)
     states("number", "set_value", {"entity_id": "number.cp1_energy_wanted", "value": 33})
     states("text", "set_value", {"entity_id": "text.cp1_ready_by", "value": (by := hour_from_now(10))})
     shows("text.cp1_ready_by", by)
