@@ -55,8 +55,7 @@ class Charges:
         if stated and stated.id == measured.id:
             is_news = is_news or charge.tag != stated.tag
             charge.tag, charge.modes_w, charge.terminals = stated.tag, stated.modes_w, report.phases
-        if date_s - charge.seen_s > self._gap_s:  # its mode is unknown for that time
-            charge.note_mode(max(charge.modes_w, default=USUAL_TOP_W), charge.seen_s)
+        self._note_silence(charge, date_s)
         if charge.is_estimated and not measured.estimated:
             self._confirm_latest(charge, date_s)
         charge.name, charge.seen_s, charge.is_estimated = report.name, date_s, measured.estimated
@@ -85,8 +84,7 @@ class Charges:
         charge = charge or self._begin(row.device, row.request, min(row.asked_s, ended_s), keeps_records=bool(closed))
         if charge.is_estimated:
             charge.scale_to(row.delivered_wh, self._journal)
-        if ended_s - charge.seen_s > self._gap_s:
-            charge.note_mode(max(charge.modes_w, default=USUAL_TOP_W), charge.seen_s)
+        self._note_silence(charge, ended_s)
         charge.is_estimated = bool(closed and closed.estimated)
         charge.count(row.delivered_wh, ended_s, self._journal, self._gap_s)
         self._record(charge, row, closed)
@@ -125,6 +123,11 @@ class Charges:
         self._open.setdefault(device, {})[request] = charge
         self._save(charge)
         return charge
+
+    def _note_silence(self, charge: OpenCharge, until_s: float) -> None:
+        """A device that went unheard for long may have drawn its top mode all that time."""
+        if until_s - charge.seen_s > self._gap_s:
+            charge.note_mode(max(charge.modes_w, default=USUAL_TOP_W), charge.seen_s)
 
     def _confirm_latest(self, charge: OpenCharge, date_s: float) -> None:
         """A count is an estimate until the meter's first rise. If that comes soon, nothing needs a mark."""
